@@ -1,0 +1,82 @@
+package signing
+
+import (
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+)
+
+var (
+	// A base-36 time and part of a hex digest, alone or as the last segment of a link.
+	djangoResetToken = regexp.MustCompile(`(^|/)[0-9a-z]{3,8}-([0-9a-f]{20}|[0-9a-f]{32})/?$`)
+	// The last two fields of a token, whatever separates them.
+	djangoTail = regexp.MustCompile(`([^\w-]+)[0-9A-Za-z]{6}([^\w-]+)[\w-]{27,}$`)
+)
+
+// Diagnose names the likely reason why o does not accept raw. It never quotes a secret.
+func Diagnose(o Options, raw string) string {
+	o = o.withDjangoDefaults()
+	if djangoResetToken.MatchString(raw) {
+		return "this looks like a token of Django's PasswordResetTokenGenerator, which hashes the user's row, " +
+			"so no sidecar can verify it; issue the link with django.core.signing instead"
+	}
+	for _, near := range nearMisses(o, raw) {
+		if verify(near.options, raw) == nil {
+			return near.advice
+		}
+	}
+	_, signature := cutLast(raw, o.Separator)
+	want := base64.RawURLEncoding.EncodedLen(hashes[o.Algorithm]().Size())
+	switch err := verify(o, raw); {
+	case errors.Is(err, ErrMalformed):
+		return fmt.Sprintf("a token is value%[1]stimestamp%[1]ssignature; this one was cut short, "+
+			"or made by a Signer that adds no timestamp", o.Separator)
+	case !errors.Is(err, ErrBadSignature):
+		return fmt.Sprint(err)
+	case len(signature) != want:
+		return fmt.Sprintf("the signature has %d characters where %s gives %d; the token was cut short or added to, "+
+			"or the algorithm differs", len(signature), o.Algorithm, want)
+	}
+	return "the secret or the salt differs from the application's, or the token was altered"
+}
+
+type nearMiss struct {
+	options Options
+	advice  string
+}
+
+// nearMisses lists the settings that differ from o by one common mistake.
+func nearMisses(o Options, raw string) []nearMiss {
+	var list []nearMiss
+	add := func(advice string, change func(*Options)) {
+		changed := o
+		change(&changed)
+		list = append(list, nearMiss{changed, advice})
+	}
+	add("the payload is plain text; set payload: text", func(o *Options) { o.Text = true })
+	for _, algorithm := range Algorithms {
+		add("it was signed with another hash; set algorithm: "+algorithm, func(o *Options) { o.Algorithm = algorithm })
+	}
+	for _, salt := range djangoSalts {
+		add("it was signed with Django's default salt; pass salt= when signing, or set salt: "+salt,
+			func(o *Options) { o.Salt = salt })
+	}
+	if tail := djangoTail.FindStringSubmatch(raw); tail != nil {
+		add(fmt.Sprintf("it has another separator; set separator: %q", tail[2]), func(o *Options) { o.Separator = tail[2] })
+	}
+	add("the configured secret has quotes or white space around it, and the application's has none",
+		func(o *Options) { o.Secrets = []string{strings.Trim(o.Secrets[0], " \t\r\n\"'")} })
+	add("the application's secret ends in a line break, and the configured one does not",
+		func(o *Options) { o.Secrets = []string{o.Secrets[0] + "\n"} })
+	return list
+}
+
+func verify(o Options, raw string) error {
+	format, err := NewDjango(o)
+	if err == nil {
+		_, err = format.Verify(raw)
+	}
+	return err
+}

@@ -1,0 +1,208 @@
+package signing
+
+import (
+	"bytes"
+	"compress/zlib"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"os"
+	"reflect"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+)
+
+var (
+	signedAt = time.Unix(1700000000, 0)
+	secrets  = []string{"predictable-secret"}
+)
+
+type vector struct {
+	Name, Token, Payload, Subject string
+	Options                       Options
+}
+
+func vectors(t testing.TB) []vector {
+	data, err := os.ReadFile("testdata/django.json")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var file struct{ Vectors []vector }
+	if err := json.Unmarshal(data, &file); err != nil || len(file.Vectors) == 0 {
+		t.Fatalf("no vectors: %v", err)
+	}
+	return file.Vectors
+}
+
+func newDjango(t testing.TB, o Options) Format {
+	if o.Secrets == nil {
+		o.Secrets = secrets
+	}
+	format, err := NewDjango(o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return format
+}
+
+func sign(t testing.TB, o Options, payload string) string {
+	token, err := newDjango(t, o).Sign(payload, signedAt)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return token
+}
+
+func parsed(t *testing.T, document string) (value any) {
+	decoder := json.NewDecoder(strings.NewReader(document))
+	decoder.UseNumber()
+	if err := decoder.Decode(&value); err != nil {
+		t.Fatal(err)
+	}
+	return value
+}
+
+func compressed(data []byte) string {
+	var out bytes.Buffer
+	writer, _ := zlib.NewWriterLevel(&out, zlib.BestCompression)
+	_, _ = writer.Write(data)
+	_ = writer.Close()
+	return "." + base64.RawURLEncoding.EncodeToString(out.Bytes())
+}
+
+func TestReadsWhatDjangoSigned(t *testing.T) {
+	for _, v := range vectors(t) {
+		t.Run(v.Name, func(t *testing.T) {
+			token, err := newDjango(t, v.Options).Verify(v.Token)
+			if err != nil {
+				t.Fatal(err)
+			}
+			if !reflect.DeepEqual(parsed(t, string(token.Payload)), parsed(t, v.Payload)) {
+				t.Errorf("payload %s, want %s", token.Payload, v.Payload)
+			}
+			if got := token.Subject("user_id"); got != v.Subject || !token.IssuedAt.Equal(signedAt) {
+				t.Errorf("subject %q at %v, want %q at %v", got, token.IssuedAt, v.Subject, signedAt)
+			}
+		})
+	}
+}
+
+func TestSignsAsDjangoDoes(t *testing.T) {
+	typed := map[string]string{"dumps": `{ "u": 1 }`, "not ASCII": `{"user_id": "é😀<&>"}`}
+	for _, v := range vectors(t) {
+		if payload, ok := typed[v.Name]; ok {
+			if got := sign(t, v.Options, payload); got != v.Token {
+				t.Errorf("%s: signed %s, Django signed %s", v.Name, got, v.Token)
+			}
+		}
+	}
+}
+
+func TestFallbackSecretsNeverSign(t *testing.T) {
+	token := sign(t, Options{Secrets: []string{"new", "old"}}, "1")
+	if err := verify(Options{Secrets: []string{"old"}}, token); !errors.Is(err, ErrBadSignature) {
+		t.Errorf("under the old secret: %v", err)
+	}
+}
+
+func TestFailures(t *testing.T) {
+	signedValue := func(value string) string { return sign(t, Options{Text: true}, value) }
+	quoted := func(size int) []byte { return []byte(`"` + strings.Repeat("a", size-2) + `"`) }
+	good := sign(t, Options{}, "1")
+	for name, c := range map[string]struct {
+		token string
+		want  error
+	}{
+		"empty":             {"", ErrMalformed},
+		"no timestamp":      {"MQ:abc", ErrMalformed},
+		"no signature":      {"MQ:1r31eq:", ErrMalformed},
+		"negative time":     {"MQ:-1r31eq:abc", ErrMalformed},
+		"overflowing time":  {"MQ:zzzzzzzzzzzz:abc", ErrMalformed},
+		"padded":            {good + "=", ErrBadSignature},
+		"other salt":        {sign(t, Options{Salt: "x"}, "1"), ErrBadSignature},
+		"other algorithm":   {sign(t, Options{Algorithm: "sha1"}, "1"), ErrBadSignature},
+		"unsigned bomb":     {compressed(quoted(1<<20)) + ":1r31eq:abc", ErrBadSignature},
+		"not base64":        {signedValue("a b"), ErrBadPayload},
+		"not JSON":          {signedValue("YWJj"), ErrBadPayload},
+		"not UTF-8":         {signedValue("Iv8i"), ErrBadPayload},
+		"not zlib":          {signedValue(".YWJj"), ErrBadPayload},
+		"largest payload":   {signedValue(compressed(quoted(MaxPayload))), nil},
+		"too large payload": {signedValue(compressed(quoted(MaxPayload + 1))), ErrTooLarge},
+		"largest token":     {strings.Repeat("a", MaxToken), ErrMalformed},
+		"too large token":   {strings.Repeat("a", MaxToken+1), ErrTooLarge},
+	} {
+		if err := verify(Options{Secrets: secrets}, c.token); !errors.Is(err, c.want) {
+			t.Errorf("%s: got %v, want %v", name, err, c.want)
+		}
+	}
+}
+
+func TestABombInflatesNoFurtherThanTheLimit(t *testing.T) {
+	token, format := sign(t, Options{Text: true}, compressed(make([]byte, 5<<20))), newDjango(t, Options{})
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	_, err := format.Verify(token)
+	runtime.ReadMemStats(&after)
+	if used := after.TotalAlloc - before.TotalAlloc; !errors.Is(err, ErrTooLarge) || used > 1<<20 {
+		t.Errorf("got %v after allocating %d bytes", err, used)
+	}
+}
+
+func TestSignersAreStable(t *testing.T) {
+	if got := newDjango(t, Options{Salt: "reset"}).Signers(); !reflect.DeepEqual(got, []string{"6ebc33a11db6"}) {
+		t.Errorf("got %v: stores hold these fingerprints, so they must not change", got)
+	}
+}
+
+func TestDiagnose(t *testing.T) {
+	reset := Options{Secrets: secrets, Salt: "reset"}
+	good := sign(t, reset, "1")
+	for want, token := range map[string]string{
+		"algorithm: sha1":        sign(t, Options{Salt: "reset", Algorithm: "sha1"}, "1"),
+		"default salt":           sign(t, Options{}, "1"),
+		`separator: "/"`:         sign(t, Options{Salt: "reset", Separator: "/"}, "1"),
+		"payload: text":          sign(t, Options{Salt: "reset", Text: true}, "a b"),
+		"line break":             sign(t, Options{Salt: "reset", Secrets: []string{secrets[0] + "\n"}}, "1"),
+		"the secret or the salt": sign(t, Options{Salt: "other"}, "1"),
+		"has 40 characters":      good[:len(good)-3],
+		"adds no timestamp":      "value:signature",
+		"hashes the user's row":  "https://example.com/reset/MQ/bxk3zq-0123456789abcdef0123456789abcdef/",
+	} {
+		if got := Diagnose(reset, token); !strings.Contains(got, want) || strings.Contains(got, secrets[0]) {
+			t.Errorf("got %q, want %q in it", got, want)
+		}
+	}
+	if got := Diagnose(Options{Secrets: []string{`"predictable-secret"`}, Salt: "reset"}, good); !strings.Contains(got, "quotes") {
+		t.Errorf("a quoted secret: %q", got)
+	}
+}
+
+// The input is tried as a token, which passes only if Django made it, and as a signed
+// value, which reaches the payload's parser.
+func FuzzDjango(f *testing.F) {
+	genuine := map[string]bool{}
+	for _, v := range vectors(f) {
+		genuine[v.Token] = true
+		value, _, _ := strings.Cut(v.Token, ":")
+		f.Add(v.Token)
+		f.Add(value)
+	}
+	asJSON, asText := newDjango(f, Options{}), newDjango(f, Options{Text: true})
+	f.Fuzz(func(t *testing.T, input string) {
+		if _, err := asText.Verify(input); err == nil && !genuine[input] {
+			t.Fatalf("%q passed", input)
+		}
+		signed, err := asText.Sign(input, signedAt)
+		if err != nil {
+			return
+		}
+		if token, err := asText.Verify(signed); err != nil || token.Subject("user_id") != input {
+			t.Fatalf("%q came back as %s, %v", input, token.Payload, err)
+		}
+		if token, err := asJSON.Verify(signed); err == nil && (!json.Valid(token.Payload) || len(token.Payload) > MaxPayload) {
+			t.Fatalf("%q gave the payload %q", input, token.Payload)
+		}
+	})
+}
