@@ -1,0 +1,123 @@
+// Package batch sends the calls that are waiting for a store as one round trip.
+// There is no timer: a lone call leaves at once, and the calls that arrive meanwhile leave next.
+package batch
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+const (
+	maxBatch   = 512
+	maxWaiting = 8192
+)
+
+// Errors of a call that never reached the store.
+var (
+	ErrFull   = errors.New("too many requests are waiting for the store")
+	ErrClosed = errors.New("the store is closed")
+)
+
+// Call is one caller's part of a batch. The batch function fills in Out, or Err.
+type Call[In, Out any] struct {
+	In  In
+	Out Out
+	Err error
+
+	ctx  context.Context
+	done chan struct{}
+}
+
+// Queue runs one batch at a time, so its function needs no lock for its own state.
+type Queue[In, Out any] struct {
+	run     func(context.Context, []*Call[In, Out]) error
+	waiting chan *Call[In, Out]
+	open    context.Context
+	stop    context.CancelFunc
+	stopped chan struct{}
+}
+
+// New starts a queue. An error from run fails every call of that batch.
+func New[In, Out any](run func(context.Context, []*Call[In, Out]) error) *Queue[In, Out] {
+	open, stop := context.WithCancel(context.Background()) //nolint:gosec // Close calls stop.
+	q := &Queue[In, Out]{run: run, waiting: make(chan *Call[In, Out], maxWaiting), open: open, stop: stop, stopped: make(chan struct{})}
+	go q.loop()
+	return q
+}
+
+// Do waits for the answer to in, until the deadline that ctx must have.
+func (q *Queue[In, Out]) Do(ctx context.Context, in In) (Out, error) {
+	var none Out
+	call := &Call[In, Out]{In: in, ctx: ctx, done: make(chan struct{})}
+	select {
+	case q.waiting <- call:
+	default:
+		return none, ErrFull
+	}
+	select {
+	case <-call.done:
+		if call.Err != nil {
+			return none, call.Err
+		}
+		return call.Out, nil
+	case <-ctx.Done():
+		return none, ctx.Err()
+	case <-q.stopped:
+		return none, ErrClosed
+	}
+}
+
+// Close cancels the batch that is under way, and waits for it to end.
+func (q *Queue[In, Out]) Close() {
+	q.stop()
+	<-q.stopped
+}
+
+func (q *Queue[In, Out]) loop() {
+	defer close(q.stopped)
+	for {
+		select {
+		case first := <-q.waiting:
+			q.send(q.collect(first))
+		case <-q.open.Done():
+			return
+		}
+	}
+}
+
+// collect takes the calls that are waiting. It drops those whose caller has given up,
+// so that a request which timed out in the queue spends nothing.
+func (q *Queue[In, Out]) collect(call *Call[In, Out]) []*Call[In, Out] {
+	var calls []*Call[In, Out]
+	for {
+		if call.ctx.Err() == nil {
+			calls = append(calls, call)
+		}
+		if len(calls) == maxBatch || len(q.waiting) == 0 {
+			return calls
+		}
+		call = <-q.waiting
+	}
+}
+
+func (q *Queue[In, Out]) send(calls []*Call[In, Out]) {
+	if len(calls) == 0 {
+		return
+	}
+	var latest time.Time
+	for _, call := range calls {
+		if deadline, _ := call.ctx.Deadline(); deadline.After(latest) {
+			latest = deadline
+		}
+	}
+	ctx, cancel := context.WithDeadline(q.open, latest)
+	defer cancel()
+	err := q.run(ctx, calls)
+	for _, call := range calls {
+		if err != nil {
+			call.Err = err
+		}
+		close(call.done)
+	}
+}

@@ -1,0 +1,37 @@
+// Package store holds what every store is asked, and what it answers.
+package store
+
+import "time"
+
+// Claim is one attempt to use a token.
+type Claim struct {
+	TokenID  string
+	Key      string // the marker's name in Redis
+	Signer   string // the fingerprint of the key that signed the token
+	Subject  string
+	IssuedAt time.Time
+
+	// Attempt tells a repeat of this same claim, which is no replay, from any other.
+	Attempt uint64
+	Now     time.Time
+	// TTL is how long from Now the use must be remembered.
+	TTL time.Duration
+	// Peek asks for the outcome and spends nothing.
+	Peek bool
+}
+
+// State is what a store knew of a token before the claim.
+type State int
+
+// The zero State is no answer at all, and never passes.
+const (
+	_     State = iota
+	Fresh       // never used, or used by this same attempt
+	Spent
+)
+
+// Outcome answers a Claim.
+type Outcome struct {
+	State    State
+	FirstUse time.Time // of a Spent token, where the store knows it
+}
