@@ -1,0 +1,81 @@
+// Package settings reads what a user typed, as text, and lists every fault in it.
+package settings
+
+import (
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// Key is one setting.
+type Key struct {
+	Name    string
+	Default string
+	Help    string // empty for a secret, which has no flag: any user can read a command line
+	Server  bool   // cannot be set for one policy
+	List    bool
+	// MayBeEmpty is set where nothing means "none". Elsewhere it is a slip, such as an unset shell variable.
+	MayBeEmpty bool
+}
+
+// Keys are all the settings that there are.
+var Keys = []Key{
+	{Name: "listen", Server: true, Default: "127.0.0.1:9180", Help: "serve on `host:port`, or on unix:PATH"},
+	{Name: "metrics_listen", Server: true, MayBeEmpty: true, Help: "serve /metrics on this `host:port` instead"},
+	{Name: "state_dir", Server: true, Default: "oncegate-data", Help: "`folder` for oncegate's own files"},
+	{Name: "log_level", Server: true, Default: "info", Help: "`level`: debug, info, warn or error"},
+	{Name: "log_format", Server: true, Default: "text", Help: "`format`: text or json"},
+
+	{Name: "format", Default: "django", Help: "token `format`"},
+	{Name: "secret", MayBeEmpty: true},
+	{Name: "secret_file", MayBeEmpty: true, Help: "`file` that holds the signing secret"},
+	{Name: "fallback_secrets", List: true, MayBeEmpty: true},
+	{Name: "salt", Help: "the `salt` that the application signs with"},
+	{Name: "algorithm", Help: "`name` of the signing algorithm"},
+	{Name: "separator", Help: "`text` between the parts of a token"},
+	{Name: "payload", Default: "json", Help: "`kind` of payload: json or text"},
+	{Name: "max_age", Default: "30m", Help: "`time` for which a token is valid, such as 90s, 10m, 2h or 3d"},
+	{Name: "clock_skew", Default: "2s", Help: "`time` by which clocks may disagree"},
+	{Name: "subject_field", Default: "user_id", Help: "payload `field` that says whose token it is"},
+	{Name: "store", Help: "`URL` of the store (default: SQLite in the state folder)"},
+	{Name: "store_timeout", Default: "1s", Help: "longest `time` that a request waits for the store"},
+	{Name: "key_prefix", Default: "used_token:", Help: "`text` that every Redis key starts with"},
+}
+
+const envPrefix = "ONCEGATE_"
+
+// ConfigEnv names the configuration file.
+const ConfigEnv = envPrefix + "CONFIG"
+
+// Env is the key's environment variable.
+func (k Key) Env() string { return envPrefix + strings.ToUpper(k.Name) }
+
+// Flag is the key's flag, without its dashes.
+func (k Key) Flag() string { return strings.ReplaceAll(k.Name, "_", "-") }
+
+func find(name string) (Key, bool) {
+	for _, key := range Keys {
+		if key.Name == name {
+			return key, true
+		}
+	}
+	return Key{}, false
+}
+
+// nearest finds the name that takes the fewest edits to reach.
+func nearest(typed string, others ...string) (name string, edits int) {
+	for _, key := range Keys {
+		others = append(others, key.Name)
+	}
+	typed = strings.ToLower(typed)
+	for _, other := range others {
+		distance := levenshtein.ComputeDistance(typed, other)
+		if strings.HasPrefix(typed, other+"_") { // secret_key, store_url
+			distance = min(distance, 2)
+		}
+		if name == "" || distance < edits {
+			name, edits = other, distance
+		}
+	}
+	return name, edits
+}

@@ -1,0 +1,158 @@
+package settings
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+	"github.com/spf13/viper"
+)
+
+// Reader gives the typed value of each key, and reports a fault under the name that the user typed.
+type Reader struct {
+	top    *viper.Viper
+	flags  *pflag.FlagSet
+	policy Policy
+	report *Report
+}
+
+// NewReader reads the top-level keys.
+func NewReader(top *viper.Viper, flags *pflag.FlagSet, report *Report) Reader {
+	return Reader{top: top, flags: flags, report: report}
+}
+
+// For reads a policy's own keys, and the top-level ones that it inherits.
+func (r Reader) For(policy Policy) Reader {
+	r.policy = policy
+	return r
+}
+
+// The places where a key can be set, weakest first.
+const (
+	unset = iota
+	inFile
+	inEnv
+	inFlag
+	inPolicy
+)
+
+func (r Reader) origin(name string) (place int, where string) {
+	key, _ := find(name)
+	if _, own := r.policy.Values[name]; own {
+		return inPolicy, "policies." + r.policy.Name + "." + name
+	}
+	if r.flags.Changed(key.Flag()) {
+		return inFlag, name + " (--" + key.Flag() + ")"
+	}
+	if _, set := os.LookupEnv(key.Env()); set {
+		return inEnv, name + " (" + key.Env() + ")"
+	}
+	if r.top.InConfig(name) {
+		return inFile, name
+	}
+	return unset, name
+}
+
+func (r Reader) value(name string) any {
+	if value, own := r.policy.Values[name]; own {
+		return value
+	}
+	return r.top.Get(name)
+}
+
+// IsSet reports whether the user gave the key.
+func (r Reader) IsSet(name string) bool {
+	place, _ := r.origin(name)
+	return place != unset
+}
+
+// Fault reports that the key's value is wrong.
+func (r Reader) Fault(name, format string, args ...any) {
+	_, where := r.origin(name)
+	r.report.Fault(where, format, args...)
+}
+
+// Text is the value as typed.
+func (r Reader) Text(name string) string {
+	key, _ := find(name)
+	text, _ := r.value(name).(string)
+	if text == "" && !key.MayBeEmpty && r.IsSet(name) {
+		r.Fault(name, "is empty; give it a value, or remove it")
+		return key.Default
+	}
+	return text
+}
+
+// List is a YAML list, or comma-separated text.
+func (r Reader) List(name string) []string {
+	list, isList := r.value(name).([]string)
+	if text, _ := r.value(name).(string); !isList && text != "" {
+		for item := range strings.SplitSeq(text, ",") {
+			list = append(list, strings.TrimSpace(item))
+		}
+	}
+	if slices.Contains(list, "") {
+		r.Fault(name, "has an empty item")
+	}
+	return list
+}
+
+// Choice is one of the choices, in any case. It is empty if the key is unset and has no default.
+func (r Reader) Choice(name string, choices ...string) string {
+	text := strings.TrimSpace(r.Text(name))
+	for _, choice := range choices {
+		if strings.EqualFold(text, choice) {
+			return choice
+		}
+	}
+	if r.IsSet(name) {
+		r.Fault(name, "must be one of: %s", strings.Join(choices, ", "))
+	}
+	return ""
+}
+
+// Duration is a time that is no shorter than least.
+func (r Reader) Duration(name string, least time.Duration) time.Duration {
+	d, ok := parseDuration(r.Text(name))
+	if !ok {
+		r.Fault(name, "must be a time such as 500ms, 90s, 10m, 2h or 3d, or a whole number of seconds, of 50 years at most")
+	} else if d < least {
+		r.Fault(name, "must be at least %s", least)
+	}
+	return d
+}
+
+// Secret reads the key, or the file that its _file twin names: whichever is set in the stronger place.
+func (r Reader) Secret(name string) (secret string, given bool) {
+	twin := name + "_file"
+	secret, path := r.Text(name), r.Text(twin)
+	secretPlace, _ := r.origin(name)
+	pathPlace, _ := r.origin(twin)
+	switch {
+	case path == "" || secretPlace > pathPlace:
+		return secret, secret != ""
+	case secret != "" && secretPlace == pathPlace:
+		r.Fault(name, "is set together with %s; keep one", twin)
+	}
+	text, err := ReadText(path)
+	if cause, ok := errors.AsType[*fs.PathError](err); ok {
+		err = cause.Err // the "path" may be the secret itself, under the wrong key
+	}
+	secret = strings.TrimSuffix(strings.TrimSuffix(string(text), "\n"), "\r")
+	if err != nil {
+		r.Fault(twin, "cannot be read: %v", err)
+	} else if secret == "" {
+		r.Fault(twin, "names an empty file")
+	}
+	return secret, true
+}
+
+// Warn reports that the key's value is unwise.
+func (r Reader) Warn(name, format string, args ...any) {
+	_, where := r.origin(name)
+	r.report.Warn(where, format, args...)
+}
