@@ -1,0 +1,100 @@
+package main
+
+import (
+	"path/filepath"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/alicebob/miniredis/v2"
+
+	"oncegate/internal/signing"
+	"oncegate/internal/testserver"
+)
+
+// A new store joins the conformance suite with one line here.
+var storesUnderTest = map[string]func(*testing.T) (url string){
+	"miniredis": func(t *testing.T) string { return "redis://" + miniredis.RunT(t).Addr() },
+	"redis":     func(t *testing.T) string { return testserver.StartRedis(t).URL() },
+	"sqlite":    func(t *testing.T) string { return "sqlite:" + filepath.Join(t.TempDir(), "a folder", "50%#.db") },
+}
+
+// onEveryStore runs test with a function that starts one more sidecar on the store.
+func onEveryStore(t *testing.T, test func(t *testing.T, sidecar func(yaml string) *policy)) {
+	t.Parallel()
+	for name, start := range storesUnderTest {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			url := start(t)
+			test(t, func(yaml string) *policy { return openGate(t, url, yaml).policies[defaultPolicy] })
+		})
+	}
+}
+
+func TestStoreSpendsOnceAndPeeksFreely(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
+		a, b := sidecar(""), sidecar("")
+		token := a.fresh()
+		expect(t, "ping", a.blacklist.ping(t.Context()), nil)
+		expect(t, "peek", a.peek(token), resultOK)
+		before := time.Now().Truncate(time.Millisecond)
+		expect(t, "first use", b.spend(token), resultOK)
+		after := time.Now()
+		expect(t, "peek afterwards", a.peek(token), resultReplayed)
+		v := a.verify(request{token: token, maxPayload: signing.MaxPayload})
+		if v.result != resultReplayed || v.firstUse.Before(before) || v.firstUse.After(after) {
+			t.Errorf("second use: %v, first used at %v", v.result, v.firstUse)
+		}
+		expect(t, "on a new sidecar", sidecar("").spend(token), resultReplayed)
+		expect(t, "another token", a.spend(a.fresh()), resultOK)
+	})
+}
+
+// race sends one token many times at once, and counts the results.
+func race(token string, requests int, sidecars ...*policy) (counts [resultCount]int) {
+	var group sync.WaitGroup
+	var mu sync.Mutex
+	for i := range requests {
+		group.Go(func() {
+			got := sidecars[i%len(sidecars)].spend(token)
+			mu.Lock()
+			defer mu.Unlock()
+			counts[got]++
+		})
+	}
+	group.Wait()
+	return counts
+}
+
+func TestStoreLetsOneOfARacePass(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
+		a, b := sidecar(""), sidecar("")
+		for range 10 {
+			expect(t, "results", race(a.fresh(), 64, a, b), [resultCount]int{resultOK: 1, resultReplayed: 63})
+		}
+	})
+}
+
+func TestStoreTakesAGatewaysRepeatsForOneUse(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
+		a, b := sidecar(""), sidecar("")
+		token := a.fresh()
+		ask := func(p *policy, id string) result {
+			return p.verify(request{token: token, gatewayID: id, maxPayload: signing.MaxPayload}).result
+		}
+		expect(t, "first use", ask(a, "one"), resultOK)
+		expect(t, "its repeat, on another sidecar", ask(b, "one"), resultOK)
+		expect(t, "another request", ask(a, "two"), resultReplayed)
+		expect(t, "that one's repeat", ask(a, "two"), resultReplayed)
+		expect(t, "a request with no id", ask(a, ""), resultReplayed)
+	})
+}
+
+func TestStoreTakesAnySubject(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
+		p := sidecar("")
+		token := must(p.issue(`{"user_id":"'); DROP TABLE oncegate_uses; --\u0000\r\né"}`, time.Now()))
+		expect(t, "first use", p.spend(token), resultOK)
+		expect(t, "second use", p.spend(token), resultReplayed)
+	})
+}

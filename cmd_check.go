@@ -1,0 +1,91 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"oncegate/internal/httpserver"
+	"oncegate/internal/settings"
+)
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Validate the configuration, and reach each store",
+		Long: "Validate the configuration, reach each store, and warn of unwise settings.\n" +
+			"The exit status is 2 for a wrong configuration, and 1 for a store that does not answer.",
+		Example: "  oncegate check --config oncegate.yaml",
+		Args:    wantArgs(0),
+		RunE:    check,
+	}
+	cmd.Flags().String("policy", "", "reach only the store of the policy with this `name`")
+	return cmd
+}
+
+func check(cmd *cobra.Command, _ []string) error {
+	cfg, err := loadConfig(cmd.Flags())
+	if err != nil {
+		return err
+	}
+	policies := cfg.policies
+	if cmd.Flags().Changed("policy") {
+		p, err := pickPolicy(cmd, cfg)
+		if err != nil {
+			return err
+		}
+		policies = []*policyConfig{p}
+	}
+	out := cmd.OutOrStdout()
+	for _, warning := range cfg.warnings {
+		fmt.Fprintln(out, "warning:", warning)
+	}
+	var faults error
+	for _, p := range policies {
+		if err := checkStore(cmd.Context(), cfg, p); err != nil {
+			faults = errors.Join(faults, fmt.Errorf("policy %s: %w", p.name, err))
+		} else {
+			fmt.Fprintf(out, "ok: policy %s, max_age %s, store %s\n", p.name, p.maxAge, p.store.label)
+		}
+	}
+	return failed(faults)
+}
+
+func checkStore(ctx context.Context, cfg *config, p *policyConfig) error {
+	g, err := newGate(cfg, []*policyConfig{p}, slog.New(slog.DiscardHandler), true)
+	if err != nil {
+		return err
+	}
+	defer g.close()
+	if err := g.stores[p.store].ping(ctx); err != nil {
+		return fmt.Errorf("store %s: %w", p.store.label, err)
+	}
+	return nil
+}
+
+func healthcheckCommand() *cobra.Command {
+	var ready bool
+	cmd := &cobra.Command{
+		Use:   "healthcheck",
+		Short: "Ask the running oncegate whether it is alive",
+		Long:  "Ask /healthz at the listen address, and exit with 0 or 1. It is for containers with no shell, and needs no secret.",
+		Args:  wantArgs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			report := &settings.Report{}
+			top, _, err := readSources(cmd.Flags(), report)
+			address, path := readAddress(top, "listen"), "/healthz"
+			if err := errors.Join(err, report.Err()); err != nil {
+				return err
+			}
+			if ready {
+				path = "/readyz"
+			}
+			return failed(httpserver.Probe(cmd.Context(), address, path))
+		},
+	}
+	cmd.Flags().BoolVar(&ready, "ready", false, "ask /readyz, which needs every store to answer")
+	return cmd
+}

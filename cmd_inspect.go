@@ -1,0 +1,108 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"oncegate/internal/locate"
+	"oncegate/internal/signing"
+)
+
+func inspectCommand() *cobra.Command {
+	return addPolicyFlag(&cobra.Command{
+		Use:   "inspect TOKEN",
+		Short: "Explain a token or a link, without spending it",
+		Long: "Show a token's age, payload and state, or the likely cause of its refusal.\n" +
+			"TOKEN may be a whole link, or - for standard input. The exit status is 0 if it would pass.",
+		Example: "  oncegate inspect 'https://example.com/reset?token=...'",
+		Args:    wantArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			cfg, p, err := loadPolicy(cmd)
+			if err != nil {
+				return err
+			}
+			text, err := argument(cmd, args)
+			if err != nil {
+				return err
+			}
+			show := func(name string, value any) { fmt.Fprintf(cmd.OutOrStdout(), "%-9s %v\n", name+":", value) }
+			result := inspect(cfg, p, text, show)
+			show("result", result)
+			if !result.passes() {
+				return failed(errors.New(results[result].message))
+			}
+			return nil
+		},
+	})
+}
+
+func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) result {
+	show("policy", p.name)
+	raw := tokenIn(text, p)
+	token, err := p.format.Verify(raw)
+	if err != nil {
+		show("cause", diagnose(cfg, p, raw))
+		return refusalFor(err).result
+	}
+	show("token id", token.ID)
+	show("subject", escapeSubject(token.Subject(p.subjectField)))
+	show("payload", string(token.Payload))
+	show("issued", describeTime(token.IssuedAt))
+	show("expires", describeTime(p.expiry(token)))
+	show("store", p.store.label)
+
+	g, err := newGate(cfg, []*policyConfig{p}, slog.New(slog.DiscardHandler), true)
+	if err != nil {
+		show("cause", err)
+		return resultStoreUnavailable
+	}
+	defer g.close()
+	v := g.policies[p.name].verify(request{token: raw, peek: true, maxPayload: signing.MaxPayload})
+	switch {
+	case v.result.passes():
+		show("state", "unspent")
+	case !v.firstUse.IsZero():
+		show("state", "spent at "+describeTime(v.firstUse))
+	case v.result == resultStoreUnavailable:
+		show("cause", "the store does not answer; oncegate check says why")
+	}
+	return v.result
+}
+
+// tokenIn takes the token out of a link, or out of the percent-encoding that it was copied in.
+func tokenIn(text string, p *policyConfig) string {
+	if _, err := p.format.Verify(text); err == nil {
+		return text
+	}
+	text, _, _ = strings.Cut(strings.TrimSpace(text), "#")
+	if token, err := locate.InGatewayRequest(text, nil); err == nil {
+		return token
+	}
+	if decoded, err := url.PathUnescape(text); err == nil {
+		return decoded
+	}
+	return text
+}
+
+func diagnose(cfg *config, p *policyConfig, raw string) string {
+	for _, other := range cfg.policies {
+		if _, err := other.format.Verify(raw); err == nil {
+			return "it belongs to another policy; use --policy " + other.name
+		}
+	}
+	return signing.Diagnose(p.signing, raw)
+}
+
+func describeTime(t time.Time) string {
+	stamp, age := t.UTC().Format(time.RFC3339), time.Since(t).Truncate(time.Second)
+	if age < 0 {
+		return fmt.Sprintf("%s (in %s)", stamp, -age)
+	}
+	return fmt.Sprintf("%s (%s ago)", stamp, age)
+}

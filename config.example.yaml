@@ -1,0 +1,75 @@
+# Every setting of oncegate. Each is also a variable, such as ONCEGATE_MAX_AGE, which beats
+# this file. Lines that are not comments show the defaults. It needs a secret before it runs:
+#
+#   ONCEGATE_SECRET=$DJANGO_SECRET_KEY oncegate serve --config config.example.yaml
+
+## The server
+
+# Where to serve, as host:port or unix:PATH. Keep it off the public network.
+listen: 127.0.0.1:9180
+
+# Serve /metrics here, and not on listen.
+# metrics_listen: 127.0.0.1:9181
+
+# The folder for oncegate's own files. It must outlast the process.
+state_dir: oncegate-data
+
+# One of debug, info, warn and error. No level logs a token or a secret.
+log_level: info
+
+# Either text or json.
+log_format: text
+
+## The tokens
+
+# The library that signs them.
+format: django
+
+# The key that the application signs with (Django's SECRET_KEY). Keep it in single quotes.
+secret: ''
+
+# Or a file that holds it. Its final line break is not part of the secret.
+# secret_file: /run/secrets/django
+
+# Older secrets, which still verify and never sign.
+fallback_secrets: []
+
+# The salt that the application signs with. Give each purpose its own.
+# Unset, the library's default salts all verify.
+# salt: password-reset
+
+# One of sha1, sha256, sha384 and sha512.
+# algorithm: sha256
+
+# What stands between the parts of a token.
+# separator: ':'
+
+# Use json for signing.dumps and sign_object, and text for TimestampSigner.sign.
+payload: json
+
+# How long a token is valid, as 90s, 10m, 2h, 3d, or a bare number of seconds.
+max_age: 30m
+
+# How far the clocks of the application and the sidecars may disagree. It never lengthens max_age.
+clock_skew: 2s
+
+# The payload field that says whose token it is.
+subject_field: user_id
+
+## The store
+
+# Where uses are recorded. Unset, it is SQLite in state_dir, which serves one machine.
+# store: redis://localhost:6379/0
+
+# The longest that a request waits for the store before it is refused with a 503.
+store_timeout: 1s
+
+# What every Redis key starts with. With ':1:used_token:', Django's cache sees the same markers.
+# key_prefix: 'used_token:'
+
+## Several kinds of token
+
+# With this key, only the named policies exist. Each inherits the token and store settings above.
+# policies:
+#   download: {salt: download, max_age: 10m}
+#   reset: {salt: reset, max_age: 30m}

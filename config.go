@@ -1,0 +1,172 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"net"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+	"github.com/spf13/viper"
+
+	"oncegate/internal/httpserver"
+	"oncegate/internal/settings"
+	"oncegate/internal/signing"
+)
+
+const defaultPolicy = "default"
+
+type config struct {
+	listen, metricsListen string
+	stateDir              string
+	logLevel              slog.Level
+	logJSON               bool
+	policies              []*policyConfig
+	warnings              []string
+}
+
+// policyConfig is one kind of token.
+type policyConfig struct {
+	name         string
+	signing      signing.Options
+	format       signing.Format
+	maxAge       time.Duration
+	clockSkew    time.Duration
+	subjectField string
+	store        storeConfig
+	storeTimeout time.Duration
+}
+
+// loadConfig returns settings that are valid, or an error that lists every fault.
+func loadConfig(flags *pflag.FlagSet) (*config, error) {
+	report := &settings.Report{}
+	top, policies, err := readSources(flags, report)
+	if err != nil {
+		return nil, err
+	}
+	cfg := readServer(top)
+	if policies == nil {
+		policies = []settings.Policy{{Name: defaultPolicy}}
+	} else {
+		readPolicy(top, "", cfg.stateDir) // for the faults in keys that every policy overrides
+	}
+	for _, named := range policies {
+		p, hasSecret := readPolicy(top.For(named), named.Name, cfg.stateDir)
+		if !hasSecret {
+			report.Fault("secret", "policy %s has none; set secret, secret_file or ONCEGATE_SECRET "+
+				"to the key that the application signs with (Django's SECRET_KEY)", p.name)
+		}
+		if p.signing.Salt == "" {
+			report.Warn("salt", "policy %s has none, so it accepts whatever the application signs with a default salt; "+
+				"give each purpose its own", p.name)
+		}
+		cfg.policies = append(cfg.policies, p)
+	}
+	if !slices.ContainsFunc(cfg.policies, (*policyConfig).broken) {
+		checkSharedTokens(cfg.policies, report)
+	}
+	warnOfRedisKeys(top, policies, cfg.policies)
+	cfg.warnings = report.Warnings
+	return cfg, report.Err()
+}
+
+// readSources layers the top-level keys: flags beat the environment, which beats the file.
+func readSources(flags *pflag.FlagSet, report *settings.Report) (settings.Reader, []settings.Policy, error) {
+	var file settings.File
+	var err error
+	path := os.Getenv(settings.ConfigEnv)
+	if flags.Changed("config") {
+		path, _ = flags.GetString("config")
+	}
+	if path != "" {
+		file, err = settings.ReadFile(path, report)
+	}
+	settings.CheckEnvironment(report)
+
+	top := viper.New()
+	top.AllowEmptyEnv(true)
+	err = errors.Join(err, top.MergeConfigMap(file.Values))
+	for _, key := range settings.Keys {
+		top.SetDefault(key.Name, key.Default)
+		err = errors.Join(err, top.BindEnv(key.Name, key.Env()))
+		if flag := flags.Lookup(key.Flag()); flag != nil {
+			err = errors.Join(err, top.BindPFlag(key.Name, flag))
+		}
+	}
+	return settings.NewReader(top, flags, report), file.Policies, err
+}
+
+func readServer(r settings.Reader) *config {
+	cfg := &config{
+		listen:        readAddress(r, "listen"),
+		metricsListen: readAddress(r, "metrics_listen"),
+		stateDir:      r.Text("state_dir"),
+		logJSON:       r.Choice("log_format", "text", "json") == "json",
+	}
+	_ = cfg.logLevel.UnmarshalText([]byte(r.Choice("log_level", "debug", "info", "warn", "error"))) // Choice reports it
+	if cfg.metricsListen == cfg.listen && !strings.HasSuffix(cfg.listen, ":0") {
+		r.Fault("metrics_listen", "is the same as listen; remove it to serve /metrics there")
+	}
+	return cfg
+}
+
+func readAddress(r settings.Reader, key string) string {
+	address := r.Text(key)
+	if network, path := httpserver.Split(address); address == "" || network == "unix" && path != "" {
+		return address
+	}
+	_, port, _ := net.SplitHostPort(address)
+	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+		r.Fault(key, "must be host:port, such as 127.0.0.1:9180, or unix:PATH")
+	}
+	return address
+}
+
+func readPolicy(r settings.Reader, name, stateDir string) (p *policyConfig, hasSecret bool) {
+	secret, hasSecret := r.Secret("secret")
+	r.Choice("format", "django")
+	p = &policyConfig{
+		name: name,
+		signing: signing.Options{
+			Secrets:   append([]string{secret}, r.List("fallback_secrets")...),
+			Salt:      r.Text("salt"),
+			Algorithm: r.Choice("algorithm", signing.Algorithms...),
+			Separator: r.Text("separator"),
+			Text:      r.Choice("payload", "json", "text") == "text",
+		},
+		maxAge:       r.Duration("max_age", time.Second),
+		clockSkew:    r.Duration("clock_skew", 0),
+		subjectField: r.Text("subject_field"),
+		store:        readStore(r, stateDir),
+		storeTimeout: r.Duration("store_timeout", time.Millisecond),
+	}
+	var err error
+	if p.format, err = signing.NewDjango(p.signing); err != nil {
+		r.Fault("separator", "%v", err)
+	}
+	return p, hasSecret
+}
+
+func (p *policyConfig) broken() bool {
+	return p.format == nil || p.signing.Secrets[0] == "" || p.store.label == ""
+}
+
+// checkSharedTokens refuses two policies under each of which one token would pass once.
+func checkSharedTokens(policies []*policyConfig, report *settings.Report) {
+	for i, a := range policies {
+		for _, b := range policies[:i] {
+			if slices.ContainsFunc(a.format.Signers(), b.accepts) && a.store.place() != b.store.place() {
+				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
+					"give each its own salt, or both the same store and key_prefix", b.name, a.name)
+			}
+		}
+	}
+}
+
+func (p *policyConfig) accepts(signer string) bool {
+	return slices.Contains(p.format.Signers(), signer)
+}

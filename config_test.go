@@ -1,0 +1,184 @@
+package main
+
+import (
+	"encoding/binary"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+
+	"oncegate/internal/settings"
+)
+
+func loadDefault(t *testing.T, yaml string, args ...string) *policyConfig {
+	t.Helper()
+	cfg, err := load(t, yaml, args...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return cfg.policies[0]
+}
+
+func TestFilesFromWindows(t *testing.T) {
+	const clean = "secret: é1\nmax_age: 10m\n"
+	crlf := strings.ReplaceAll(clean, "\n", "\r\n")
+	asUTF16 := func(order binary.ByteOrder) string {
+		return string(must(binary.Append(nil, order, utf16.Encode([]rune("\ufeff"+crlf)))))
+	}
+	for _, text := range []string{clean, crlf, "\ufeff" + crlf, asUTF16(binary.LittleEndian), asUTF16(binary.BigEndian), "---\n" + clean + "---\n"} {
+		p := loadDefault(t, text)
+		expect(t, "secret", p.signing.Secrets[0], "é1")
+		expect(t, "max_age", p.maxAge, 10*time.Minute)
+	}
+}
+
+func TestDurations(t *testing.T) {
+	for typed, want := range map[string]time.Duration{
+		`1800`: 30 * time.Minute, `"1800"`: 30 * time.Minute, `30m`: 30 * time.Minute, `01800`: 30 * time.Minute,
+		`1h30m`: 90 * time.Minute, `3d`: 72 * time.Hour, `1d12h`: 36 * time.Hour,
+	} {
+		expect(t, typed, loadDefault(t, "secret: s\nmax_age: "+typed).maxAge, want)
+	}
+	t.Setenv("ONCEGATE_MAX_AGE", "1800")
+	expect(t, "from the environment", loadDefault(t, "secret: s").maxAge, 30*time.Minute)
+}
+
+func TestTextStaysAsTyped(t *testing.T) {
+	for typed, want := range map[string]string{
+		`0012345678901234567890`: "0012345678901234567890", `1e3`: "1e3", `no`: "no", `0x1F`: "0x1F", `1.10`: "1.10",
+		`2026-01-01`: "2026-01-01", `True`: "True", `'a$HOME #é'`: "a$HOME #é", `" a,b "`: " a,b ", `!!str 12`: "12",
+	} {
+		o := loadDefault(t, strings.ReplaceAll("secret: X\nfallback_secrets: X\npolicies:\n  a:\n    salt: X", "X", typed)).signing
+		if !slices.Equal(o.Secrets, []string{want, want}) || o.Salt != want {
+			t.Errorf("%s became %q and %q", typed, o.Secrets, o.Salt)
+		}
+	}
+}
+
+func TestPrecedence(t *testing.T) {
+	const file = "secret: s\nsalt: file\n"
+	expect(t, "file", loadDefault(t, file).signing.Salt, "file")
+	t.Setenv("ONCEGATE_SALT", "env")
+	expect(t, "environment", loadDefault(t, file).signing.Salt, "env")
+	expect(t, "flag", loadDefault(t, file, "--salt", "flag").signing.Salt, "flag")
+	expect(t, "inherited", loadDefault(t, file+"policies: {a: }", "--salt", "flag").signing.Salt, "flag")
+	expect(t, "policy", loadDefault(t, file+"policies: {a: {salt: own}}", "--salt", "flag").signing.Salt, "own")
+}
+
+func TestSecrets(t *testing.T) {
+	secrets := func(yaml string) string { return strings.Join(loadDefault(t, yaml).signing.Secrets, "|") }
+	for text, want := range map[string]string{"a\n": "a", "a\r\n": "a", "\ufeffa": "a", "a \n\n": "a \n"} {
+		expect(t, "file", secrets("secret_file: "+writeFile(t, text)), want)
+	}
+	path := writeFile(t, "filed")
+	expect(t, "a policy's own", secrets("secret_file: "+path+"\npolicies: {a: {secret: own}}"), "own")
+	expect(t, "a policy's own file", secrets("secret: top\npolicies: {a: {secret_file: "+path+"}}"), "filed")
+	t.Setenv("ONCEGATE_SECRET", "env")
+	t.Setenv("ONCEGATE_FALLBACK_SECRETS", "old, older")
+	expect(t, "environment", secrets("secret_file: "+path), "env|old|older")
+}
+
+func TestPolicyNamesAndMerges(t *testing.T) {
+	cfg := must(load(t, "secret: s\npolicies:\n  Password-Reset: &a {max_age: 1m, salt: a}\n  v1.reset: {salt: b, <<: *a}"))
+	expect(t, "policies", len(cfg.policies), 2)
+	expect(t, "name", cfg.policies[0].name, "Password-Reset")
+	expect(t, "name", cfg.policies[1].name, "v1.reset")
+	expect(t, "merged", cfg.policies[1].maxAge, time.Minute)
+	expect(t, "own", cfg.policies[1].signing.Salt, "b")
+}
+
+func TestFaults(t *testing.T) {
+	const hidden, s = "hunter2", "secret: hunter2\n"
+	for yaml, want := range map[string]string{
+		"":                                                "secret: policy default has none",
+		"secret: ''":                                      "secret: policy default has none",
+		"secret: null":                                    "secret: policy default has none",
+		"secret: *hunter2":                                "single quotes",
+		"secret: &hunter2":                                "secret: starts with ! or &",
+		"secret: !hunter2 x":                              "secret: starts with ! or &",
+		"secret: @hunter2":                                "single quotes",
+		"secret: [hunter2]":                               "secret: expected one value",
+		"secret:hunter2":                                  "key: value",
+		"{secret: a,hunter2}":                             "(line 1): unknown key",
+		"secret: caf\xe9":                                 "UTF-8",
+		"secret_file: hunter2":                            "secret_file: cannot be read",
+		"secret_file: /dev/null":                          "secret_file: names an empty file",
+		s + "secret_file: /dev/null":                      "secret: is set together with secret_file",
+		s + s:                                             "secret is set twice",
+		s + "---\nsalt: a":                                "more than one YAML document",
+		s + "fallback_secrets: [a, '']":                   "fallback_secrets: has an empty item",
+		s + "maxage: 10m":                                 "maxage: unknown key; did you mean max_age?",
+		s + "secret_key: hunter2":                         "did you mean secret?",
+		s + "max_age: soon":                               "max_age: must be a time",
+		s + "max_age: 0":                                  "max_age: must be at least 1s",
+		s + "max_age: 99999d":                             "max_age: must be a time",
+		s + "clock_skew: -1s":                             "clock_skew: must be at least 0s",
+		s + "salt:":                                       "salt: is empty",
+		s + "algorithm: md5":                              "algorithm: must be one of",
+		s + "separator: a":                                "separator: must hold",
+		s + "listen: 9180":                                "listen: must be host:port",
+		s + "metrics_listen: 127.0.0.1:9180":              "metrics_listen: is the same",
+		s + "store: localhost:6379":                       "redis://localhost:6379",
+		s + "store: user:hunter2@localhost":               "store: must start with",
+		s + "store: redis://:hunter2/x@db":                "percent-encode",
+		s + "store: redis://u:1/hunter2@db":               "store: must end in a database number",
+		s + "store: redis://db?password=hunter2":          "store: takes no",
+		s + "store: 'sqlite::memory:'":                    "store: must be sqlite:PATH",
+		s + "policies:":                                   "policies: names no policy",
+		s + "policies: {a/b: {}}":                         "a name is 1 to 64",
+		s + "policies: {a: {listen: ':1'}}":               "policies.a.listen: belongs at the top level",
+		s + "policies: {a: {max_age: x}}":                 "policies.a.max_age: must be",
+		s + "max_age: x\npolicies: {a: {max_age: 1}}":     " max_age: must be",
+		s + "policies: {a: {}, b: {store: 'redis://db'}}": "a and b accept the same tokens",
+		s + "store: redis://db\npolicies: {a: {}, b: {key_prefix: x}}":                        "a and b accept the same tokens",
+		s + "policies: {a: {}, b: {salt: django.core.signing, store: 'sqlite:b'}}":            "a and b accept the same tokens",
+		s + "policies: {a: {}, b: {secret: b, fallback_secrets: hunter2, store: 'sqlite:b'}}": "a and b accept the same tokens",
+	} {
+		if _, err := load(t, yaml); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), hidden) {
+			t.Errorf("%q: got %v, want %q and no secret", yaml, err, want)
+		}
+	}
+	_, err := load(t, "maxage: 1\nlog_level: loud\nstore: db:1")
+	expectIn(t, err.Error(), "maxage:", "log_level:", "store:", "secret:")
+}
+
+func TestEnvironmentThatSetsNothing(t *testing.T) {
+	for _, name := range []string{"PORT", "SERVICE_HOST", "SERVICE_PORT_HTTP", "PORT_9180_TCP_ADDR", "STORE_PORT"} {
+		t.Setenv("ONCEGATE_"+name, "tcp://127.0.0.1:9180")
+	}
+	expect(t, "warnings", len(must(load(t, "secret: s\nsalt: s")).warnings), 0)
+	t.Setenv("ONCEGATE_IMAGE_TAG", "1")
+	expectIn(t, strings.Join(must(load(t, "secret: s\nkey_prefix: x")).warnings, "\n"),
+		"ONCEGATE_IMAGE_TAG", "salt: policy default has none", "key_prefix: has no effect")
+	t.Setenv("ONCEGATE_MAXAGE", "1")
+	t.Setenv("ONCEGATE_STORE", "")
+	_, err := load(t, "secret: s")
+	expectIn(t, err.Error(), "did you mean ONCEGATE_MAX_AGE", "store (ONCEGATE_STORE): is empty")
+}
+
+func TestTheExampleAndTheManualHaveExactlyTheKeys(t *testing.T) {
+	var keys []string
+	for _, key := range settings.Keys {
+		keys = append(keys, key.Name)
+	}
+	slices.Sort(keys)
+	for path, pattern := range map[string]string{
+		"config.example.yaml":   `(?m)^(?:# )?([a-z_]+): \S`,
+		"docs/configuration.md": "(?m)^\\| `([a-z_]+)` \\|",
+	} {
+		var listed []string
+		for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(string(must(os.ReadFile(path))), -1) {
+			listed = append(listed, match[1])
+		}
+		slices.Sort(listed)
+		expect(t, path, strings.Join(slices.Compact(listed), " "), strings.Join(keys, " "))
+	}
+	example := string(must(os.ReadFile("config.example.yaml")))
+	_, err := load(t, example)
+	expectIn(t, err.Error(), "secret: policy default has none")
+	t.Setenv("ONCEGATE_SECRET", "s")
+	loadDefault(t, example)
+}

@@ -1,0 +1,245 @@
+package main
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"strings"
+	"testing"
+	"time"
+)
+
+// call is an HTTP request, in which each {T} stands for the token.
+type call struct {
+	line    string // method and target
+	headers []string
+	body    string
+}
+
+func (c call) send(g *gate, token string) *httptest.ResponseRecorder {
+	fill := strings.NewReplacer("{T}", token, "{escaped T}", url.QueryEscape(token)).Replace
+	method, target, _ := strings.Cut(fill(c.line), " ")
+	r := httptest.NewRequest(method, target, strings.NewReader(fill(c.body)))
+	for _, header := range c.headers {
+		name, value, _ := strings.Cut(fill(header), ": ")
+		r.Header.Add(name, value)
+	}
+	w := httptest.NewRecorder()
+	g.routes().ServeHTTP(w, r)
+	return w
+}
+
+func get(target string, headers ...string) call { return call{line: "GET " + target, headers: headers} }
+
+func post(kind, body string) call {
+	return call{"POST /verify", []string{"Content-Type: " + kind}, body}
+}
+
+func viaNginx(method, uri string, headers ...string) call {
+	return get("/auth/nginx/default/0af1", append(headers, "X-Original-Method: "+method, "X-Original-URI: "+uri)...)
+}
+
+func viaTraefik(method, uri string, headers ...string) call {
+	return get("/auth/traefik/default", append(headers, "X-Forwarded-Method: "+method, "X-Forwarded-Uri: "+uri,
+		"X-Forwarded-Proto: http", "X-Forwarded-Host: example.com", "X-Forwarded-For: 127.0.0.1")...)
+}
+
+const (
+	formType      = "application/x-www-form-urlencoded"
+	multipartType = "multipart/form-data; boundary=b"
+	multipartBody = "--b\r\nContent-Disposition: form-data; name=token\r\n\r\n{T}\r\n--b--\r\n"
+)
+
+var requestCases = map[string]struct {
+	call
+	want result
+	says string
+}{
+	"query":              {get("/verify?token={T}"), resultOK, ""},
+	"named policy":       {get("/verify/default?token={escaped T}"), resultOK, ""},
+	"among junk":         {get("/verify?a=%&b=1;2&token={T}&fbclid=x"), resultOK, ""},
+	"twice":              {get("/verify?token={T}&token={escaped T}"), resultOK, ""},
+	"two tokens":         {get("/verify?token={T}&%74oken=other"), resultMalformed, "two different"},
+	"bearer":             {get("/verify", "Authorization: bearer {T}"), resultOK, ""},
+	"two bearers":        {get("/verify", "Authorization: Bearer {T}", "Authorization: Bearer x"), resultMalformed, ""},
+	"query before":       {get("/verify?token={T}", "Authorization: Bearer other"), resultOK, ""},
+	"basic":              {get("/verify", "Authorization: Basic {T}"), resultMissing, ""},
+	"empty":              {get("/verify?token="), resultMissing, ""},
+	"form":               {post(formType, "a=1&token={escaped T}"), resultOK, ""},
+	"multipart":          {post(multipartType, multipartBody), resultOK, ""},
+	"JSON":               {post("application/json", ` {"a":[1e999],"token":"{T}"}`), resultOK, ""},
+	"JSON as a form":     {post(formType, `{"token":"{T}"}`), resultOK, ""},
+	"two JSON tokens":    {post("application/json", `{"token":"x","token":"{T}"}`), resultMalformed, ""},
+	"broken JSON":        {post("application/json", `{"token":"{T}"`), resultMalformed, "body"},
+	"JSON number":        {post("application/json", `{"token":1}`), resultMalformed, "body"},
+	"large body":         {post(formType, "token={T}&a="+strings.Repeat("a", 64<<10)), resultTooLarge, ""},
+	"HEAD":               {call{line: "HEAD /verify?token={T}"}, resultProbe, ""},
+	"OPTIONS":            {call{line: "OPTIONS /verify?token={T}"}, resultProbe, ""},
+	"nginx at /verify":   {get("/verify", "X-Original-URI: /?token={T}"), resultMissing, "/auth/nginx/default"},
+	"Traefik at /verify": {get("/verify", "X-Forwarded-Uri: /?token={T}"), resultMissing, "/auth/traefik/default"},
+	"HEAD via /verify":   {get("/verify", "X-Forwarded-Uri: /", "X-Forwarded-Method: HEAD", "Authorization: Bearer {T}"), resultProbe, ""},
+	"a browser":          {get("/verify", "Accept: text/html,application/xml;q=0.9,*/*;q=0.8"), resultMissing, "<h1>"},
+	"not a browser":      {get("/verify", "Accept: application/json, text/html;q=0.5"), resultMissing, `{"result"`},
+
+	"nginx":               {viaNginx("GET", "/a?token={T}"), resultOK, ""},
+	"nginx, bearer":       {viaNginx("DELETE", "/a", "Authorization: Bearer {T}"), resultOK, ""},
+	"nginx, HEAD":         {viaNginx("HEAD", "/a?token={T}"), resultProbe, ""},
+	"nginx, forged URI":   {viaNginx("GET", "/a", "X-Forwarded-Uri: /?token={T}"), resultMissing, ""},
+	"nginx, no URI":       {get("/auth/nginx/default?token={T}", "X-Forwarded-Uri: /?token={T}"), resultMissing, "X-Original-URI"},
+	"nginx, no method":    {get("/auth/nginx/default", "X-Original-URI: /?token={T}"), resultMissing, "X-Original-Method"},
+	"nginx, literal id":   {get("/auth/nginx/default/$request_id", viaNginx("GET", "/?token={T}").headers...), resultMissing, "not expanded"},
+	"Traefik":             {viaTraefik("POST", "/a?token={escaped T}"), resultOK, ""},
+	"Traefik, OPTIONS":    {viaTraefik("OPTIONS", "/a?token={T}"), resultProbe, ""},
+	"Traefik, forged URI": {viaTraefik("GET", "/a", "X-Original-URI: /?token={T}"), resultMissing, "no token"},
+	"Traefik, two URIs":   {viaTraefik("GET", "/a", "X-Forwarded-Uri: /?token={T}"), resultMissing, "X-Forwarded-Uri"},
+
+	"page":           {get("/page/nginx/default?token={T}", "X-Token-Result: replayed"), resultReplayed, "already been used"},
+	"page of a pass": {get("/page/nginx/default?token={T}", "X-Token-Result: ok"), resultStoreUnavailable, ""},
+	"page of junk":   {get("/page/nginx/default", "X-Token-Result: <b>"), resultStoreUnavailable, ""},
+}
+
+func TestRequests(t *testing.T) {
+	g := newWorld(t).gate("")
+	p := g.policies[defaultPolicy]
+	for name, c := range requestCases {
+		t.Run(name, func(t *testing.T) {
+			token := p.fresh()
+			w := c.send(g, token)
+			expect(t, "result", w.Header().Get("X-Token-Result"), c.want.String())
+			expect(t, "status", w.Code, results[c.want].status)
+			expect(t, "spent", p.peek(token) == resultReplayed, c.want == resultOK)
+			expectIn(t, w.Body.String(), c.says)
+			expect(t, "Cache-Control", w.Header().Get("Cache-Control"), "no-store")
+			expect(t, "WWW-Authenticate", w.Header().Get("WWW-Authenticate") != "", w.Code == 401)
+			for _, header := range []string{"Result", "Policy", "Id", "Subject", "Payload"} {
+				expect(t, "copies of X-Token-"+header, len(w.Header().Values("X-Token-"+header)), 1)
+			}
+			if strings.Contains(c.line, "/auth/") && c.want == resultOK || strings.Contains(c.line, "/auth/nginx") && c.says == "" {
+				expect(t, "body", w.Body.String(), "")
+			}
+		})
+	}
+}
+
+func TestRoutesThatGiveNoVerdict(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate("policies: {reset: {}}")
+	for line, status := range map[string]int{
+		"GET /verify?token={T}": 404, "GET /peek/Reset?token={T}": 404, "GET /auth/nginx/other": 404,
+		"GET /auth/traefik/reset/id": 404, "PUT /verify/reset?token={T}": 405, "GET /admin/fence/reset": 404,
+		"GET /healthz": 200, "GET /readyz": 200, "GET /metrics": 200,
+	} {
+		expect(t, line, call{line: line}.send(g, g.policies["reset"].fresh()).Code, status)
+	}
+	expect(t, "markers", len(w.markers()), 0)
+	expect(t, "/metrics, when it is served elsewhere", get("/metrics").send(w.gate("metrics_listen: ':1'"), "").Code, 404)
+	w.Close()
+	expect(t, "/readyz with no store", get("/readyz").send(g, "").Code, 503)
+	expect(t, "/healthz with no store", get("/healthz").send(g, "").Code, 200)
+}
+
+func TestAnswers(t *testing.T) {
+	w := newWorld(t)
+	w.now = time.Date(2026, 12, 21, 12, 0, 0, 0, time.UTC)
+	g := w.gate("subject_field: who")
+	const payload = `{"who":" a\u00e9%\r\n b ","n":123456789012345678901234567890.10}`
+	token := must(g.policies[defaultPolicy].format.Sign(payload, w.now))
+	id := fmt.Sprintf("%x", sha256.Sum256([]byte(token)))
+	for _, route := range []string{"/peek", "/verify"} {
+		answer := get(route+"?token={T}").send(g, token)
+		expect(t, "body", answer.Body.String(), `{"result":"ok","policy":"default","subject":" aé%\r\n b ","payload":`+payload+
+			`,"token_id":"`+id+`","issued_at":"2026-12-21T12:00:00Z","expires_at":"2026-12-21T12:30:00Z"}`+"\n")
+		expect(t, "subject", answer.Header().Get("X-Token-Subject"), "%20a%C3%A9%25%0D%0A b%20")
+		expect(t, "payload", answer.Header().Get("X-Token-Payload"), base64.RawURLEncoding.EncodeToString([]byte(payload)))
+		expect(t, "id", answer.Header().Get("X-Token-Id"), id)
+	}
+	expect(t, "refusal", get("/verify?token={T}").send(g, token).Body.String(),
+		`{"result":"replayed","policy":"default","message":"This token has already been used."}`+"\n")
+}
+
+func TestAPayloadTooLargeForAHeader(t *testing.T) {
+	g := newWorld(t).gate("")
+	p := g.policies[defaultPolicy]
+	sized := func(n int) string { return must(p.issue(`"`+strings.Repeat("a", n-2)+`"`, p.now())) }
+	expect(t, "4 KiB at a gateway", viaTraefik("GET", "/?token={T}").send(g, sized(4096)).Code, 200)
+	expect(t, "more", viaTraefik("GET", "/?token={T}").send(g, sized(4097)).Header().Get("X-Token-Result"), "too_large")
+	answer := get("/verify?token={T}").send(g, sized(4097))
+	expect(t, "the same token at /verify", answer.Code, 200)
+	expect(t, "its header", answer.Header().Get("X-Token-Payload"), "")
+	expectIn(t, answer.Body.String(), `"payload":"`+strings.Repeat("a", 4095))
+}
+
+type endless struct{ read int }
+
+func (e *endless) Read(p []byte) (int, error) { e.read += len(p); return len(p), nil }
+
+func TestALargeBodyIsNotRead(t *testing.T) {
+	g := newWorld(t).gate("")
+	for length, most := range map[int64]int{1 << 30: 0, -1: 64<<10 + 1} {
+		body := &endless{}
+		r, w := httptest.NewRequest(http.MethodPost, "/verify", body), httptest.NewRecorder()
+		r.ContentLength = length
+		g.routes().ServeHTTP(w, r)
+		expect(t, "result", w.Header().Get("X-Token-Result"), "too_large")
+		expect(t, "bytes read", body.read, most)
+	}
+}
+
+func TestMetrics(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate("")
+	label := `{store="redis://` + w.Addr() + `/0"}`
+	scrape := func() string { return get("/metrics").send(g, "").Body.String() }
+	before := scrape()
+	token := g.policies[defaultPolicy].fresh()
+	for _, c := range []call{get("/peek?token={T}"), get("/verify?token={T}"), viaTraefik("GET", "/?token={T}"), get("/verify/junk")} {
+		c.send(g, token)
+	}
+	expectIn(t, scrape(), "oncegate_store_up"+label+" 1")
+	w.Close()
+	get("/verify?token={T}").send(g, token)
+	expectIn(t, scrape(),
+		`oncegate_verifications_total{policy="default",result="ok"} 1`,
+		`oncegate_verifications_total{policy="default",result="replayed"} 1`,
+		`oncegate_verifications_total{policy="default",result="store_unavailable"} 1`,
+		`oncegate_peeks_total{policy="default",result="ok"} 1`,
+		`oncegate_verify_duration_seconds_count{policy="default"} 3`,
+		`oncegate_replay_delay_seconds_count{policy="default"} 1`,
+		"oncegate_store_up"+label+" 0", "oncegate_store_errors_total"+label+" 1",
+		"oncegate_store_duration_seconds_count"+label+" 4", `oncegate_build_info{version=`)
+	expect(t, "series, against those at the start", strings.Count(scrape(), "\noncegate_"), strings.Count(before, "\noncegate_"))
+}
+
+// A request passes only if it holds the one valid token, and whatever it holds gets a verdict.
+func FuzzRequest(f *testing.F) {
+	g := newWorld(f).gate("")
+	mux, p := g.routes(), g.policies[defaultPolicy]
+	token := p.fresh()
+	id := fmt.Sprintf("%x", sha256.Sum256([]byte(token)))
+	for _, c := range requestCases {
+		if _, query, _ := strings.Cut(c.line, "?"); len(c.body) < 1000 {
+			f.Add(query, "Bearer {T}", "text/html", formType, c.body)
+		}
+	}
+	f.Add("", "", "*/*;q=x", multipartType, multipartBody)
+	f.Fuzz(func(t *testing.T, query, authorization, accept, kind, body string) {
+		fill := strings.NewReplacer("{T}", token).Replace
+		for _, path := range []string{"/peek", "/auth/traefik/default"} {
+			r, w := httptest.NewRequest(http.MethodPost, path, nil), httptest.NewRecorder()
+			r.URL.RawQuery, r.Body = fill(query), io.NopCloser(strings.NewReader(fill(body)))
+			r.Header = http.Header{
+				"Authorization": {fill(authorization)}, "Accept": {accept}, "Content-Type": {kind},
+				"X-Forwarded-Uri": {"/?" + fill(query)}, "X-Forwarded-Method": {"GET"},
+			}
+			mux.ServeHTTP(w, r)
+			passed := w.Code == 200 && w.Header().Get("X-Token-Id") == id
+			if !passed && w.Code != 401 && w.Code != 403 || strings.Contains(w.Body.String(), token) {
+				t.Fatalf("%s: %d %s", path, w.Code, w.Body)
+			}
+		}
+	})
+}
