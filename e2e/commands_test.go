@@ -1,0 +1,128 @@
+package e2e
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	"oncegate/internal/testserver"
+)
+
+func TestTheLineThatDevPrintsPassesOnce(t *testing.T) {
+	t.Parallel()
+	address := testserver.Address(t)
+	_, port, _ := strings.Cut(address, ":")
+	// What is set for a real deployment must not be used.
+	s := newSetup(t, "listen=0.0.0.0:"+port, "store=redis://"+testserver.Address(t), "config=none.yaml")
+	dev := testserver.Start(t, s.command("serve", "--dev"))
+	var line []string
+	testserver.Eventually(t, "the curl line", func() bool {
+		line = regexp.MustCompile(`(?m)^curl '(.*)'$`).FindStringSubmatch(dev.Output())
+		return line != nil
+	})
+	expectIn(t, line[1], "http://"+address+"/verify")
+	expect(t, "a token of the real secret", send("GET", "http://"+address+"/verify?token="+newToken(), "").result(), "bad_signature")
+	expect(t, "first use", send("GET", line[1], "").result(), "ok")
+	expect(t, "second use", send("GET", line[1], "").result(), "replayed")
+	expect(t, "status", dev.Stop(syscall.SIGTERM), 0)
+	expect(t, "files left", len(must(os.ReadDir(s.dir))), 0)
+}
+
+func TestWrongCallsExitWith2(t *testing.T) {
+	t.Parallel()
+	s := newSetup(t)
+	bare := setup{t: t, dir: s.dir}
+	expectIn(t, bare.run(2), "secret")
+	expectIn(t, s.with("secret=").run(2, "serve"), "secret")
+	expectIn(t, bare.run(2, "--config", must(filepath.Abs("../config.example.yaml"))), "ONCEGATE_SECRET")
+	expectIn(t, s.with("config=none.yaml").run(2, "check"), "none.yaml")
+	expectIn(t, s.run(2, "serv"), "did you mean serve")
+	expectIn(t, s.run(2, "sign"), "PAYLOAD")
+	expectIn(t, s.run(2, "sign", "hello"), "not JSON")
+	expectIn(t, s.run(2, "sign", "1", "--policy", "x"), "default")
+	expectIn(t, s.run(2, "serve", "--dev", "--store", "sqlite:x"), "--store")
+	s.run(2, "--secret="+secret)
+	s.run(2, "inspect", "-"+secret)
+	s.run(2, secret)
+	expect(t, "files made", len(must(os.ReadDir(s.dir))), 0)
+	expectIn(t, bare.run(0, "version"), "oncegate ")
+	expectIn(t, bare.run(0, "sign", "--help"), "nonce")
+}
+
+func TestSignAndInspect(t *testing.T) {
+	t.Parallel()
+	s := newSetup(t)
+	c := s.start()
+	token := s.run(0, "sign", `{"user_id": 7}`)
+	expectIn(t, s.run(0, "inspect", "https://example.com/a?token="+strings.ReplaceAll(token, ":", "%3A")+"#top"), `"user_id":7`, "unspent")
+	expect(t, "after inspect", c.spend(token), "ok")
+	expect(t, "the same payload again", c.spend(s.run(0, "sign", `{"user_id": 7}`)), "ok")
+	expectIn(t, s.run(1, "inspect", token), "replayed", "spent at")
+	expectIn(t, s.with("algorithm=sha1").run(1, "inspect", token), "bad_signature", "algorithm: sha256")
+	named := s.with("config=" + writeFile(t, filepath.Join(s.dir, "c.yaml"), "policies: {a: {salt: a}, b: {salt: b}}"))
+	expectIn(t, named.run(1, "inspect", "--policy=a", named.run(0, "sign", "--policy=b", "{}")), "--policy b")
+}
+
+func TestCheckAndHealthcheck(t *testing.T) {
+	t.Parallel()
+	s := newSetup(t)
+	expectIn(t, s.run(0, "check"), "warning: salt", "ok: policy default")
+	expect(t, "files made", len(must(os.ReadDir(s.dir))), 0)
+	down := s.with("store=redis://user:" + secret + "@" + testserver.Address(t))
+	expectIn(t, down.run(1, "check"), "refused")
+	c := down.launch()
+	probe := setup{t, s.dir, []string{"listen=" + c.address}}
+	probe.run(0, "healthcheck")
+	probe.run(1, "healthcheck", "--ready")
+	c.kill()
+	probe.run(1, "healthcheck")
+}
+
+func TestAUnixSocketAndASeparateMetricsPort(t *testing.T) {
+	t.Parallel()
+	metrics := testserver.Address(t)
+	s := newSetup(t, "listen=unix:gate.sock", "metrics_listen="+metrics)
+	for range 2 { // the second finds the socket that the first left
+		p := testserver.Start(t, s.command())
+		testserver.Eventually(t, "the socket", func() bool { return s.command("healthcheck").Run() == nil })
+		expectIn(t, s.with("metrics_listen=").run(1), "in use")
+		expect(t, "/metrics", send("GET", "http://"+metrics+"/metrics", "").status, 200)
+		expect(t, "/verify", send("GET", "http://"+metrics+"/verify", "").status, 404)
+		p.Stop(syscall.SIGKILL)
+	}
+}
+
+func TestMetricsPassPromtool(t *testing.T) {
+	t.Parallel()
+	cmd := exec.Command(testserver.Program(t, "promtool"), "check", "metrics")
+	cmd.Stdin = strings.NewReader(newSetup(t).start().get("/metrics").body)
+	if output, err := cmd.CombinedOutput(); err != nil {
+		t.Errorf("%v: %s", err, output)
+	}
+}
+
+func TestDjangoReadsWhatOncegateSigns(t *testing.T) {
+	t.Parallel()
+	s := newSetup(t, "salt=reset")
+	for _, algorithm := range []string{"sha1", "sha256", "sha384", "sha512"} {
+		token := s.with("algorithm="+algorithm).run(0, "sign", `{"name": "é😀", "n": 123456789012345678901234567890}`)
+		expectIn(t, python(t, "signing_app.py", "loads", token, "reset", algorithm), `{"name": "é😀", "n": 123456789012345678901234567890, "nonce"`)
+	}
+	token := s.with("payload=text", "separator=/").run(0, "sign", "a/b é")
+	expect(t, "text", python(t, "signing_app.py", "unsign", token, "reset", "/"), "a/b é")
+}
+
+func TestDjangosCacheSharesTheBlacklist(t *testing.T) {
+	t.Parallel()
+	url := testserver.StartRedis(t).URL()
+	c := newSetup(t, "store="+url, "key_prefix=:1:used_token:").start()
+	ours, theirs := newToken(), newToken()
+	expect(t, "oncegate first", c.spend(ours), "ok")
+	expect(t, "then Django", python(t, "signing_app.py", "spend", ours, url), "replayed")
+	expect(t, "Django first", python(t, "signing_app.py", "spend", theirs, url), "ok")
+	expect(t, "then oncegate", c.spend(theirs), "replayed")
+}

@@ -1,0 +1,223 @@
+package e2e
+
+import (
+	"cmp"
+	"encoding/base64"
+	"fmt"
+	"html"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"oncegate/internal/testserver"
+)
+
+// site is a gateway that runs its file of deploy/, with a sidecar, Redis and an application.
+type site struct {
+	t            *testing.T
+	dir, address string
+	gateway      *testserver.Process
+	sidecar      *sidecar
+	redis        *testserver.Redis
+	app          *httptest.Server
+
+	mu     sync.Mutex
+	visits []*http.Request
+}
+
+var gateways = map[string]func(*site) *exec.Cmd{
+	"nginx": func(s *site) *exec.Cmd {
+		main := `daemon off; master_process off; pid DIR/pid; error_log stderr; events {}
+			http { access_log DIR/access.log; include DIR/nginx.conf;
+			client_body_temp_path DIR/1; proxy_temp_path DIR/2; fastcgi_temp_path DIR/3; uwsgi_temp_path DIR/4; scgi_temp_path DIR/5; }`
+		s.deploy("nginx.conf")
+		return exec.Command(testserver.Program(s.t, "nginx"), "-e", "stderr", "-c",
+			writeFile(s.t, filepath.Join(s.dir, "main.conf"), strings.ReplaceAll(main, "DIR", s.dir)))
+	},
+	"traefik": func(s *site) *exec.Cmd {
+		path, err := exec.LookPath(cmp.Or(os.Getenv("TRAEFIK_BIN"), "traefik"))
+		if err != nil {
+			s.t.Skip("TRAEFIK WAS NOT TESTED: put traefik on PATH, or set TRAEFIK_BIN")
+		}
+		return exec.Command(path, "--entryPoints.web.address="+s.address, "--providers.file.filename="+s.deploy("traefik-dynamic.yaml"),
+			"--global.checkNewVersion=false", "--global.sendAnonymousUsage=false", "--accessLog=true")
+	},
+}
+
+// deploy copies a shipped file, and changes only its addresses and its log folder.
+func (s *site) deploy(name string) string {
+	return writeFile(s.t, filepath.Join(s.dir, name), strings.NewReplacer(
+		"listen 8080", "listen "+s.address, "127.0.0.1:8000", s.app.Listener.Addr().String(),
+		"127.0.0.1:9180", s.sidecar.address, "/var/log/nginx", s.dir,
+	).Replace(string(must(os.ReadFile("../deploy/"+name)))))
+}
+
+func startSite(t *testing.T, gateway string, settings ...string) *site {
+	s := &site{t: t, dir: t.TempDir(), address: testserver.Address(t), redis: testserver.StartRedis(t)}
+	s.sidecar = newSetup(t, "store="+s.redis.URL()).with(settings...).start()
+	s.app = httptest.NewServer(s)
+	t.Cleanup(s.app.Close)
+	cmd := gateways[gateway](s)
+	cmd.Dir = s.dir
+	s.gateway = testserver.Start(t, cmd)
+	testserver.Eventually(t, gateway, func() bool { return s.get("/").result() == "missing" })
+	return s
+}
+
+func behindEveryGateway(t *testing.T, test func(*testing.T, *site), settings ...string) {
+	t.Parallel()
+	for name := range gateways {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, startSite(t, name, settings...))
+		})
+	}
+}
+
+// ServeHTTP is the application.
+func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	s.mu.Lock()
+	s.visits = append(s.visits, r)
+	s.mu.Unlock()
+	switch r.URL.Path {
+	case "/accel":
+		w.Header().Set("X-Accel-Redirect", "/file")
+	case "/crash":
+		panic(http.ErrAbortHandler)
+	}
+	fmt.Fprint(w, "the application at ", html.EscapeString(r.URL.Path))
+}
+
+// seen returns the requests that reached the application.
+func (s *site) seen() []*http.Request {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.visits
+}
+
+func (s *site) get(path string, headers ...string) reply { return s.send("GET", path, "", headers...) }
+
+func (s *site) send(method, path, body string, headers ...string) reply {
+	return send(method, "http://"+s.address+path, body, headers...)
+}
+
+func TestADjangoTokenReachesTheApplicationOnce(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		link := "/reset?token=" + python(t, "signing_app.py", "dumps", `{"user_id": 123}`)
+		first, second := s.get(link), s.get(link, "Accept: text/html")
+		expect(t, "first status", first.status, 200)
+		expect(t, "Referrer-Policy", first.header.Get("Referrer-Policy"), "no-referrer")
+		expect(t, "Cache-Control", first.header.Get("Cache-Control"), "no-store")
+		expect(t, "second status", second.status, 403)
+		expectIn(t, second.body, "<h1>", "already been used")
+		if len(s.seen()) != 1 {
+			t.Fatalf("the application saw %d requests", len(s.seen()))
+		}
+		header := s.seen()[0].Header
+		expect(t, "subject", header.Get("X-Token-Subject"), "123")
+		expect(t, "payload", string(must(base64.RawURLEncoding.DecodeString(header.Get("X-Token-Payload")))), `{"user_id":123}`)
+		expect(t, "passes counted", s.sidecar.metric(`verifications_total.*"ok"`), 1)
+		expect(t, "replays counted", s.sidecar.metric(`verifications_total.*"replayed"`), 1)
+	})
+}
+
+func TestRefusalsReachTheClient(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		link := "/?token=" + newToken()
+		forged := s.send("POST", link+"x", "a body", "X-Token-Result: replayed")
+		expect(t, "status", forged.status, 401)
+		expect(t, "WWW-Authenticate", len(forged.header.Values("WWW-Authenticate")), 1)
+		expectIn(t, forged.body, `"result":"bad_signature"`)
+		expect(t, "HEAD", s.send("HEAD", link, "").result(), "probe")
+		expect(t, "OPTIONS", s.send("OPTIONS", link, "").result(), "probe")
+		expect(t, "requests that reached the application", len(s.seen()), 0)
+		expect(t, "the click after those", s.get(link).status, 200)
+		expect(t, "a POST with a Bearer token", s.send("POST", "/", "a body", "Authorization: Bearer "+newToken()).status, 200)
+	})
+}
+
+func TestNoForgedHeaderReachesTheApplication(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		forgeries := []string{"Connection: X-Token-Id, X-Token-Payload"}
+		for _, name := range []string{"Result", "Policy", "Id", "Subject", "Payload"} {
+			for _, prefix := range []string{"X-Token-", "X_Token_", "x-token_", "X_TOKEN-"} {
+				forgeries = append(forgeries, prefix+name+": forged")
+			}
+		}
+		// This token has no subject, so there is no value to overwrite the forgery with.
+		expect(t, "status", s.get("/?token="+tokenFor(`{}`), forgeries...).status, 200)
+		for _, r := range s.seen() {
+			if strings.Contains(fmt.Sprint(r.Header), "forged") || r.Header.Get("X-Token-Id") == "" {
+				t.Errorf("the application saw %v", r.Header)
+			}
+		}
+	})
+}
+
+func TestAClientsOwnHeadersChangeNothing(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		link, other := "/?token="+newToken(), "/?token="+newToken()
+		forgeries := []string{
+			"X-Original-URI: " + other, "X-Forwarded-Uri: " + other, "X-Original-Method: GET", "X-Forwarded-Method: GET",
+			"X-Request-Id: 0123456789abcdef0123456789abcdef",
+		}
+		expect(t, "no token", s.get("/", forgeries...).result(), "missing")
+		expect(t, "HEAD", s.send("HEAD", link, "", forgeries...).result(), "probe")
+		expect(t, "first use", s.get(link, forgeries...).status, 200)
+		expect(t, "second use", s.get(link, forgeries...).result(), "replayed")
+		expect(t, "the token that the headers named", s.get(other).status, 200)
+	})
+}
+
+func TestTheLargestPayloadFitsTheGateway(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		expect(t, "status", s.get("/?token="+tokenFor(`"`+strings.Repeat("%", 4094)+`"`)).status, 200)
+		for _, r := range s.seen() {
+			expect(t, "length of the subject", len(r.Header.Get("X-Token-Subject")), 3*4094)
+		}
+	})
+}
+
+func TestAGatewayDoesNotRetry(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		s.get("/?token=" + newToken()) // leaves a connection that could be reused
+		expect(t, "status", s.get("/crash?token="+newToken()).status, 502)
+		expect(t, "requests that reached the application", len(s.seen()), 2)
+	})
+}
+
+func TestFaultsRefuseAndLogNoToken(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		token := newToken()
+		visit := func() reply { return s.get("/?token="+token, "Referer: http://example.com/?token="+token) }
+		expect(t, "first use", visit().status, 200)
+		s.redis.Kill()
+		expect(t, "with Redis down", visit().status, 503)
+		s.sidecar.kill()
+		expect(t, "with oncegate down, a 5xx", visit().status/100, 5)
+		expect(t, "requests that reached the application", len(s.seen()), 1)
+		s.gateway.Stop(syscall.SIGTERM)
+		logs := s.gateway.Output() + s.sidecar.Output()
+		for _, path := range must(filepath.Glob(filepath.Join(s.dir, "*.log"))) {
+			logs += string(must(os.ReadFile(path)))
+		}
+		if strings.Contains(logs, token[len(token)-20:]) {
+			t.Errorf("the token is in a log:\n%s", logs)
+		}
+	})
+}
+
+func TestAnInternalRedirectInNginxIsOneUse(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, "nginx")
+	link := "/accel?token=" + newToken()
+	expect(t, "body", s.get(link).body, "the application at /file")
+	expect(t, "times that nginx asked", s.sidecar.metric(`verifications_total.*"ok"`), 2)
+	expect(t, "second use", s.get(link).result(), "replayed")
+}
