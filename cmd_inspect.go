@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"os"
 	"strings"
 	"time"
 
@@ -56,6 +57,9 @@ func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) 
 	show("issued", describeTime(token.IssuedAt))
 	show("expires", describeTime(p.expiry(token)))
 	show("store", p.store.label)
+	if _, err := os.Stat(p.store.sqlitePath); p.store.sqlitePath != "" && err != nil {
+		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
+	}
 
 	g, err := newGate(cfg, []*policyConfig{p}, slog.New(slog.DiscardHandler), true)
 	if err != nil {
@@ -96,7 +100,11 @@ func diagnose(cfg *config, p *policyConfig, raw string) string {
 			return "it belongs to another policy; use --policy " + other.name
 		}
 	}
-	return signing.Diagnose(p.signing, raw)
+	cause := signing.Diagnose(p.signing, raw)
+	if strings.Contains(raw, "://") {
+		cause = "the link has no token where the policy looks for one; taken whole, " + cause
+	}
+	return cause
 }
 
 func describeTime(t time.Time) string {

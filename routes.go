@@ -25,6 +25,9 @@ func (g *gate) routes() *http.ServeMux {
 			mux.Handle(pattern, g.withPolicy(g.serveGateway(dialect)))
 		}
 	}
+	for _, pattern := range []string{"/auth", "/auth/"} {
+		mux.Handle(pattern, g.notFound("No such route. A gateway must ask /auth/{gateway}/{policy}, such as /auth/nginx/default."))
+	}
 	mux.Handle("/page/nginx/{policy}", g.withPolicy(serveNginxPage))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", g.serveReady)
@@ -40,7 +43,14 @@ func (g *gate) withPolicy(next policyHandler) http.HandlerFunc {
 			next(w, r, p)
 			return
 		}
-		writeError(w, http.StatusNotFound, "No such policy. End the path with the name of one in oncegate's configuration.")
+		g.notFound("No such policy. The path must name one that is in oncegate's configuration.")(w, r)
+	}
+}
+
+func (g *gate) notFound(advice string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		g.advise(advice)
+		writeError(w, http.StatusNotFound, advice)
 	}
 }
 
@@ -65,7 +75,8 @@ func (g *gate) decideAPI(w http.ResponseWriter, r *http.Request, p *policy, peek
 		return verdict{result: resultProbe}
 	}
 	token, err := locate.InAPIRequest(w, r)
-	if errors.Is(err, locate.ErrMissing) && stray != nil {
+	// A gateway that asked /peek would let a Bearer token through for ever.
+	if stray != nil && (peek || errors.Is(err, locate.ErrMissing)) {
 		return g.misconfigured(fmt.Sprintf("This route is for applications. Point %[1]s at /auth/%[1]s/%[2]s.", stray.Name, p.name))
 	}
 	if err != nil {
@@ -94,7 +105,11 @@ func (g *gate) decideGateway(r *http.Request, p *policy, dialect *gateway.Dialec
 		return verdict{result: resultProbe}
 	}
 	if err != nil {
-		return g.misconfigured(fmt.Sprintf("The configuration of %s is wrong: %v.", dialect.Name, err))
+		advice := fmt.Sprintf("This route is for %s, and %v.", dialect.Name, err)
+		if other, _ := gateway.Recognise(r); other != nil && other != dialect {
+			advice += fmt.Sprintf(" If the gateway is %[1]s, point it at /auth/%[1]s/%[2]s instead.", other.Name, p.name)
+		}
+		return g.misconfigured(advice)
 	}
 	token, err := locate.InGatewayRequest(original.URI, r.Header)
 	if err != nil {
@@ -105,12 +120,17 @@ func (g *gate) decideGateway(r *http.Request, p *policy, dialect *gateway.Dialec
 
 func isProbe(method string) bool { return method == http.MethodHead || method == http.MethodOptions }
 
-// misconfigured logs the advice too, since nginx shows an answer's body to no one.
 func (g *gate) misconfigured(advice string) verdict {
+	g.advise(advice)
+	return verdict{result: resultMissing, detail: advice}
+}
+
+// advise logs each piece of advice once, since nginx shows an answer's body to no one.
+// It must quote nothing from a request.
+func (g *gate) advise(advice string) {
 	if _, said := g.advised.LoadOrStore(advice, true); !said {
 		g.log.Warn("a request was refused", "advice", advice)
 	}
-	return verdict{result: resultMissing, detail: advice}
 }
 
 // serveNginxPage shows the refusal that nginx was given. To decide again here would race.

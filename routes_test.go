@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -81,6 +82,8 @@ var requestCases = map[string]struct {
 	"OPTIONS":            {call{line: "OPTIONS /verify?token={T}"}, resultProbe, ""},
 	"nginx at /verify":   {get("/verify", "X-Original-URI: /?token={T}"), resultMissing, "/auth/nginx/default"},
 	"Traefik at /verify": {get("/verify", "X-Forwarded-Uri: /?token={T}"), resultMissing, "/auth/traefik/default"},
+	"a gateway at /peek": {get("/peek", "X-Forwarded-Uri: /", "Authorization: Bearer {T}"), resultMissing, "/auth/traefik/default"},
+	"the wrong dialect":  {get("/auth/traefik/default", viaNginx("GET", "/?token={T}").headers...), resultMissing, "/auth/nginx/default"},
 	"HEAD via /verify":   {get("/verify", "X-Forwarded-Uri: /", "X-Forwarded-Method: HEAD", "Authorization: Bearer {T}"), resultProbe, ""},
 	"a browser":          {get("/verify", "Accept: text/html,application/xml;q=0.9,*/*;q=0.8"), resultMissing, "<h1>"},
 	"not a browser":      {get("/verify", "Accept: application/json, text/html;q=0.5"), resultMissing, `{"result"`},
@@ -128,14 +131,17 @@ func TestRequests(t *testing.T) {
 func TestRoutesThatGiveNoVerdict(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate("policies: {reset: {}}")
+	var log strings.Builder
+	g.log = slog.New(slog.NewTextHandler(&log, nil))
 	for line, status := range map[string]int{
 		"GET /verify?token={T}": 404, "GET /peek/Reset?token={T}": 404, "GET /auth/nginx/other": 404,
 		"GET /auth/traefik/reset/id": 404, "PUT /verify/reset?token={T}": 405, "GET /admin/fence/reset": 404,
-		"GET /healthz": 200, "GET /readyz": 200, "GET /metrics": 200,
+		"GET /auth": 404, "GET /healthz": 200, "GET /readyz": 200, "GET /metrics": 200,
 	} {
 		expect(t, line, call{line: line}.send(g, g.policies["reset"].fresh()).Code, status)
 	}
 	expect(t, "markers", len(w.markers()), 0)
+	expect(t, "lines logged", strings.Count(log.String(), "No such"), 2)
 	expect(t, "/metrics, when it is served elsewhere", get("/metrics").send(w.gate("metrics_listen: ':1'"), "").Code, 404)
 	w.Close()
 	expect(t, "/readyz with no store", get("/readyz").send(g, "").Code, 503)

@@ -46,7 +46,9 @@ var gateways = map[string]func(*site) *exec.Cmd{
 			s.t.Skip("TRAEFIK WAS NOT TESTED: put traefik on PATH, or set TRAEFIK_BIN")
 		}
 		return exec.Command(path, "--entryPoints.web.address="+s.address, "--providers.file.filename="+s.deploy("traefik-dynamic.yaml"),
-			"--global.checkNewVersion=false", "--global.sendAnonymousUsage=false", "--accessLog=true")
+			"--global.checkNewVersion=false", "--global.sendAnonymousUsage=false", "--accessLog=true",
+			// As behind a load balancer, so that only the shipped file keeps a client's X-Forwarded headers out.
+			"--entryPoints.web.forwardedHeaders.insecure=true")
 	},
 }
 

@@ -151,7 +151,7 @@ func (p parser) set(values Values, prefix string, e entry) {
 	key, known := find(e.key.Value)
 	switch {
 	case !known && isNull(e.value):
-		p.Fault(fmt.Sprintf("%s(line %d)", prefix, e.key.Line), "unknown key with no value; if it is part of a value, "+quoteIt)
+		p.Fault(fmt.Sprintf("%s(line %d)", prefix, e.key.Line), "unknown key with no value; put a space after the colon, or "+quoteIt)
 	case !known:
 		near, _ := nearest(e.key.Value, "policies")
 		p.Fault(where, "unknown key; did you mean %s?", near)

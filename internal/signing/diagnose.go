@@ -39,6 +39,9 @@ func Diagnose(o Options, raw string) string {
 		return fmt.Sprintf("the signature has %d characters where %s gives %d; the token was cut short or added to, "+
 			"or the algorithm differs", len(signature), o.Algorithm, want)
 	}
+	if o.Salt == "" {
+		return "no salt is set, so set the one that the application signs with; or else the secret differs"
+	}
 	return "the secret or the salt differs from the application's, or the token was altered"
 }
 
