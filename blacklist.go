@@ -26,32 +26,33 @@ type cleaner interface {
 
 // claim describes the marker that would spend a token.
 func (p *policy) claim(token signing.Token, req request, now time.Time) store.Claim {
+	reach := p.reaches[token.Signer]
+	// max_age, or longer if the marker would die while any policy, on any clock, still accepts the token.
+	ttl := max(p.maxAge, token.IssuedAt.Add(reach.maxAge+reach.clockSkew).Sub(now))
 	return store.Claim{
-		TokenID:  token.ID,
-		Key:      p.store.keyPrefix + token.ID,
-		Signer:   token.Signer,
-		Subject:  token.Subject(p.subjectField),
-		IssuedAt: token.IssuedAt,
-		Attempt:  attempt(req.gatewayID),
-		Now:      now,
-		TTL:      p.markerTTL(token, now),
-		Peek:     req.peek,
+		TokenID:    token.ID,
+		Key:        p.store.keyPrefix + token.ID,
+		Signer:     token.Signer,
+		Subject:    token.Subject(p.subjectField),
+		IssuedAt:   token.IssuedAt,
+		Attempt:    attempt(req.gatewayID),
+		Now:        now,
+		TTL:        (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
+		MaxAge:     reach.maxAge,
+		ClockSkew:  reach.clockSkew,
+		IgnoreLoss: p.ignoreLoss,
+		Peek:       req.peek,
 	}
 }
 
-// markerTTL is max_age, or longer if the marker would die while any policy, on any clock,
-// still accepts the token.
-func (p *policy) markerTTL(token signing.Token, now time.Time) time.Duration {
-	ttl := max(p.maxAge, token.IssuedAt.Add(p.lifetimes[token.Signer]).Sub(now))
-	return (ttl + time.Millisecond - 1).Truncate(time.Millisecond)
-}
+// reach is the most that any policy allows the tokens of one signing key.
+type reach struct{ maxAge, clockSkew time.Duration }
 
-// lifetimes gives, for each signing key, the longest that any policy takes its tokens for valid.
-func lifetimes(policies []*policyConfig) map[string]time.Duration {
-	longest := map[string]time.Duration{}
+func reaches(policies []*policyConfig) map[string]reach {
+	longest := map[string]reach{}
 	for _, p := range policies {
 		for _, signer := range p.format.Signers() {
-			longest[signer] = max(longest[signer], p.maxAge+p.clockSkew)
+			longest[signer] = reach{max(longest[signer].maxAge, p.maxAge), max(longest[signer].clockSkew, p.clockSkew)}
 		}
 	}
 	return longest

@@ -14,9 +14,17 @@ import (
 
 // A new store joins the conformance suite with one line here.
 var storesUnderTest = map[string]func(*testing.T) (url string){
-	"miniredis": func(t *testing.T) string { return "redis://" + miniredis.RunT(t).Addr() },
+	"miniredis": miniredisInRealTime,
 	"redis":     func(t *testing.T) string { return testserver.StartRedis(t).URL() },
+	"cluster":   func(t *testing.T) string { return testserver.StartCluster(t).URL() },
 	"sqlite":    func(t *testing.T) string { return "sqlite:" + filepath.Join(t.TempDir(), "a folder", "50%#.db") },
+}
+
+func miniredisInRealTime(t *testing.T) string {
+	server := miniredis.RunT(t)
+	const tick = 50 * time.Millisecond
+	go repeat(t.Context(), tick, func() { server.FastForward(tick * 9 / 10) }) // never ahead of the clock
+	return "redis://" + server.Addr()
 }
 
 // onEveryStore runs test with a function that starts one more sidecar on the store.
@@ -96,5 +104,31 @@ func TestStoreTakesAnySubject(t *testing.T) {
 		token := must(p.issue(`{"user_id":"'); DROP TABLE oncegate_uses; --\u0000\r\né"}`, time.Now()))
 		expect(t, "first use", p.spend(token), resultOK)
 		expect(t, "second use", p.spend(token), resultReplayed)
+	})
+}
+
+func TestStoreRevivesNothingWhenMaxAgeIsRaised(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
+		// A rolling deployment: the old sidecar still spends tokens after the new one has started.
+		old, raised, unrelated := sidecar("max_age: 2s\nclock_skew: 0"), sidecar("max_age: 1h"), sidecar("salt: other")
+		expect(t, "the new sidecar", raised.spend(raised.fresh()), resultOK)
+		expect(t, "the old one", old.blacklist.ping(t.Context()), nil)
+		token := old.fresh()
+		expect(t, "first use", old.spend(token), resultOK)
+		expect(t, "at once", raised.spend(token), resultReplayed)
+		testserver.Eventually(t, "the marker to go", func() bool {
+			if records, ok := old.blacklist.blacklist.(cleaner); ok {
+				must(records.Clean(t.Context(), time.Now()))
+			}
+			return raised.peek(token) != resultReplayed
+		})
+		expect(t, "once the marker is gone", raised.spend(token), resultStateLost)
+		expect(t, "again", raised.spend(token), resultStateLost)
+		expect(t, "after a restart", sidecar("max_age: 1h\non_loss: allow").spend(token), resultStateLost)
+		expect(t, "an old token of another key", unrelated.spend(unrelated.aged(time.Minute)), resultOK)
+
+		later := raised.fresh()
+		time.Sleep(2100 * time.Millisecond)
+		expect(t, "a later token, which has the whole new max_age", raised.spend(later), resultOK)
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +17,7 @@ func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Validate the configuration, and reach each store",
-		Long: "Validate the configuration, reach each store, and warn of unwise settings.\n" +
+		Long: "Validate the configuration, reach each store, and warn of settings that lose data.\n" +
 			"The exit status is 2 for a wrong configuration, and 1 for a store that does not answer.",
 		Example: "  oncegate check --config oncegate.yaml",
 		Args:    wantArgs(0),
@@ -44,26 +45,42 @@ func check(cmd *cobra.Command, _ []string) error {
 		fmt.Fprintln(out, "warning:", warning)
 	}
 	var faults error
+	said := map[string]bool{}
 	for _, p := range policies {
-		if err := checkStore(cmd.Context(), cfg, p); err != nil {
+		warnings, err := checkStore(cmd.Context(), cfg, p)
+		if err != nil {
 			faults = errors.Join(faults, fmt.Errorf("policy %s: %w", p.name, err))
-		} else {
-			fmt.Fprintf(out, "ok: policy %s, max_age %s, store %s\n", p.name, p.maxAge, p.store.label)
+			continue
 		}
+		for _, warning := range warnings {
+			if line := "warning: " + p.store.label + ": " + warning; !said[line] {
+				said[line] = true
+				fmt.Fprintln(out, line)
+			}
+		}
+		fmt.Fprintf(out, "ok: policy %s, max_age %s, store %s\n", p.name, p.maxAge, p.store.label)
 	}
 	return failed(faults)
 }
 
-func checkStore(ctx context.Context, cfg *config, p *policyConfig) error {
+func checkStore(ctx context.Context, cfg *config, p *policyConfig) (warnings []string, err error) {
 	g, err := newGate(cfg, []*policyConfig{p}, slog.New(slog.DiscardHandler), true)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer g.close()
-	if err := g.stores[p.store].ping(ctx); err != nil {
-		return fmt.Errorf("store %s: %w", p.store.label, err)
+	s := g.stores[p.store]
+	if err = s.ping(ctx); err == nil {
+		warnings, err = s.advice(ctx)
 	}
-	return nil
+	if err != nil {
+		return nil, fmt.Errorf("store %s: %w", p.store.label, err)
+	}
+	if fence := g.policies[p.name].fenceStatus(); fence.Active {
+		warnings = append(warnings, fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
+			fence.Cause, p.name, fence.RefusesIssuedUntil.Format(time.RFC3339)))
+	}
+	return warnings, nil
 }
 
 func healthcheckCommand() *cobra.Command {

@@ -14,6 +14,10 @@ listen: 127.0.0.1:9180
 # The folder for oncegate's own files. It must outlast the process.
 state_dir: oncegate-data
 
+# Turns /admin/ on. Use 16 or more random characters, or put them in a file.
+admin_token: ''
+# admin_token_file: /run/secrets/oncegate-admin
+
 # One of debug, info, warn and error. No level logs a token or a secret.
 log_level: info
 
@@ -61,11 +65,21 @@ subject_field: user_id
 # Where uses are recorded. Unset, it is SQLite in state_dir, which serves one machine.
 # store: redis://localhost:6379/0
 
+# The authority that signed the store's certificate, for TLS. Unset, the system's roots apply.
+# store_ca_file: /etc/oncegate/ca.pem
+
 # The longest that a request waits for the store before it is refused with a 503.
 store_timeout: 1s
 
 # What every Redis key starts with. With ':1:used_token:', Django's cache sees the same markers.
 # key_prefix: 'used_token:'
+
+# After Redis loses data, older tokens may have been spent. With allow they pass all the same.
+# on_loss: refuse
+
+# Whether an empty Redis is a new one, unless state_dir says otherwise.
+# Set it to false where state_dir does not last.
+# trust_empty_store: true
 
 ## Several kinds of token
 

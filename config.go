@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,9 +21,12 @@ import (
 
 const defaultPolicy = "default"
 
+var adminTokenRule = regexp.MustCompile(`^\S.{14,}\S$`)
+
 type config struct {
 	listen, metricsListen string
 	stateDir              string
+	adminToken            string
 	logLevel              slog.Level
 	logJSON               bool
 	policies              []*policyConfig
@@ -39,6 +43,7 @@ type policyConfig struct {
 	subjectField string
 	store        storeConfig
 	storeTimeout time.Duration
+	ignoreLoss   bool
 }
 
 // loadConfig returns settings that are valid, or an error that lists every fault.
@@ -67,9 +72,9 @@ func loadConfig(flags *pflag.FlagSet) (*config, error) {
 		cfg.policies = append(cfg.policies, p)
 	}
 	if !slices.ContainsFunc(cfg.policies, (*policyConfig).broken) {
-		checkSharedTokens(cfg.policies, report)
+		checkSharing(cfg.policies, report)
 	}
-	warnOfRedisKeys(top, policies, cfg.policies)
+	warnOfIdleKeys(top, policies, cfg.policies)
 	cfg.warnings = report.Warnings
 	return cfg, report.Err()
 }
@@ -108,6 +113,9 @@ func readServer(r settings.Reader) *config {
 		logJSON:       r.Choice("log_format", "text", "json") == "json",
 	}
 	_ = cfg.logLevel.UnmarshalText([]byte(r.Choice("log_level", "debug", "info", "warn", "error"))) // Choice reports it
+	if cfg.adminToken, _ = r.Secret("admin_token"); cfg.adminToken != "" && !adminTokenRule.MatchString(cfg.adminToken) {
+		r.Fault("admin_token", "must be 16 or more characters, with no space at either end and no line break")
+	}
 	if cfg.metricsListen == cfg.listen && !strings.HasSuffix(cfg.listen, ":0") {
 		r.Fault("metrics_listen", "is the same as listen; remove it to serve /metrics there")
 	}
@@ -143,6 +151,7 @@ func readPolicy(r settings.Reader, name, stateDir string) (p *policyConfig, hasS
 		subjectField: r.Text("subject_field"),
 		store:        readStore(r, stateDir),
 		storeTimeout: r.Duration("store_timeout", time.Millisecond),
+		ignoreLoss:   r.Choice("on_loss", "refuse", "allow") == "allow",
 	}
 	var err error
 	if p.format, err = signing.NewDjango(p.signing); err != nil {
@@ -155,13 +164,16 @@ func (p *policyConfig) broken() bool {
 	return p.format == nil || p.signing.Secrets[0] == "" || p.store.label == ""
 }
 
-// checkSharedTokens refuses two policies under each of which one token would pass once.
-func checkSharedTokens(policies []*policyConfig, report *settings.Report) {
+// checkSharing refuses two policies of which one would undo the other's promise.
+func checkSharing(policies []*policyConfig, report *settings.Report) {
 	for i, a := range policies {
 		for _, b := range policies[:i] {
 			if slices.ContainsFunc(a.format.Signers(), b.accepts) && a.store.place() != b.store.place() {
 				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
 					"give each its own salt, or both the same store and key_prefix", b.name, a.name)
+			}
+			if a.store.place() == b.store.place() && a.store.trustEmpty != b.store.trustEmpty {
+				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.name, a.name)
 			}
 		}
 	}

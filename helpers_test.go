@@ -1,6 +1,7 @@
 package main
 
 import (
+	"flag"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -21,6 +22,7 @@ func TestMain(m *testing.M) {
 			os.Unsetenv(name)
 		}
 	}
+	_ = flag.Set("test.parallel", "6") // these tests mostly wait, and -parallel still wins
 	os.Exit(m.Run())
 }
 
@@ -55,7 +57,10 @@ func openGate(t testing.TB, store, yaml string) *gate {
 	if !strings.Contains(yaml, "store_timeout") {
 		yaml += "\nstore_timeout: 20s" // a busy test machine is no store fault
 	}
-	cfg, err := load(t, "secret: "+testSecret+"\n"+yaml, "--store", store, "--state-dir", t.TempDir())
+	if !strings.Contains(yaml, "state_dir") {
+		yaml += "\nstate_dir: " + t.TempDir()
+	}
+	cfg, err := load(t, "secret: "+testSecret+"\n"+yaml, "--store", store)
 	if err != nil {
 		t.Fatal(err)
 	}

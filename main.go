@@ -36,26 +36,34 @@ type gate struct {
 // newGate opens the stores of some of the configuration's policies.
 func newGate(cfg *config, policies []*policyConfig, log *slog.Logger, lookOnly bool) (*gate, error) {
 	g := &gate{config: cfg, policies: map[string]*policy{}, stores: map[storeConfig]*watchedStore{}, metrics: newMetrics(), log: log}
-	longest := lifetimes(cfg.policies)
+	longest := reaches(cfg.policies)
 	for _, p := range policies {
 		s := g.stores[p.store]
 		if s == nil {
-			opened, err := p.store.open(lookOnly)
-			if err != nil {
-				g.close()
-				return nil, fmt.Errorf("store %s: %w", p.store.label, err)
-			}
-			s = &watchedStore{blacklist: opened, config: p.store, metrics: g.metrics.forStore(p.store.label), log: log.With("store", p.store.label)}
+			label := p.store.label
+			active := func() bool { return g.fenceActive(label) }
+			s = &watchedStore{config: p.store, metrics: g.metrics.forStore(label, active), log: log.With("store", label)}
 			g.stores[p.store] = s
 		}
-		s.timeout = max(s.timeout, p.storeTimeout)
-		g.policies[p.name] = &policy{policyConfig: p, blacklist: s, lifetimes: longest, metrics: g.metrics.forPolicy(p.name), now: time.Now}
+		s.serves(p)
+		g.policies[p.name] = &policy{policyConfig: p, blacklist: s, reaches: longest, metrics: g.metrics.forPolicy(p.name), now: time.Now}
+	}
+	for _, s := range g.stores {
+		opened, err := s.config.open(s.timeout, lookOnly, s.noteLoss)
+		if err != nil {
+			g.close()
+			return nil, fmt.Errorf("store %s: %w", s.config.label, err)
+		}
+		s.blacklist = opened
 	}
 	return g, nil
 }
 
 func (g *gate) close() {
 	for _, s := range g.stores {
+		if s.blacklist == nil {
+			continue
+		}
 		if err := s.Close(); err != nil {
 			s.log.Warn("the store did not close cleanly", "error", s.explain(err))
 		}

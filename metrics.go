@@ -8,6 +8,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"oncegate/internal/store"
 )
 
 var (
@@ -20,7 +22,7 @@ var (
 // and so that no label can come from a request.
 type metrics struct {
 	registry                                   *prometheus.Registry
-	verifications, peeks, storeErrors          *prometheus.CounterVec
+	verifications, peeks, storeErrors, losses  *prometheus.CounterVec
 	verifyDuration, replayDelay, storeDuration *prometheus.HistogramVec
 	storeUp                                    *prometheus.GaugeVec
 }
@@ -47,6 +49,7 @@ func newMetrics() *metrics {
 		replayDelay:    histogram("oncegate_replay_delay_seconds", "Time from a token's first use to its replay.", "policy", replayBuckets),
 		storeUp:        gauge("oncegate_store_up", "1 if the store's latest answer was no fault.", "store"),
 		storeErrors:    counter("oncegate_store_errors_total", "Requests for which the store failed or timed out.", "store"),
+		losses:         counter("oncegate_store_losses_total", "Losses of data that this process has learnt of.", "store", "cause"),
 		storeDuration:  histogram("oncegate_store_duration_seconds", "Time that a request waited for the store.", "store", latencyBuckets),
 	}
 }
@@ -85,12 +88,28 @@ type storeMetrics struct {
 	up       prometheus.Gauge
 	errors   prometheus.Counter
 	duration prometheus.Observer
+	losses   map[string]prometheus.Counter
 }
 
-func (m *metrics) forStore(label string) storeMetrics {
-	return storeMetrics{
+// forStore may be called again with one label, for a second key_prefix in one Redis.
+func (m *metrics) forStore(label string, fenceActive func() bool) storeMetrics {
+	_ = m.registry.Register(prometheus.NewGaugeFunc(prometheus.GaugeOpts{ // fails only for that second call
+		Name: "oncegate_fence_active", Help: "1 while a fence can still refuse an unexpired token.",
+		ConstLabels: prometheus.Labels{"store": label},
+	}, func() float64 {
+		if fenceActive() {
+			return 1
+		}
+		return 0
+	}))
+	s := storeMetrics{
 		up:       m.storeUp.WithLabelValues(label),
 		errors:   m.storeErrors.WithLabelValues(label),
 		duration: m.storeDuration.WithLabelValues(label),
+		losses:   map[string]prometheus.Counter{},
 	}
+	for _, cause := range store.Causes {
+		s.losses[cause] = m.losses.WithLabelValues(label, cause)
+	}
+	return s
 }

@@ -23,6 +23,7 @@ const (
 	resultExpired
 	resultNotYetValid
 	resultReplayed
+	resultStateLost
 	resultProbe
 	resultCount
 )
@@ -42,6 +43,7 @@ var results = [resultCount]struct {
 	resultExpired:          {"expired", http.StatusUnauthorized, "This token has expired."},
 	resultNotYetValid:      {"not_yet_valid", http.StatusUnauthorized, "This token is dated in the future."},
 	resultReplayed:         {"replayed", http.StatusForbidden, "This token has already been used."},
+	resultStateLost:        {"state_lost", http.StatusForbidden, "It is no longer known whether this token was used. Ask for a new one."},
 	resultProbe:            {"probe", http.StatusForbidden, "This kind of request neither uses a token nor passes."},
 }
 

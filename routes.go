@@ -31,6 +31,9 @@ func (g *gate) routes() *http.ServeMux {
 	mux.Handle("/page/nginx/{policy}", g.withPolicy(serveNginxPage))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", g.serveReady)
+	if g.config.adminToken != "" {
+		mux.Handle("/admin/", g.adminRoutes())
+	}
 	if g.config.metricsListen == "" {
 		g.metrics.route(mux)
 	}

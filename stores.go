@@ -1,12 +1,15 @@
 package main
 
 import (
+	"crypto/x509"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"oncegate/internal/settings"
+	"oncegate/internal/store"
 	"oncegate/internal/store/redisstore"
 	"oncegate/internal/store/sqlstore"
 )
@@ -17,15 +20,27 @@ type storeConfig struct {
 	sqlitePath string
 	redis      redisstore.Address
 	keyPrefix  string
+	caPEM      string
+	trustEmpty bool
+	stateDir   string
 }
 
-// The keys that only a Redis store reads.
-var redisKeys = []string{"key_prefix"}
+// storeKeys are the keys that only some stores read.
+var storeKeys = []struct {
+	name, needs string
+	readBy      func(storeConfig) bool
+}{
+	{"key_prefix", "Redis", storeConfig.isRedis},
+	{"on_loss", "Redis", storeConfig.isRedis},
+	{"trust_empty_store", "Redis", storeConfig.isRedis},
+	{"store_ca_file", "reached over TLS", func(c storeConfig) bool { return c.redis.UsesTLS() }},
+}
 
 var hostAndPort = regexp.MustCompile(`^[\w.-]+:\d{1,5}(/\d+)?$`)
 
 func readStore(r settings.Reader, stateDir string) storeConfig {
-	url, keyPrefix := r.Text("store"), r.Text("key_prefix")
+	url := r.Text("store")
+	c := storeConfig{keyPrefix: r.Text("key_prefix"), caPEM: readCA(r), trustEmpty: r.Bool("trust_empty_store"), stateDir: stateDir}
 	scheme, rest, _ := strings.Cut(url, ":")
 	switch {
 	case url == "":
@@ -34,16 +49,44 @@ func readStore(r settings.Reader, stateDir string) storeConfig {
 		return sqliteAt(r, strings.TrimPrefix(rest, "//"))
 	case hostAndPort.MatchString(url):
 		r.Fault("store", "needs a scheme, as in redis://%s", url)
-	case scheme == "redis":
-		address, err := redisstore.ParseAddress(url)
-		if err == nil {
-			return storeConfig{label: address.String(), redis: address, keyPrefix: keyPrefix}
+	case slices.Contains(redisstore.Schemes, scheme):
+		var err error
+		if c.redis, err = redisstore.ParseAddress(url); err != nil {
+			r.Fault("store", "%v", err)
+			break
 		}
-		r.Fault("store", "%v", err)
+		if c.redis.IsCluster() && strings.Contains(c.keyPrefix, "{") {
+			r.Fault("key_prefix", "must not hold { in a Cluster, where that would put every marker on one master")
+		}
+		c.label = c.redis.String()
+		return c
 	default:
-		r.Fault("store", "must start with redis:// or sqlite:")
+		r.Fault("store", "must start with sqlite: or with one of %s://", strings.Join(redisstore.Schemes, "://, "))
 	}
 	return storeConfig{}
+}
+
+func readCA(r settings.Reader) string {
+	path := r.Text("store_ca_file")
+	if path == "" {
+		return ""
+	}
+	text, err := settings.ReadText(path)
+	if err != nil {
+		r.Fault("store_ca_file", "%v", err)
+	} else if !x509.NewCertPool().AppendCertsFromPEM(text) {
+		r.Fault("store_ca_file", "holds no PEM certificate")
+	}
+	return string(text)
+}
+
+func (c storeConfig) rootCAs() *x509.CertPool {
+	if c.caPEM == "" {
+		return nil
+	}
+	pool := x509.NewCertPool()
+	pool.AppendCertsFromPEM([]byte(c.caPEM))
+	return pool
 }
 
 func sqliteAt(r settings.Reader, path string) storeConfig {
@@ -59,24 +102,27 @@ func (c storeConfig) isRedis() bool { return c.redis != redisstore.Address{} }
 // place is equal for two stores that see each other's uses.
 func (c storeConfig) place() [2]string { return [2]string{c.label, c.keyPrefix} }
 
-// warnOfRedisKeys names the keys that reach no Redis store. They are no fault, so that
-// ONCEGATE_STORE can point one file at another kind of store.
-func warnOfRedisKeys(top settings.Reader, typed []settings.Policy, policies []*policyConfig) {
-	anyRedis := slices.ContainsFunc(policies, func(p *policyConfig) bool { return p.store.isRedis() })
-	for i, p := range policies {
-		for _, key := range redisKeys {
+// warnOfIdleKeys names the keys that reach no store which reads them. They are no fault,
+// so that ONCEGATE_STORE can point one file at another kind of store.
+func warnOfIdleKeys(top settings.Reader, typed []settings.Policy, policies []*policyConfig) {
+	for _, key := range storeKeys {
+		readByAny := slices.ContainsFunc(policies, func(p *policyConfig) bool { return key.readBy(p.store) })
+		for i, p := range policies {
 			r := top.For(typed[i])
-			if _, own := typed[i].Values[key]; !p.store.isRedis() && r.IsSet(key) && (own || !anyRedis) {
-				r.Warn(key, "has no effect, since the store is not Redis")
+			if _, own := typed[i].Values[key.name]; !key.readBy(p.store) && r.IsSet(key.name) && (own || !readByAny) {
+				r.Warn(key.name, "has no effect, since the store is not %s", key.needs)
 			}
 		}
 	}
 }
 
 // open does not wait for a server. With lookOnly, it creates nothing.
-func (c storeConfig) open(lookOnly bool) (blacklist, error) {
+func (c storeConfig) open(timeout time.Duration, lookOnly bool, onLoss func(store.Fence)) (blacklist, error) {
 	if c.isRedis() {
-		return redisstore.Open(c.redis), nil
+		return redisstore.Open(redisstore.Options{
+			Address: c.redis, KeyPrefix: c.keyPrefix, RootCAs: c.rootCAs(), Timeout: timeout,
+			StateDir: c.stateDir, TrustEmpty: c.trustEmpty, LookOnly: lookOnly, OnLoss: onLoss,
+		}), nil
 	}
 	return sqlstore.OpenSQLite(c.sqlitePath, lookOnly)
 }

@@ -12,7 +12,7 @@ import (
 type policy struct {
 	*policyConfig
 	blacklist *watchedStore
-	lifetimes map[string]time.Duration
+	reaches   map[string]reach
 	metrics   *policyMetrics
 	now       func() time.Time
 }
@@ -50,6 +50,8 @@ func (p *policy) verify(req request) verdict {
 		return verdict{result: resultStoreUnavailable}
 	case outcome.State == store.Spent:
 		return verdict{result: resultReplayed, firstUse: outcome.FirstUse}
+	case outcome.State == store.Lost:
+		return verdict{result: resultStateLost}
 	case outcome.State != store.Fresh:
 		return verdict{result: resultStoreUnavailable}
 	case p.now().After(p.expiry(token)):

@@ -15,8 +15,6 @@ import (
 const (
 	pingEvery  = 500 * time.Millisecond
 	cleanEvery = 5 * time.Second
-	// A store that fails on and off is logged no more often than this.
-	complainEvery = 10 * time.Second
 )
 
 // watchedStore shows a store's health in the log and the metrics.
@@ -27,8 +25,25 @@ type watchedStore struct {
 	metrics storeMetrics
 	log     *slog.Logger
 
-	lastComplaint atomic.Int64 // Unix nanoseconds
-	complained    atomic.Bool
+	policies, refusing    int // how many use it, and how many of those obey its fence
+	faultLog, evictionLog throttle
+	complained            atomic.Bool
+}
+
+func (s *watchedStore) serves(p *policyConfig) {
+	s.timeout = max(s.timeout, p.storeTimeout)
+	s.policies++
+	if !p.ignoreLoss {
+		s.refusing++
+	}
+}
+
+// throttle keeps trouble that goes on from filling the log.
+type throttle struct{ last atomic.Int64 }
+
+func (t *throttle) due() bool {
+	last, now := t.last.Load(), time.Now().UnixNano()
+	return time.Duration(now-last) > 10*time.Second && t.last.CompareAndSwap(last, now)
 }
 
 func (s *watchedStore) Claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
@@ -62,8 +77,7 @@ func (s *watchedStore) note(err error) error {
 	}
 	err = s.explain(err)
 	s.metrics.up.Set(0)
-	last, now := s.lastComplaint.Load(), time.Now().UnixNano()
-	if time.Duration(now-last) > complainEvery && s.lastComplaint.CompareAndSwap(last, now) {
+	if s.faultLog.due() {
 		s.log.Error("the store is unavailable, so its tokens are refused", "error", err)
 		s.complained.Store(true)
 	}
@@ -83,9 +97,20 @@ func (s *watchedStore) explain(err error) error {
 	return err
 }
 
-// watch keeps the store's health current when no request comes.
+// watch keeps the store's health current, and notices a loss, when no request comes.
+// It logs the store's advice once it first answers.
 func (s *watchedStore) watch(ctx context.Context) {
-	repeat(ctx, pingEvery, func() { _ = s.ping(ctx) })
+	advised := false
+	repeat(ctx, pingEvery, func() {
+		if s.ping(ctx) != nil || advised {
+			return
+		}
+		advice, err := s.advice(ctx)
+		for _, line := range advice {
+			s.log.Warn(line)
+		}
+		advised = ctx.Err() != nil || s.note(err) == nil
+	})
 }
 
 func (s *watchedStore) clean(ctx context.Context) {

@@ -4,6 +4,7 @@ package e2e
 import (
 	"bytes"
 	"crypto/rand"
+	"flag"
 	"fmt"
 	"io"
 	"io/fs"
@@ -33,6 +34,7 @@ var binFolder string
 func TestMain(m *testing.M) {
 	binFolder = must(os.MkdirTemp("", "oncegate-e2e-"))
 	defer os.RemoveAll(binFolder)
+	_ = flag.Set("test.parallel", "6") // these tests mostly wait, and -parallel still wins
 	m.Run()
 }
 

@@ -33,6 +33,9 @@ func InAPIRequest(w http.ResponseWriter, r *http.Request) (string, error) {
 	return first(inQuery(r.URL.RawQuery, field), posted, inBearer(r.Header))
 }
 
+// Bearer looks in a Bearer header alone.
+func Bearer(header http.Header) (string, error) { return first(inBearer(header)) }
+
 // first takes the token of the first place that has one. Within a place all must agree,
 // or the application could act on another token than the one that was spent.
 func first(places ...[]string) (string, error) {

@@ -23,6 +23,8 @@ var Keys = []Key{
 	{Name: "listen", Server: true, Default: "127.0.0.1:9180", Help: "serve on `host:port`, or on unix:PATH"},
 	{Name: "metrics_listen", Server: true, MayBeEmpty: true, Help: "serve /metrics on this `host:port` instead"},
 	{Name: "state_dir", Server: true, Default: "oncegate-data", Help: "`folder` for oncegate's own files"},
+	{Name: "admin_token", Server: true, MayBeEmpty: true},
+	{Name: "admin_token_file", Server: true, MayBeEmpty: true, Help: "`file` that holds the token for /admin/"},
 	{Name: "log_level", Server: true, Default: "info", Help: "`level`: debug, info, warn or error"},
 	{Name: "log_format", Server: true, Default: "text", Help: "`format`: text or json"},
 
@@ -38,8 +40,11 @@ var Keys = []Key{
 	{Name: "clock_skew", Default: "2s", Help: "`time` by which clocks may disagree"},
 	{Name: "subject_field", Default: "user_id", Help: "payload `field` that says whose token it is"},
 	{Name: "store", Help: "`URL` of the store (default: SQLite in the state folder)"},
+	{Name: "store_ca_file", MayBeEmpty: true, Help: "PEM `file` of the authority that signed the store's certificate"},
 	{Name: "store_timeout", Default: "1s", Help: "longest `time` that a request waits for the store"},
 	{Name: "key_prefix", Default: "used_token:", Help: "`text` that every Redis key starts with"},
+	{Name: "on_loss", Default: "refuse", Help: "`action` on older tokens after Redis loses data: refuse or allow"},
+	{Name: "trust_empty_store", Default: "true", Help: "`true` or false: whether an empty Redis with no record of use is new"},
 }
 
 const envPrefix = "ONCEGATE_"

@@ -115,6 +115,18 @@ func (r Reader) Choice(name string, choices ...string) string {
 	return ""
 }
 
+// Bool takes the spellings of YAML and of shells.
+func (r Reader) Bool(name string) bool {
+	switch strings.ToLower(strings.TrimSpace(r.Text(name))) {
+	case "true", "yes", "on", "1":
+		return true
+	case "false", "no", "off", "0":
+	default:
+		r.Fault(name, "must be true or false")
+	}
+	return false
+}
+
 // Duration is a time that is no shorter than least.
 func (r Reader) Duration(name string, least time.Duration) time.Duration {
 	d, ok := parseDuration(r.Text(name))

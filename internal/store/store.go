@@ -16,6 +16,10 @@ type Claim struct {
 	Now     time.Time
 	// TTL is how long from Now the use must be remembered.
 	TTL time.Duration
+	// MaxAge and ClockSkew are the longest of any policy that accepts the token.
+	MaxAge, ClockSkew time.Duration
+	// IgnoreLoss lets the token past a fence.
+	IgnoreLoss bool
 	// Peek asks for the outcome and spends nothing.
 	Peek bool
 }
@@ -28,6 +32,7 @@ const (
 	_     State = iota
 	Fresh       // never used, or used by this same attempt
 	Spent
+	Lost // it may have been spent, and the record of that is gone
 )
 
 // Outcome answers a Claim.

@@ -41,8 +41,13 @@ func StartRedis(t testing.TB, args ...string) *Redis {
 // Start runs the server, with more arguments for this run, and waits until it has loaded its data.
 func (r *Redis) Start(more ...string) {
 	r.t.Helper()
-	base := []string{"--bind", "127.0.0.1", "--port", r.Port(), "--dir", r.Dir, "--save", ""}
-	r.Process = Start(r.t, exec.Command(Program(r.t, "redis-server"), slices.Concat(base, r.args, more)...))
+	base := []string{"--bind", "127.0.0.1", "--port", r.Port(), "--dir", r.Dir, "--save", "", "--repl-diskless-sync-delay", "0"}
+	r.run(slices.Concat(base, r.args, more))
+}
+
+func (r *Redis) run(args []string) {
+	r.t.Helper()
+	r.Process = Start(r.t, exec.Command(Program(r.t, "redis-server"), args...))
 	Eventually(r.t, "Redis to listen", func() bool { return Listens(r.Address) })
 	Eventually(r.t, "Redis to load", func() bool {
 		err := r.Client.Ping(r.t.Context()).Err()

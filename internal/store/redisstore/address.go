@@ -6,40 +6,118 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
 
+// Schemes are the kinds of URL that ParseAddress reads.
+var Schemes = []string{"redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel", "redis+cluster", "rediss+cluster"}
+
 // Address is a parsed store URL.
 type Address struct {
-	scheme             string
-	host               string // host:port, or a socket's path
-	db                 int
-	username, password string
+	scheme string
+	hosts  string // host:port[,host:port], or a socket's path
+	master string
+	db     int
+
+	username, password                 string
+	sentinelUsername, sentinelPassword string
 }
 
-// ParseAddress reads a redis:// URL. Its errors quote no part of it: in a URL that is
-// wrong, any part may be the password.
+// net/url does not take a list of hosts, so they are cut out first.
+var hostList = regexp.MustCompile(`^([a-z+]+://(?:[^/?#]*@)?)([^/?#@]*)((?:/[^?#@]*)?(?:\?[^#@]*)?)$`)
+
+var errSyntax = errors.New("is not SCHEME://[USER:PASSWORD@]HOST[:PORT][/DB]; percent-encode any of /?#%@ in the password")
+
+// ParseAddress reads a URL with one of the Schemes. Its errors quote no part of it: in a URL
+// that is wrong, any part may be the password.
 func ParseAddress(raw string) (Address, error) {
-	u, err := url.Parse(raw)
-	if err != nil || u.Hostname() == "" || strings.Contains(raw, "#") {
-		return Address{}, errors.New("is not redis://[USER:PASSWORD@]HOST[:PORT][/DB]; percent-encode any of /?#%@ in the password")
+	parts := hostList.FindStringSubmatch(raw)
+	if parts == nil {
+		return Address{}, errSyntax
 	}
-	if u.RawQuery != "" {
-		return Address{}, errors.New("takes no ?options; store_timeout sets the timeout")
+	u, err := url.Parse(parts[1] + "host" + parts[3])
+	if err != nil {
+		return Address{}, errSyntax
 	}
-	a := Address{scheme: u.Scheme, host: net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), "6379")), username: u.User.Username()}
+	options, err := url.ParseQuery(u.RawQuery)
+	if err != nil {
+		return Address{}, errSyntax
+	}
+	take := func(name string) string {
+		defer options.Del(name)
+		return options.Get(name)
+	}
+	a := Address{scheme: u.Scheme, username: u.User.Username()}
 	a.password, _ = u.User.Password()
-	if a.db, err = strconv.Atoi(cmp.Or(strings.Trim(u.Path, "/"), "0")); err != nil || a.db < 0 {
+	db := strings.Trim(u.Path, "/")
+	switch {
+	case a.scheme == "unix":
+		if a.hosts, db = u.Path, take("db"); parts[2] != "" || a.hosts == "" {
+			err = errors.New("must be unix:///PATH[?db=N], with three slashes")
+		}
+	case a.isSentinel():
+		a.sentinelUsername, a.sentinelPassword = take("sentinel_username"), take("sentinel_password")
+		if a.master, db, _ = strings.Cut(db, "/"); a.master == "" {
+			return Address{}, errors.New("must name the master, as in redis+sentinel://HOST:PORT/MASTER")
+		}
+		a.hosts, err = parseHosts(parts[2], "26379")
+	default:
+		a.hosts, err = parseHosts(parts[2], "6379")
+	}
+	if err != nil {
+		return Address{}, err
+	}
+	a.db, err = strconv.Atoi(cmp.Or(db, "0"))
+	switch {
+	case err != nil || a.db < 0:
 		return Address{}, errors.New("must end in a database number, such as /0")
+	case len(options) > 0:
+		return Address{}, errors.New("takes no such ?option; store_timeout sets the timeout")
+	case a.IsCluster() && a.db != 0:
+		return Address{}, errors.New("names a database, and a Cluster has only 0")
+	case strings.Contains(a.hosts, ",") && !strings.Contains(a.scheme, "+"):
+		return Address{}, errors.New("has several hosts, which needs redis+sentinel:// or redis+cluster://")
 	}
 	return a, nil
 }
 
-// String names the store without its credentials.
+// parseHosts sorts them, so that their order does not make another store.
+func parseHosts(list, defaultPort string) (string, error) {
+	var hosts []string
+	for host := range strings.SplitSeq(list, ",") {
+		u, err := url.Parse("//" + host)
+		if err != nil || u.Hostname() == "" {
+			return "", errSyntax
+		}
+		hosts = append(hosts, net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), defaultPort)))
+	}
+	slices.Sort(hosts)
+	return strings.Join(hosts, ","), nil
+}
+
+// String names the store without its credentials. The record in state_dir is filed under it.
 func (a Address) String() string {
-	return fmt.Sprintf("%s://%s/%d", a.scheme, a.host, a.db)
+	switch {
+	case a.scheme == "unix":
+		return fmt.Sprintf("unix://%s?db=%d", a.hosts, a.db)
+	case a.isSentinel():
+		return fmt.Sprintf("%s://%s/%s/%d", a.scheme, a.hosts, a.master, a.db)
+	case a.IsCluster():
+		return a.scheme + "://" + a.hosts
+	}
+	return fmt.Sprintf("%s://%s/%d", a.scheme, a.hosts, a.db)
 }
 
 // Passwords lists what must be kept out of messages.
-func (a Address) Passwords() []string { return []string{a.password} }
+func (a Address) Passwords() []string { return []string{a.password, a.sentinelPassword} }
+
+// UsesTLS reports a rediss scheme.
+func (a Address) UsesTLS() bool { return strings.HasPrefix(a.scheme, "rediss") }
+
+// IsCluster reports a +cluster scheme.
+func (a Address) IsCluster() bool { return strings.HasSuffix(a.scheme, "+cluster") }
+
+func (a Address) isSentinel() bool { return strings.HasSuffix(a.scheme, "+sentinel") }

@@ -1,9 +1,13 @@
 package redisstore
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"time"
+
+	"github.com/redis/go-redis/v9"
 
 	"oncegate/internal/store"
 )
@@ -16,13 +20,13 @@ const (
 	markerLength = attemptStart + 20
 )
 
-func markerValue(c store.Claim) string {
+func markerValue(c *store.Claim) string {
 	return fmt.Sprintf(markerFormat, c.Now.UnixMilli(), c.Attempt)
 }
 
-// readMarker says what an existing marker means for a claim. Any value means spent,
+// parseMarker says what an existing marker means for a claim. Any value means spent,
 // whoever wrote it, unless this same attempt did.
-func readMarker(value string, c store.Claim) store.Outcome {
+func parseMarker(value string, c *store.Claim) store.Outcome {
 	if len(value) != markerLength || value[0] != '1' {
 		return store.Outcome{State: store.Spent}
 	}
@@ -34,4 +38,45 @@ func readMarker(value string, c store.Claim) store.Outcome {
 		return store.Outcome{State: store.Fresh}
 	}
 	return store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(millis)}
+}
+
+// action is what a step does to a marker.
+type action int
+
+const (
+	noAction action = iota
+	writeMarker
+	readMarker
+	eraseMarker
+)
+
+const eraseIfOurs = `if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0`
+
+func (st step) command(ctx context.Context, pipe redis.Pipeliner) redis.Cmder {
+	switch c := st.claim; st.action {
+	case writeMarker:
+		return pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
+	case readMarker:
+		return pipe.Get(ctx, c.Key)
+	case eraseMarker:
+		return pipe.Eval(ctx, eraseIfOurs, []string{c.Key}, markerValue(c))
+	}
+	return nil
+}
+
+// result puts what the step's command returned into r.
+func (st step) result(cmd redis.Cmder, r *reply) error {
+	switch cmd := cmd.(type) {
+	case *redis.BoolCmd:
+		r.written = cmd.Val()
+		return cmd.Err()
+	case *redis.StringCmd:
+		switch value, err := cmd.Result(); {
+		case err == nil, redis.HasErrorPrefix(err, "WRONGTYPE"):
+			r.found = parseMarker(value, st.claim)
+		case !errors.Is(err, redis.Nil):
+			return err
+		}
+	}
+	return nil
 }

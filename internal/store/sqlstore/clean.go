@@ -16,9 +16,14 @@ func (s *Store) Clean(ctx context.Context, before time.Time) (total int64, err e
 	for {
 		var deleted int64
 		err := s.transact(ctx, func(tx *sql.Tx) (err error) {
-			deleted, err = affected(tx.ExecContext(ctx, `
-				DELETE FROM oncegate_uses WHERE token_id IN
-				(SELECT token_id FROM oncegate_uses WHERE expires_at < $1 LIMIT $2)`, before.UnixMilli(), cleanBatch))
+			const expired = `SELECT token_id, signer, issued_at FROM oncegate_uses WHERE expires_at < $1 ORDER BY expires_at, token_id LIMIT $2`
+			if _, err := tx.ExecContext(ctx, `
+				INSERT INTO oncegate_forgotten SELECT signer, MAX(issued_at) FROM (`+expired+`) WHERE true GROUP BY signer
+				ON CONFLICT (signer) DO UPDATE SET issued_at = MAX(issued_at, excluded.issued_at)`, before.UnixMilli(), cleanBatch); err != nil {
+				return err
+			}
+			deleted, err = affected(tx.ExecContext(ctx,
+				`DELETE FROM oncegate_uses WHERE token_id IN (SELECT token_id FROM (`+expired+`))`, before.UnixMilli(), cleanBatch))
 			return err
 		})
 		if err != nil {

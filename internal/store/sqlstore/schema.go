@@ -18,7 +18,12 @@ var migrations = []string{`
 		used_at    BIGINT NOT NULL,
 		expires_at BIGINT NOT NULL
 	);
-	CREATE INDEX oncegate_uses_by_expiry ON oncegate_uses (expires_at);`,
+	CREATE INDEX oncegate_uses_by_expiry ON oncegate_uses (expires_at);
+	-- The newest token of each signing key whose row was deleted. A raised max_age must not revive it.
+	CREATE TABLE oncegate_forgotten (
+		signer    TEXT PRIMARY KEY,
+		issued_at BIGINT NOT NULL
+	);`,
 }
 
 // migrate keeps the version in a table of its own, since the database may be the application's.

@@ -11,6 +11,8 @@ import (
 
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
+
+	"oncegate/internal/statedir"
 )
 
 // A commit is on disk before it returns, and a transaction takes the write lock when it begins.
@@ -24,7 +26,7 @@ func OpenSQLite(path string, lookOnly bool) (*Store, error) {
 	source := (&url.URL{Scheme: "file", Path: path, RawQuery: sqliteOptions}).String()
 	var err error
 	if _, missing := os.Stat(path); lookOnly && missing != nil {
-		source, err = ":memory:", couldCreate(path)
+		source, err = ":memory:", statedir.CouldWrite(filepath.Dir(path))
 	} else {
 		err = createPrivately(path)
 	}
@@ -53,19 +55,6 @@ func createPrivately(path string) error {
 		return err
 	}
 	return file.Close()
-}
-
-// couldCreate tries the nearest folder that exists, and leaves nothing in it.
-func couldCreate(path string) error {
-	folder := filepath.Dir(path)
-	trial, err := os.MkdirTemp(folder, ".oncegate-check-")
-	if errors.Is(err, os.ErrNotExist) && folder != path {
-		return couldCreate(folder)
-	}
-	if err != nil {
-		return err
-	}
-	return os.Remove(trial)
 }
 
 // busy reports that another process holds the lock, and that there is time to try again.

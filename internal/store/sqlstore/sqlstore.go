@@ -55,7 +55,12 @@ func (s *Store) run(ctx context.Context, calls []*batch.Call[store.Claim, store.
 
 func claim(ctx context.Context, tx *sql.Tx, c store.Claim) (store.Outcome, error) {
 	attempt := int64(c.Attempt) //nolint:gosec // Only the bits matter.
-	if !c.Peek {
+	var forgotten bool
+	if err := tx.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM oncegate_forgotten WHERE signer = $1 AND issued_at >= $2)`,
+		c.Signer, c.IssuedAt.UnixMilli()).Scan(&forgotten); err != nil {
+		return store.Outcome{}, err
+	}
+	if !c.Peek && !forgotten {
 		inserted, err := affected(tx.ExecContext(ctx, `
 			INSERT INTO oncegate_uses (token_id, attempt, signer, subject, issued_at, used_at, expires_at)
 			VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (token_id) DO NOTHING`,
@@ -68,6 +73,8 @@ func claim(ctx context.Context, tx *sql.Tx, c store.Claim) (store.Outcome, error
 	err := tx.QueryRowContext(ctx, `SELECT attempt, used_at FROM oncegate_uses WHERE token_id = $1`, c.TokenID).
 		Scan(&firstAttempt, &usedAt)
 	switch {
+	case errors.Is(err, sql.ErrNoRows) && forgotten:
+		return store.Outcome{State: store.Lost}, nil
 	case errors.Is(err, sql.ErrNoRows) && c.Peek, err == nil && firstAttempt == attempt:
 		return store.Outcome{State: store.Fresh}, nil
 	case err != nil:

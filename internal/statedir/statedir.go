@@ -1,0 +1,51 @@
+// Package statedir writes files that must survive a crash.
+package statedir
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+)
+
+// CouldWrite reports whether files could be made in folder, which need not exist. It leaves nothing behind.
+func CouldWrite(folder string) error {
+	trial, err := os.MkdirTemp(folder, ".oncegate-trial-")
+	if parent := filepath.Dir(folder); errors.Is(err, os.ErrNotExist) && parent != folder {
+		if _, missing := os.Lstat(folder); missing != nil {
+			return CouldWrite(parent)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return os.Remove(trial)
+}
+
+// Write replaces a file whole, and returns once it is on disk.
+func Write(path string, data []byte) error {
+	folder := filepath.Dir(path)
+	if err := os.MkdirAll(folder, 0o700); err != nil {
+		return err
+	}
+	file, err := os.CreateTemp(folder, ".new-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(file.Name())
+	_, err = file.Write(data)
+	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(file.Name(), path); err != nil {
+		return err
+	}
+	// The file's name is in its folder, which may be new itself, as may the one above.
+	for range 3 {
+		if dir, err := os.Open(folder); err == nil {
+			_ = dir.Sync() // not every file system can
+			dir.Close()
+		}
+		folder = filepath.Dir(folder)
+	}
+	return nil
+}

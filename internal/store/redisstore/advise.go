@@ -1,0 +1,83 @@
+package redisstore
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// Advise says which of the servers' settings lose data, and which losses cannot be seen.
+// It fails if a server would not take oncegate's writes.
+func (s *Store) Advise(ctx context.Context) (advice []string, err error) {
+	if s.record.TrustEmpty && s.record.unwritable != nil {
+		advice = append(advice, fmt.Sprintf("state_dir cannot be written (%v), so an empty Redis counts as a loss; "+
+			"make it writable, or set trust_empty_store: false", s.record.unwritable))
+	}
+	shards, err := s.discover(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, shard := range shards {
+		client, err := shard.master(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if err := shard.tryWriting(ctx, client); err != nil {
+			return nil, err
+		}
+		pipe := client.Pipeline()
+		said := askServer(ctx, pipe, true)
+		_, _ = pipe.Exec(ctx) // each command holds its own error
+		if err := said.err(); err != nil {
+			return nil, err
+		}
+		advice = append(advice, said.advice()...)
+	}
+	slices.Sort(advice)
+	return slices.Compact(advice), nil
+}
+
+// tryWriting uses each command that a claim or a fence needs, and leaves nothing.
+func (s *shard) tryWriting(ctx context.Context, client *redis.Client) error {
+	key := s.pulseKey + ":trial"
+	return client.Watch(ctx, func(tx *redis.Tx) error {
+		commands, err := tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+			pipe.ZAddGT(ctx, key, redis.Z{Member: "trial"})
+			pipe.Set(ctx, key, 1, pulseTTL)
+			pipe.Incr(ctx, key)
+			pipe.Expire(ctx, key, 0)
+			return nil
+		})
+		for _, cmd := range commands { // the transaction's own error does not name the command
+			if cmd.Err() != nil && !redis.IsExecAbortError(cmd.Err()) {
+				return cmd.Err()
+			}
+		}
+		return err
+	}, key)
+}
+
+func (r selfReport) advice() (advice []string) {
+	seen := r.server()
+	if seen.Evicted == "" {
+		advice = append(advice, "INFO is denied or incomplete, so oncegate cannot see eviction; use maxmemory-policy noeviction")
+	}
+	if seen.ReplicationID == "" {
+		advice = append(advice, "INFO is denied or incomplete, so oncegate cannot see a restart or a failover, "+
+			"unless it loses the guard or a write of a running sidecar")
+	}
+	if seen.Durable == "" {
+		return append(advice, "CONFIG GET is denied, so oncegate cannot see the eviction policy or the persistence settings, "+
+			"and takes each restart that it sees for a loss")
+	}
+	if policy := r.setting("maxmemory-policy"); policy != "noeviction" {
+		advice = append(advice, "maxmemory-policy is "+policy+", and evicting any key raises the fence; set it to noeviction")
+	}
+	if !r.syncsEveryWrite() {
+		advice = append(advice, "persistence is weak, so each restart of Redis raises the fence; "+
+			"set appendonly yes, appendfsync always and no-appendfsync-on-rewrite no")
+	}
+	return advice
+}

@@ -1,0 +1,166 @@
+package redisstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"oncegate/internal/batch"
+)
+
+// cluster keeps a shard for each master. go-redis finds the nodes, but a pipeline goes straight
+// to one of them and follows no redirect: its evidence must come from the node that took its markers.
+type cluster struct {
+	*Options
+	record *record
+	client *redis.ClusterClient
+
+	updates  *batch.Queue[struct{}, struct{}] // callers that wait together share one update
+	current  atomic.Pointer[slotMap]
+	founding atomic.Bool // this is a first deployment, and not every guard is written yet
+}
+
+type slotMap struct {
+	owners [slotCount]*shard
+	shards map[int]*shard // by first slot
+}
+
+func newCluster(o *Options, r *record) *cluster {
+	c := &cluster{Options: o, record: r, client: redis.NewClusterClient(o.client().Cluster())}
+	c.updates = batch.New(func(ctx context.Context, _ []*batch.Call[struct{}, struct{}]) error { return c.update(ctx) })
+	return c
+}
+
+func (c *cluster) shardFor(ctx context.Context, key string) (*shard, error) {
+	if c.current.Load() == nil {
+		if _, err := c.discover(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return c.current.Load().owners[slotOf(key)], nil
+}
+
+// discover runs with every ping, which is how the map follows a failover or a moved slot.
+func (c *cluster) discover(ctx context.Context) ([]*shard, error) {
+	_, err := c.updates.Do(ctx, struct{}{})
+	return c.known(), err
+}
+
+func (c *cluster) known() []*shard {
+	if m := c.current.Load(); m != nil {
+		return slices.Collect(maps.Values(m.shards))
+	}
+	return nil
+}
+
+func (c *cluster) Close() error {
+	c.updates.Close()
+	c.current.Load().closeExcept(nil)
+	return c.client.Close()
+}
+
+func (c *cluster) update(ctx context.Context) error {
+	c.client.ReloadState(ctx)
+	ranges, err := c.client.ClusterSlots(ctx).Result() //nolint:staticcheck // Redis 6.2 has no CLUSTER SHARDS.
+	if err != nil {
+		return err
+	}
+	old := c.current.Load()
+	next := c.mapSlots(ranges, old)
+	if slot := slices.Index(next.owners[:], nil); slot >= 0 {
+		err = fmt.Errorf("no master of the Cluster serves slot %d", slot)
+	} else if old == nil {
+		err = c.found(ctx, next)
+	}
+	if err != nil {
+		next.closeExcept(old)
+		return err
+	}
+	c.current.Store(next)
+	old.closeExcept(next)
+	return nil
+}
+
+// mapSlots keeps the shards that it can, since their memory is evidence too.
+func (c *cluster) mapSlots(ranges []redis.ClusterSlot, old *slotMap) *slotMap {
+	slices.SortFunc(ranges, func(a, b redis.ClusterSlot) int { return a.Start - b.Start })
+	next := &slotMap{shards: map[int]*shard{}}
+	byMaster := map[string]*shard{}
+	for _, r := range ranges {
+		if len(r.Nodes) == 0 {
+			continue
+		}
+		s := byMaster[r.Nodes[0].Addr]
+		if s == nil && old != nil {
+			s = old.shards[r.Start]
+		}
+		if s == nil {
+			key := c.key("guard", r.Start)
+			master := func(ctx context.Context) (*redis.Client, error) { return c.client.MasterForKey(ctx, key) }
+			s = newShard(c.Options, c.record, r.Start, master, c.founding.Load)
+			s.appeared = old != nil
+		}
+		byMaster[r.Nodes[0].Addr], next.shards[s.slot] = s, s
+		for slot := r.Start; slot <= r.End; slot++ {
+			next.owners[slot] = s
+		}
+	}
+	return next
+}
+
+func (m *slotMap) closeExcept(keep *slotMap) {
+	if m == nil {
+		return
+	}
+	for slot, s := range m.shards {
+		if keep == nil || keep.shards[slot] != s {
+			s.queue.Close()
+		}
+	}
+}
+
+// found writes the guards of a first deployment. A guard on any master shows that the Cluster is
+// not new, unless another sidecar is writing them right now, which the key "founding" shows.
+func (c *cluster) found(ctx context.Context, m *slotMap) error {
+	key := c.key("founding", 0)
+	if !c.founding.Load() {
+		if !c.record.trustsEmpty() || c.record.used() {
+			return nil
+		}
+		var guards int64
+		for _, s := range m.shards {
+			n, err := c.client.Exists(ctx, s.guardKey).Result()
+			if guards += n; err != nil {
+				return err
+			}
+		}
+		if err := c.client.Get(ctx, key).Err(); errors.Is(err, redis.Nil) && guards > 0 {
+			return nil
+		} else if err != nil && !errors.Is(err, redis.Nil) {
+			return err
+		}
+		c.founding.Store(true)
+	}
+	if c.LookOnly {
+		return nil
+	}
+	if err := c.client.Set(ctx, key, 1, time.Minute).Err(); err != nil {
+		return err
+	}
+	for _, s := range m.shards {
+		if _, err := s.queue.Do(ctx, step{}); err != nil {
+			return err
+		}
+	}
+	if err := c.client.Del(ctx, key).Err(); err != nil {
+		return err
+	}
+	c.founding.Store(false)
+	return nil
+}

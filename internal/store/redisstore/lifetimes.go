@@ -1,0 +1,60 @@
+package redisstore
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"oncegate/internal/store"
+)
+
+// A marker lives only for the max_age of the sidecar that wrote it. So that a raised max_age
+// revives nothing, a sorted set records, for each signing key and max_age, the newest token that
+// was spent under it. The member is "SIGNER:MILLISECONDS", and the score is the time of issue.
+
+type lifetime struct {
+	signer string
+	maxAge time.Duration
+}
+
+type lifetimes map[lifetime]int64
+
+// outlived reports that the token may have been spent under a shorter max_age, which it has passed.
+func (l lifetimes) outlived(c store.Claim, now time.Time) bool {
+	for short, newest := range l {
+		if short.signer == c.Signer && short.maxAge < c.MaxAge.Truncate(time.Millisecond) &&
+			c.IssuedAt.Unix() <= newest && now.Sub(c.IssuedAt) > short.maxAge {
+			return true
+		}
+	}
+	return false
+}
+
+// noteLifetimes goes before the markers in the pipeline. It has something to write about once a second.
+func (s *shard) noteLifetimes(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) *redis.IntCmd {
+	var news []redis.Z
+	for _, c := range claims {
+		if c.IssuedAt.Unix() > s.noted[lifetime{c.Signer, c.MaxAge.Truncate(time.Millisecond)}] {
+			news = append(news, redis.Z{Member: fmt.Sprintf("%s:%d", c.Signer, c.MaxAge.Milliseconds()), Score: float64(c.IssuedAt.Unix())})
+		}
+	}
+	if news == nil {
+		return nil
+	}
+	return pipe.ZAddGT(ctx, s.lifetimesKey, news...)
+}
+
+func parseLifetimes(set []redis.Z) lifetimes {
+	l := make(lifetimes, len(set))
+	for _, z := range set {
+		member, _ := z.Member.(string)
+		signer, text, _ := strings.Cut(member, ":")
+		millis, _ := strconv.ParseInt(text, 10, 64) // 0 refuses the most
+		l[lifetime{signer, time.Duration(millis) * time.Millisecond}] = int64(z.Score)
+	}
+	return l
+}
