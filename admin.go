@@ -1,19 +1,30 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"encoding/json"
+	"errors"
 	"net/http"
 
 	"oncegate/internal/locate"
+	"oncegate/internal/store"
 )
 
 // adminRoutes asks for the admin token before anything else, so that no one learns even a policy's name without it.
 func (g *gate) adminRoutes() http.HandlerFunc {
 	mux := http.NewServeMux()
-	mux.Handle("GET /admin/fence/{policy}", g.withPolicy(showFence))
-	mux.Handle("DELETE /admin/fence/{policy}", g.withPolicy(liftFence))
+	for pattern, handle := range map[string]adminHandler{
+		"POST /admin/tokens/{policy}":  issueToken,
+		"POST /admin/revoke/{policy}":  revokeTokens,
+		"GET /admin/history/{policy}":  showHistory,
+		"GET /admin/fence/{policy}":    showFence,
+		"DELETE /admin/fence/{policy}": liftFence,
+	} {
+		mux.Handle(pattern, g.withPolicy(handle.serve))
+	}
 
 	want := sha256.Sum256([]byte(g.config.adminToken)) // hashed, so that its length does not show either
 	return func(w http.ResponseWriter, r *http.Request) {
@@ -27,27 +38,54 @@ func (g *gate) adminRoutes() http.HandlerFunc {
 	}
 }
 
-func showFence(w http.ResponseWriter, r *http.Request, p *policy) {
-	if err := p.blacklist.ping(r.Context()); err != nil {
-		storeFault(w, err)
-		return
+// adminHandler leaves its errors to serve.
+type adminHandler func(http.ResponseWriter, *http.Request, *policy) error
+
+func (handle adminHandler) serve(w http.ResponseWriter, r *http.Request, p *policy) {
+	err := handle(w, r, p)
+	switch _, ours := errors.AsType[failure](err); {
+	case err == nil:
+	case ours:
+		writeError(w, http.StatusServiceUnavailable, "the store is unavailable: "+err.Error())
+	case errors.Is(err, store.ErrRejected):
+		writeError(w, http.StatusUnprocessableEntity, err.Error())
+	case errors.Is(err, locate.ErrTooLarge):
+		writeError(w, http.StatusRequestEntityTooLarge, err.Error())
+	default:
+		writeError(w, http.StatusBadRequest, err.Error())
 	}
-	writeJSON(w, http.StatusOK, p.fenceStatus())
 }
 
-func liftFence(w http.ResponseWriter, r *http.Request, p *policy) {
+func readJSON(w http.ResponseWriter, r *http.Request, into any) error {
+	body, err := locate.ReadBody(w, r)
+	if err != nil {
+		return err
+	}
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	decoder.DisallowUnknownFields()
+	if !json.Valid(body) || decoder.Decode(into) != nil { // its errors could quote a token
+		return errors.New("the body is not a JSON object, or has an unknown field, or a field of the wrong type")
+	}
+	return nil
+}
+
+func showFence(w http.ResponseWriter, r *http.Request, p *policy) error {
+	if err := p.blacklist.ping(r.Context()); err != nil {
+		return failed(err)
+	}
+	writeJSON(w, http.StatusOK, p.fenceStatus())
+	return nil
+}
+
+func liftFence(w http.ResponseWriter, r *http.Request, p *policy) error {
 	if s, ok := p.blacklist.blacklist.(fenced); ok {
 		ctx, cancel := context.WithTimeout(r.Context(), p.storeTimeout)
 		defer cancel()
 		if err := s.LiftFence(ctx); err != nil {
-			storeFault(w, p.blacklist.explain(err))
-			return
+			return failed(p.blacklist.explain(err))
 		}
-		p.blacklist.log.Warn("the fence was lifted, so tokens that were spent before a loss can pass again")
+		p.blacklist.log.Warn("the fence was lifted, so tokens that were spent or revoked before a loss can pass again")
 	}
 	w.WriteHeader(http.StatusNoContent)
-}
-
-func storeFault(w http.ResponseWriter, err error) {
-	writeError(w, http.StatusServiceUnavailable, "The store is unavailable: "+err.Error())
+	return nil
 }

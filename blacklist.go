@@ -15,25 +15,31 @@ import (
 type blacklist interface {
 	// Claim records the use of a token unless there is one already, in one atomic step.
 	Claim(context.Context, store.Claim) (store.Outcome, error)
+	// Revoke holds on every sidecar from the next claim on.
+	Revoke(context.Context, store.Revocation) error
 	Ping(context.Context) error
 	Close() error
 }
 
-// cleaner is a store whose records do not expire by themselves.
-type cleaner interface {
-	Clean(ctx context.Context, before time.Time) (deleted int64, err error)
-}
-
 // claim describes the marker that would spend a token.
-func (p *policy) claim(token signing.Token, req request, now time.Time) store.Claim {
+func (p *policy) claim(token signing.Token, req request, now time.Time) (store.Claim, error) {
+	var subject, nonce string
+	var err error
+	if p.store.registry {
+		nonce, err = nonceOf(token) // and the row says whose it is
+	} else {
+		subject = token.Subject(p.subjectField)
+	}
 	reach := p.reaches[token.Signer]
 	// max_age, or longer if the marker would die while any policy, on any clock, still accepts the token.
 	ttl := max(p.maxAge, token.IssuedAt.Add(reach.maxAge+reach.clockSkew).Sub(now))
 	return store.Claim{
+		Policy:     p.name,
 		TokenID:    token.ID,
 		Key:        p.store.keyPrefix + token.ID,
 		Signer:     token.Signer,
-		Subject:    token.Subject(p.subjectField),
+		Subject:    subject,
+		Nonce:      nonce,
 		IssuedAt:   token.IssuedAt,
 		Attempt:    attempt(req.gatewayID),
 		Now:        now,
@@ -42,7 +48,7 @@ func (p *policy) claim(token signing.Token, req request, now time.Time) store.Cl
 		ClockSkew:  reach.clockSkew,
 		IgnoreLoss: p.ignoreLoss,
 		Peek:       req.peek,
-	}
+	}, err
 }
 
 // reach is the most that any policy allows the tokens of one signing key.
@@ -52,8 +58,20 @@ func reaches(policies []*policyConfig) map[string]reach {
 	longest := map[string]reach{}
 	for _, p := range policies {
 		for _, signer := range p.format.Signers() {
-			longest[signer] = reach{max(longest[signer].maxAge, p.maxAge), max(longest[signer].clockSkew, p.clockSkew)}
+			longest[signer] = longest[signer].or(reach{p.maxAge, p.clockSkew})
 		}
+	}
+	return longest
+}
+
+func (r reach) or(other reach) reach {
+	return reach{max(r.maxAge, other.maxAge), max(r.clockSkew, other.clockSkew)}
+}
+
+// longestReach covers every token that the policy accepts.
+func (p *policy) longestReach() (longest reach) {
+	for _, signer := range p.format.Signers() {
+		longest = longest.or(p.reaches[signer])
 	}
 	return longest
 }

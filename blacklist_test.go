@@ -1,7 +1,11 @@
 package main
 
 import (
+	"crypto/rand"
+	"maps"
 	"path/filepath"
+	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -18,6 +22,7 @@ var storesUnderTest = map[string]func(*testing.T) (url string){
 	"redis":     func(t *testing.T) string { return testserver.StartRedis(t).URL() },
 	"cluster":   func(t *testing.T) string { return testserver.StartCluster(t).URL() },
 	"sqlite":    func(t *testing.T) string { return "sqlite:" + filepath.Join(t.TempDir(), "a folder", "50%#.db") },
+	"postgres":  func(t *testing.T) string { return testserver.StartPostgres(t).URL("postgres") },
 }
 
 func miniredisInRealTime(t *testing.T) string {
@@ -27,21 +32,42 @@ func miniredisInRealTime(t *testing.T) string {
 	return "redis://" + server.Addr()
 }
 
-// onEveryStore runs test with a function that starts one more sidecar on the store.
-func onEveryStore(t *testing.T, test func(t *testing.T, sidecar func(yaml string) *policy)) {
+// sidecar is the default policy of one gate.
+type sidecar struct {
+	*policy
+	gate *gate
+}
+
+// storeTest gets a function that starts one more sidecar on the store.
+type storeTest func(t *testing.T, start func(yaml string) sidecar)
+
+func onEveryStore(t *testing.T, test storeTest) {
+	onStores(t, test, append(slices.Collect(maps.Keys(storesUnderTest)), "sqlite registry", "postgres registry")...)
+}
+
+func onSQLStores(t *testing.T, test storeTest) { onStores(t, test, "sqlite", "postgres") }
+
+func onStores(t *testing.T, test storeTest, names ...string) {
 	t.Parallel()
-	for name, start := range storesUnderTest {
+	for _, name := range names {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			url := start(t)
-			test(t, func(yaml string) *policy { return openGate(t, url, yaml).policies[defaultPolicy] })
+			kind, mode, _ := strings.Cut(name, " ")
+			url := storesUnderTest[kind](t)
+			test(t, func(yaml string) sidecar {
+				if mode != "" {
+					yaml += "\nmode: " + mode
+				}
+				g := openGate(t, url, yaml)
+				return sidecar{g.policies[defaultPolicy], g}
+			})
 		})
 	}
 }
 
 func TestStoreSpendsOnceAndPeeksFreely(t *testing.T) {
-	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
-		a, b := sidecar(""), sidecar("")
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(""), start("")
 		token := a.fresh()
 		expect(t, "ping", a.blacklist.ping(t.Context()), nil)
 		expect(t, "peek", a.peek(token), resultOK)
@@ -53,13 +79,13 @@ func TestStoreSpendsOnceAndPeeksFreely(t *testing.T) {
 		if v.result != resultReplayed || v.firstUse.Before(before) || v.firstUse.After(after) {
 			t.Errorf("second use: %v, first used at %v", v.result, v.firstUse)
 		}
-		expect(t, "on a new sidecar", sidecar("").spend(token), resultReplayed)
+		expect(t, "on a new sidecar", start("").spend(token), resultReplayed)
 		expect(t, "another token", a.spend(a.fresh()), resultOK)
 	})
 }
 
 // race sends one token many times at once, and counts the results.
-func race(token string, requests int, sidecars ...*policy) (counts [resultCount]int) {
+func race(token string, requests int, sidecars ...sidecar) (counts [resultCount]int) {
 	var group sync.WaitGroup
 	var mu sync.Mutex
 	for i := range requests {
@@ -75,8 +101,8 @@ func race(token string, requests int, sidecars ...*policy) (counts [resultCount]
 }
 
 func TestStoreLetsOneOfARacePass(t *testing.T) {
-	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
-		a, b := sidecar(""), sidecar("")
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(""), start("")
 		for range 10 {
 			expect(t, "results", race(a.fresh(), 64, a, b), [resultCount]int{resultOK: 1, resultReplayed: 63})
 		}
@@ -84,10 +110,10 @@ func TestStoreLetsOneOfARacePass(t *testing.T) {
 }
 
 func TestStoreTakesAGatewaysRepeatsForOneUse(t *testing.T) {
-	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
-		a, b := sidecar(""), sidecar("")
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(""), start("")
 		token := a.fresh()
-		ask := func(p *policy, id string) result {
+		ask := func(p sidecar, id string) result {
 			return p.verify(request{token: token, gatewayID: id, maxPayload: signing.MaxPayload}).result
 		}
 		expect(t, "first use", ask(a, "one"), resultOK)
@@ -99,32 +125,40 @@ func TestStoreTakesAGatewaysRepeatsForOneUse(t *testing.T) {
 }
 
 func TestStoreTakesAnySubject(t *testing.T) {
-	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
-		p := sidecar("")
-		token := must(p.issue(`{"user_id":"'); DROP TABLE oncegate_uses; --\u0000\r\né"}`, time.Now()))
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		p := start("")
+		subject := `'); DROP TABLE oncegate_uses; --\r\né`
+		for range 100 { // too long for an index
+			subject += rand.Text()
+		}
+		if !p.store.registry {
+			subject += `\u0000`
+		}
+		token := must(p.issue(t.Context(), `{"user_id":"`+subject+`"}`)).Token
 		expect(t, "first use", p.spend(token), resultOK)
 		expect(t, "second use", p.spend(token), resultReplayed)
 	})
 }
 
 func TestStoreRevivesNothingWhenMaxAgeIsRaised(t *testing.T) {
-	onEveryStore(t, func(t *testing.T, sidecar func(string) *policy) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		// A rolling deployment: the old sidecar still spends tokens after the new one has started.
-		old, raised, unrelated := sidecar("max_age: 2s\nclock_skew: 0"), sidecar("max_age: 1h"), sidecar("salt: other")
+		old, raised, unrelated := start("max_age: 2s\nclock_skew: 0\nhistory: 0"), start("max_age: 1h"), start("salt: other")
 		expect(t, "the new sidecar", raised.spend(raised.fresh()), resultOK)
 		expect(t, "the old one", old.blacklist.ping(t.Context()), nil)
 		token := old.fresh()
 		expect(t, "first use", old.spend(token), resultOK)
 		expect(t, "at once", raised.spend(token), resultReplayed)
 		testserver.Eventually(t, "the marker to go", func() bool {
-			if records, ok := old.blacklist.blacklist.(cleaner); ok {
-				must(records.Clean(t.Context(), time.Now()))
+			if old.ledger() != nil {
+				must(old.ledger().Clean(t.Context(), old.retention()))
 			}
 			return raised.peek(token) != resultReplayed
 		})
-		expect(t, "once the marker is gone", raised.spend(token), resultStateLost)
-		expect(t, "again", raised.spend(token), resultStateLost)
-		expect(t, "after a restart", sidecar("max_age: 1h\non_loss: allow").spend(token), resultStateLost)
+		refusal := map[bool]result{false: resultStateLost, true: resultUnknown}[old.store.registry]
+		expect(t, "once the marker is gone", raised.spend(token), refusal)
+		expect(t, "again", raised.spend(token), refusal)
+		expect(t, "after a restart", start("max_age: 1h\non_loss: allow").spend(token), refusal)
 		expect(t, "an old token of another key", unrelated.spend(unrelated.aged(time.Minute)), resultOK)
 
 		later := raised.fresh()

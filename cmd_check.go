@@ -28,17 +28,9 @@ func checkCommand() *cobra.Command {
 }
 
 func check(cmd *cobra.Command, _ []string) error {
-	cfg, err := loadConfig(cmd.Flags())
+	cfg, policies, err := loadPolicies(cmd)
 	if err != nil {
 		return err
-	}
-	policies := cfg.policies
-	if cmd.Flags().Changed("policy") {
-		p, err := pickPolicy(cmd, cfg)
-		if err != nil {
-			return err
-		}
-		policies = []*policyConfig{p}
 	}
 	out := cmd.OutOrStdout()
 	for _, warning := range cfg.warnings {

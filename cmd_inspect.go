@@ -23,15 +23,7 @@ func inspectCommand() *cobra.Command {
 			"TOKEN may be a whole link, or - for standard input. The exit status is 0 if it would pass.",
 		Example: "  oncegate inspect 'https://example.com/reset?token=...'",
 		Args:    wantArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			cfg, p, err := loadPolicy(cmd)
-			if err != nil {
-				return err
-			}
-			text, err := argument(cmd, args)
-			if err != nil {
-				return err
-			}
+		RunE: withPolicyAndText(func(cmd *cobra.Command, cfg *config, p *policyConfig, text string) error {
 			show := func(name string, value any) { fmt.Fprintf(cmd.OutOrStdout(), "%-9s %v\n", name+":", value) }
 			result := inspect(cfg, p, text, show)
 			show("result", result)
@@ -39,7 +31,7 @@ func inspectCommand() *cobra.Command {
 				return failed(errors.New(results[result].message))
 			}
 			return nil
-		},
+		}),
 	})
 }
 
@@ -52,7 +44,9 @@ func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) 
 		return refusalFor(err).result
 	}
 	show("token id", token.ID)
-	show("subject", escapeSubject(token.Subject(p.subjectField)))
+	if !p.store.registry {
+		show("subject", escapeSubject(token.Subject(p.subjectField)))
+	}
 	show("payload", string(token.Payload))
 	show("issued", describeTime(token.IssuedAt))
 	show("expires", describeTime(p.expiry(token)))
@@ -70,7 +64,12 @@ func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) 
 	v := g.policies[p.name].verify(request{token: raw, peek: true, maxPayload: signing.MaxPayload})
 	switch {
 	case v.result.passes():
+		if p.store.registry {
+			show("subject", escapeSubject(v.subject))
+		}
 		show("state", "unspent")
+	case v.result == resultBadPayload:
+		show("cause", "in registry mode, the payload must be a UUID, or have one as its nonce field")
 	case !v.firstUse.IsZero():
 		show("state", "spent at "+describeTime(v.firstUse))
 	case v.result == resultStoreUnavailable:

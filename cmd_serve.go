@@ -43,7 +43,7 @@ func serveCommand() *cobra.Command {
 
 func serveDev(cmd *cobra.Command) error {
 	flags := cmd.Flags()
-	for _, name := range []string{"config", "secret-file", "store", "state-dir"} {
+	for _, name := range []string{"config", "secret-file", "store", "state-dir", "mode", "registry-table"} {
 		if flags.Changed(name) {
 			return fmt.Errorf("--dev makes its own secret and store, so it takes no --%s", name)
 		}
@@ -57,7 +57,8 @@ func serveDev(cmd *cobra.Command) error {
 	secretFile := filepath.Join(dir, "secret")
 	if err := errors.Join(
 		os.WriteFile(secretFile, []byte(rand.Text()), 0o600),
-		flags.Set("config", ""), flags.Set("secret-file", secretFile), flags.Set("salt", saltOrDev(cmd)),
+		flags.Set("config", ""), flags.Set("mode", "blacklist"), flags.Set("registry-table", ""),
+		flags.Set("secret-file", secretFile), flags.Set("salt", saltOrDev(cmd)),
 		flags.Set("state-dir", dir), flags.Set("store", "sqlite:"+filepath.Join(dir, "oncegate.db")),
 	); err != nil {
 		return failed(err)
@@ -67,7 +68,7 @@ func serveDev(cmd *cobra.Command) error {
 		return err
 	}
 	cfg.listen, cfg.metricsListen = onLoopback(cfg.listen), onLoopback(cfg.metricsListen)
-	token, err := cfg.policies[0].issue(`{"user_id":123}`, time.Now())
+	token, err := cfg.policies[0].sign(`{"user_id":123}`, time.Now())
 	if err != nil {
 		return failed(err)
 	}

@@ -1,13 +1,14 @@
 package main
 
 import (
-	"crypto/rand"
-	"encoding/json"
+	"errors"
 	"fmt"
-	"strings"
+	"log/slog"
 	"time"
 
 	"github.com/spf13/cobra"
+
+	"oncegate/internal/store"
 )
 
 func signCommand() *cobra.Command {
@@ -15,43 +16,32 @@ func signCommand() *cobra.Command {
 		Use:   "sign PAYLOAD",
 		Short: "Print a new token",
 		Long: "Print a token for PAYLOAD, and nothing else. With - it reads standard input.\n" +
-			"A JSON object with no nonce field gains a random one, so that no two tokens are alike.",
+			"A JSON object with no nonce field gains a random one, so that no two tokens are alike.\n" +
+			"In registry mode, PAYLOAD names the user, and the token's row is inserted.",
 		Example: `  oncegate sign --policy reset '{"user_id": 123}'`,
 		Args:    wantArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			_, p, err := loadPolicy(cmd)
+		RunE: withPolicyAndText(func(cmd *cobra.Command, cfg *config, p *policyConfig, payload string) error {
+			if !p.store.registry { // only a registry needs its store
+				token, err := p.sign(payload, time.Now())
+				return printToken(cmd, token, err)
+			}
+			g, err := newGate(cfg, []*policyConfig{p}, slog.New(slog.DiscardHandler), false)
 			if err != nil {
-				return err
+				return failed(err)
 			}
-			payload, err := argument(cmd, args)
-			if err != nil {
-				return err
+			defer g.close()
+			token, err := g.policies[p.name].issue(cmd.Context(), payload)
+			if errors.Is(err, store.ErrRejected) {
+				return failed(err)
 			}
-			token, err := p.issue(payload, time.Now())
-			if err == nil {
-				fmt.Fprintln(cmd.OutOrStdout(), token)
-			}
-			return err
-		},
+			return printToken(cmd, token.Token, err)
+		}),
 	})
 }
 
-func (p *policyConfig) issue(payload string, now time.Time) (string, error) {
-	if !p.signing.Text {
-		payload = withNonce(payload)
+func printToken(cmd *cobra.Command, token string, err error) error {
+	if err == nil {
+		fmt.Fprintln(cmd.OutOrStdout(), token)
 	}
-	return p.format.Sign(payload, now)
-}
-
-// withNonce edits the text, so that the user's order and digits stay as they are.
-func withNonce(payload string) string {
-	var object map[string]json.RawMessage
-	if json.Unmarshal([]byte(payload), &object) != nil || object == nil || object["nonce"] != nil {
-		return payload
-	}
-	open := strings.TrimSuffix(strings.TrimSpace(payload), "}")
-	if len(object) > 0 {
-		open += ","
-	}
-	return open + `"nonce":"` + rand.Text() + `"}`
+	return err
 }

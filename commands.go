@@ -83,7 +83,7 @@ func rootCommand() *cobra.Command {
 			flags.String(key.Flag(), key.Default, key.Help)
 		}
 	}
-	root.AddCommand(serveCommand(), signCommand(), inspectCommand(), checkCommand(), healthcheckCommand(), versionCommand())
+	root.AddCommand(serveCommand(), signCommand(), inspectCommand(), checkCommand(), purgeCommand(), healthcheckCommand(), versionCommand())
 	return root
 }
 
@@ -101,21 +101,24 @@ func addPolicyFlag(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// loadPolicy loads the configuration, and picks the policy that the command is about.
-func loadPolicy(cmd *cobra.Command) (*config, *policyConfig, error) {
+// loadPolicies loads the configuration, and picks the policy that --policy names, or else all of them.
+func loadPolicies(cmd *cobra.Command) (*config, []*policyConfig, error) {
 	cfg, err := loadConfig(cmd.Flags())
 	if err != nil {
 		return nil, nil, err
 	}
-	p, err := pickPolicy(cmd, cfg)
-	return cfg, p, err
+	if !cmd.Flags().Changed("policy") {
+		return cfg, cfg.policies, nil
+	}
+	name, _ := cmd.Flags().GetString("policy")
+	p, err := cfg.policy(name)
+	return cfg, []*policyConfig{p}, err
 }
 
-func pickPolicy(cmd *cobra.Command, cfg *config) (*policyConfig, error) {
-	name, _ := cmd.Flags().GetString("policy")
+func (cfg *config) policy(name string) (*policyConfig, error) {
 	var names []string
 	for _, p := range cfg.policies {
-		if p.name == cmp.Or(name, defaultPolicy) || name == "" && len(cfg.policies) == 1 {
+		if p.name == name {
 			return p, nil
 		}
 		names = append(names, p.name)
@@ -123,13 +126,27 @@ func pickPolicy(cmd *cobra.Command, cfg *config) (*policyConfig, error) {
 	return nil, fmt.Errorf("--policy must be one of: %s", strings.Join(names, ", "))
 }
 
-// argument is the command's one argument, or standard input for "-", which keeps it out of shell history.
-func argument(cmd *cobra.Command, args []string) (string, error) {
-	if args[0] != "-" {
-		return args[0], nil
+// withPolicyAndText runs a command on one policy and one argument. The argument "-" means
+// standard input, which keeps it out of the shell's history.
+func withPolicyAndText(do func(*cobra.Command, *config, *policyConfig, string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		cfg, policies, err := loadPolicies(cmd)
+		if err == nil && len(policies) > 1 {
+			policies = make([]*policyConfig, 1)
+			policies[0], err = cfg.policy(defaultPolicy)
+		}
+		if err != nil {
+			return err
+		}
+		if args[0] != "-" {
+			return do(cmd, cfg, policies[0], args[0])
+		}
+		text, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), 1<<20))
+		if err != nil {
+			return err
+		}
+		return do(cmd, cfg, policies[0], strings.TrimRight(string(text), "\r\n"))
 	}
-	text, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), 1<<20))
-	return strings.TrimRight(string(text), "\r\n"), err
 }
 
 func versionCommand() *cobra.Command {

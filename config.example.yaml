@@ -81,6 +81,15 @@ store_timeout: 1s
 # Set it to false where state_dir does not last.
 # trust_empty_store: true
 
+# With registry, the payload is a nonce that must be an unused row of a table. It needs SQLite or PostgreSQL.
+mode: blacklist
+
+# The application's own table of nonces, for registry mode. Unset, oncegate keeps one.
+# registry_table: links_onetimetoken
+
+# How long SQLite or PostgreSQL keeps the record of a use after its token expires.
+# history: 30d
+
 ## Several kinds of token
 
 # With this key, only the named policies exist. Each inherits the token and store settings above.

@@ -44,6 +44,7 @@ type policyConfig struct {
 	store        storeConfig
 	storeTimeout time.Duration
 	ignoreLoss   bool
+	history      time.Duration
 }
 
 // loadConfig returns settings that are valid, or an error that lists every fault.
@@ -151,6 +152,7 @@ func readPolicy(r settings.Reader, name, stateDir string) (p *policyConfig, hasS
 		subjectField: r.Text("subject_field"),
 		store:        readStore(r, stateDir),
 		storeTimeout: r.Duration("store_timeout", time.Millisecond),
+		history:      r.Duration("history", 0),
 		ignoreLoss:   r.Choice("on_loss", "refuse", "allow") == "allow",
 	}
 	var err error
@@ -170,7 +172,7 @@ func checkSharing(policies []*policyConfig, report *settings.Report) {
 		for _, b := range policies[:i] {
 			if slices.ContainsFunc(a.format.Signers(), b.accepts) && a.store.place() != b.store.place() {
 				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
-					"give each its own salt, or both the same store and key_prefix", b.name, a.name)
+					"give each its own salt, or both the same store, key_prefix, mode and registry_table", b.name, a.name)
 			}
 			if a.store.place() == b.store.place() && a.store.trustEmpty != b.store.trustEmpty {
 				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.name, a.name)

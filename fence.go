@@ -35,11 +35,7 @@ func (p *policy) fenceStatus() fenceStatus {
 		fence = s.Fence()
 	}
 	status := fenceStatus{Policy: p.name, Store: p.store.label, Cause: fence.Cause, LostAt: fence.LostAt.UTC(), Lifted: fence.Lifted}
-	var skew time.Duration
-	for _, signer := range p.format.Signers() {
-		skew = max(skew, p.reaches[signer].clockSkew)
-	}
-	until := status.LostAt.Add(skew)
+	until := status.LostAt.Add(p.longestReach().clockSkew)
 	if fence.Stands() && !p.ignoreLoss && !p.now().After(until.Add(p.maxAge)) {
 		status.Active, status.RefusesIssuedUntil, status.EndsAt = true, until, until.Add(p.maxAge)
 	}

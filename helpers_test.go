@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"flag"
 	"log/slog"
 	"os"
@@ -60,7 +61,10 @@ func openGate(t testing.TB, store, yaml string) *gate {
 	if !strings.Contains(yaml, "state_dir") {
 		yaml += "\nstate_dir: " + t.TempDir()
 	}
-	cfg, err := load(t, "secret: "+testSecret+"\n"+yaml, "--store", store)
+	if !strings.Contains(yaml, "secret: ") {
+		yaml += "\nsecret: " + testSecret
+	}
+	cfg, err := load(t, yaml, "--store", store)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -108,7 +112,9 @@ func (w *world) markers() (keys []string) {
 func (p *policy) fresh() string { return p.aged(0) }
 
 func (p *policy) aged(age time.Duration) string {
-	return must(p.issue(`{"user_id":123}`, p.now().Add(-age)))
+	then := *p
+	then.now = func() time.Time { return p.now().Add(-age) }
+	return must(then.issue(context.Background(), `{"user_id":123}`)).Token
 }
 
 func (p *policy) spend(token string) result {

@@ -89,8 +89,10 @@ func serve(ctx context.Context, cfg *config, log *slog.Logger, listening func(ad
 	defer stop()
 	for _, s := range g.stores {
 		background.Go(func() { s.watch(ctx) })
-		background.Go(func() { s.clean(ctx) })
 		slowest = max(slowest, s.timeout)
+	}
+	for _, p := range g.policies {
+		background.Go(func() { p.keepClean(ctx) })
 	}
 
 	servers := httpserver.NewGroup(slowest, log)

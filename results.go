@@ -7,6 +7,7 @@ import (
 
 	"oncegate/internal/locate"
 	"oncegate/internal/signing"
+	"oncegate/internal/store"
 )
 
 // result is how a request ends. The zero value refuses.
@@ -23,6 +24,8 @@ const (
 	resultExpired
 	resultNotYetValid
 	resultReplayed
+	resultRevoked
+	resultUnknown
 	resultStateLost
 	resultProbe
 	resultCount
@@ -43,6 +46,8 @@ var results = [resultCount]struct {
 	resultExpired:          {"expired", http.StatusUnauthorized, "This token has expired."},
 	resultNotYetValid:      {"not_yet_valid", http.StatusUnauthorized, "This token is dated in the future."},
 	resultReplayed:         {"replayed", http.StatusForbidden, "This token has already been used."},
+	resultRevoked:          {"revoked", http.StatusForbidden, "This token has been withdrawn."},
+	resultUnknown:          {"unknown", http.StatusForbidden, "This token is not on record."},
 	resultStateLost:        {"state_lost", http.StatusForbidden, "It is no longer known whether this token was used. Ask for a new one."},
 	resultProbe:            {"probe", http.StatusForbidden, "This kind of request neither uses a token nor passes."},
 }
@@ -71,6 +76,12 @@ type verdict struct {
 
 	firstUse time.Time // on a replay, where known
 	detail   string    // replaces the result's usual message
+}
+
+// refusalOf gives store_unavailable, the zero result, for a state that is not listed.
+var refusalOf = map[store.State]result{
+	store.Spent: resultReplayed, store.Lost: resultStateLost,
+	store.Revoked: resultRevoked, store.Unknown: resultUnknown,
 }
 
 // refusalFor maps the errors of reading a request or a token to results.

@@ -170,7 +170,7 @@ func TestAnswers(t *testing.T) {
 func TestAPayloadTooLargeForAHeader(t *testing.T) {
 	g := newWorld(t).gate("")
 	p := g.policies[defaultPolicy]
-	sized := func(n int) string { return must(p.issue(`"`+strings.Repeat("a", n-2)+`"`, p.now())) }
+	sized := func(n int) string { return must(p.sign(`"`+strings.Repeat("a", n-2)+`"`, p.now())) }
 	expect(t, "4 KiB at a gateway", viaTraefik("GET", "/?token={T}").send(g, sized(4096)).Code, 200)
 	expect(t, "more", viaTraefik("GET", "/?token={T}").send(g, sized(4097)).Header().Get("X-Token-Result"), "too_large")
 	answer := get("/verify?token={T}").send(g, sized(4097))

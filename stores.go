@@ -16,8 +16,12 @@ import (
 
 // storeConfig says where a policy records uses. Policies with equal ones share one store.
 type storeConfig struct {
-	label      string // the URL without its credentials, for logs and metrics
-	sqlitePath string
+	label         string // the URL without its credentials, for logs and metrics
+	sqlitePath    string
+	postgres      sqlstore.PostgresAddress
+	registry      bool
+	registryTable string
+
 	redis      redisstore.Address
 	keyPrefix  string
 	caPEM      string
@@ -33,12 +37,31 @@ var storeKeys = []struct {
 	{"key_prefix", "Redis", storeConfig.isRedis},
 	{"on_loss", "Redis", storeConfig.isRedis},
 	{"trust_empty_store", "Redis", storeConfig.isRedis},
-	{"store_ca_file", "reached over TLS", func(c storeConfig) bool { return c.redis.UsesTLS() }},
+	{"store_ca_file", "reached over TLS", func(c storeConfig) bool { return c.redis.UsesTLS() || c.isPostgres() }},
+	{"history", "SQLite or PostgreSQL", func(c storeConfig) bool { return !c.isRedis() }},
 }
 
 var hostAndPort = regexp.MustCompile(`^[\w.-]+:\d{1,5}(/\d+)?$`)
 
 func readStore(r settings.Reader, stateDir string) storeConfig {
+	c := readStoreURL(r, stateDir)
+	c.registry, c.registryTable = r.Choice("mode", "blacklist", "registry") == "registry", r.Text("registry_table")
+	switch {
+	case !r.IsPolicy(): // each policy may set the rest
+	case c.registry && c.isRedis():
+		r.Fault("mode", "registry needs a SQLite or PostgreSQL store")
+	case c.registryTable != "" && !c.registry && !r.Overrides("mode", "registry_table"):
+		r.Fault("registry_table", "needs mode: registry")
+	case c.registry && c.registryTable != "" && !r.IsSet("store"):
+		r.Fault("registry_table", "needs store to name the application's database")
+	}
+	if !c.registry {
+		c.registryTable = ""
+	}
+	return c
+}
+
+func readStoreURL(r settings.Reader, stateDir string) storeConfig {
 	url := r.Text("store")
 	c := storeConfig{keyPrefix: r.Text("key_prefix"), caPEM: readCA(r), trustEmpty: r.Bool("trust_empty_store"), stateDir: stateDir}
 	scheme, rest, _ := strings.Cut(url, ":")
@@ -48,7 +71,13 @@ func readStore(r settings.Reader, stateDir string) storeConfig {
 	case scheme == "sqlite":
 		return sqliteAt(r, strings.TrimPrefix(rest, "//"))
 	case hostAndPort.MatchString(url):
-		r.Fault("store", "needs a scheme, as in redis://%s", url)
+		r.Fault("store", "needs a scheme, as in redis://%[1]s or postgres://%[1]s", url)
+	case (scheme == "postgres" || scheme == "postgresql") && strings.HasPrefix(rest, "//"):
+		address, err := sqlstore.ParsePostgres(url, r.Text("store_ca_file"))
+		if err == nil {
+			return storeConfig{label: address.String(), postgres: address}
+		}
+		r.Fault("store", "%v", err)
 	case slices.Contains(redisstore.Schemes, scheme):
 		var err error
 		if c.redis, err = redisstore.ParseAddress(url); err != nil {
@@ -61,7 +90,7 @@ func readStore(r settings.Reader, stateDir string) storeConfig {
 		c.label = c.redis.String()
 		return c
 	default:
-		r.Fault("store", "must start with sqlite: or with one of %s://", strings.Join(redisstore.Schemes, "://, "))
+		r.Fault("store", "must start with sqlite: or with one of postgres://, %s://", strings.Join(redisstore.Schemes, "://, "))
 	}
 	return storeConfig{}
 }
@@ -99,8 +128,10 @@ func sqliteAt(r settings.Reader, path string) storeConfig {
 
 func (c storeConfig) isRedis() bool { return c.redis != redisstore.Address{} }
 
+func (c storeConfig) isPostgres() bool { return c.postgres != sqlstore.PostgresAddress{} }
+
 // place is equal for two stores that see each other's uses.
-func (c storeConfig) place() [2]string { return [2]string{c.label, c.keyPrefix} }
+func (c storeConfig) place() [4]any { return [4]any{c.label, c.keyPrefix, c.registry, c.registryTable} }
 
 // warnOfIdleKeys names the keys that reach no store which reads them. They are no fault,
 // so that ONCEGATE_STORE can point one file at another kind of store.
@@ -124,7 +155,11 @@ func (c storeConfig) open(timeout time.Duration, lookOnly bool, onLoss func(stor
 			StateDir: c.stateDir, TrustEmpty: c.trustEmpty, LookOnly: lookOnly, OnLoss: onLoss,
 		}), nil
 	}
-	return sqlstore.OpenSQLite(c.sqlitePath, lookOnly)
+	options := sqlstore.Options{RegistryTable: c.registryTable, LookOnly: lookOnly}
+	if c.isPostgres() {
+		return sqlstore.OpenPostgres(c.postgres, options)
+	}
+	return sqlstore.OpenSQLite(c.sqlitePath, options)
 }
 
-func (c storeConfig) passwords() []string { return c.redis.Passwords() }
+func (c storeConfig) passwords() []string { return append(c.redis.Passwords(), c.postgres.Password()) }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -40,25 +41,24 @@ func (p *policy) verify(req request) verdict {
 	case now.After(p.expiry(token)):
 		return verdict{result: resultExpired}
 	}
+	claim, err := p.claim(token, req, now)
+	if err != nil {
+		return refusalFor(err)
+	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), p.storeTimeout)
 	defer cancel()
-	claim := p.claim(token, req, now)
 	outcome, err := p.blacklist.Claim(ctx, claim)
 	switch {
 	case err != nil:
 		return verdict{result: resultStoreUnavailable}
-	case outcome.State == store.Spent:
-		return verdict{result: resultReplayed, firstUse: outcome.FirstUse}
-	case outcome.State == store.Lost:
-		return verdict{result: resultStateLost}
 	case outcome.State != store.Fresh:
-		return verdict{result: resultStoreUnavailable}
+		return verdict{result: refusalOf[outcome.State], firstUse: outcome.FirstUse}
 	case p.now().After(p.expiry(token)):
 		// It expired while the claim waited, and an earlier marker may have expired with it.
 		return verdict{result: resultExpired}
 	}
-	return verdict{result: resultOK, token: token, subject: claim.Subject, expiresAt: p.expiry(token)}
+	return verdict{result: resultOK, token: token, subject: cmp.Or(outcome.Subject, claim.Subject), expiresAt: p.expiry(token)}
 }
 
 func (p *policyConfig) expiry(token signing.Token) time.Time {

@@ -12,10 +12,7 @@ import (
 	"oncegate/internal/store"
 )
 
-const (
-	pingEvery  = 500 * time.Millisecond
-	cleanEvery = 5 * time.Second
-)
+const pingEvery = 500 * time.Millisecond
 
 // watchedStore shows a store's health in the log and the metrics.
 type watchedStore struct {
@@ -110,18 +107,6 @@ func (s *watchedStore) watch(ctx context.Context) {
 			s.log.Warn(line)
 		}
 		advised = ctx.Err() != nil || s.note(err) == nil
-	})
-}
-
-func (s *watchedStore) clean(ctx context.Context) {
-	records, ok := s.blacklist.(cleaner)
-	if !ok {
-		return
-	}
-	repeat(ctx, cleanEvery, func() {
-		if _, err := records.Clean(ctx, time.Now()); err != nil && ctx.Err() == nil {
-			s.log.Warn("expired records were not deleted", "error", s.explain(err))
-		}
 	})
 }
 

@@ -267,9 +267,9 @@ func TestNothingElseRaisesTheFence(t *testing.T) {
 
 func TestTheOperatorSeesAndLiftsTheFence(t *testing.T) {
 	t.Parallel()
-	const admin = "Authorization: Bearer an-admin-token-of-some-length"
+	const admin = adminHeader
 	redis := testserver.StartRedis(t)
-	p := startPair(t, redis.URL(), "admin_token=an-admin-token-of-some-length")
+	p := startPair(t, redis.URL(), adminSetting)
 	a, b := p.both[0], p.both[1]
 	fence := "http://" + a.address + "/admin/fence/default"
 	expectIn(t, send("GET", fence, "", admin).body, `"active":false`)

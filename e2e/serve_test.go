@@ -79,7 +79,7 @@ func TestAPassOnSQLiteSurvivesKill9(t *testing.T) {
 
 func TestExpiredRowsAreCleanedUp(t *testing.T) {
 	t.Parallel()
-	s := newSetup(t, "max_age=4s", "clock_skew=0")
+	s := newSetup(t, "max_age=4s", "clock_skew=0", "history=1s")
 	expect(t, "first use", s.start().spend(newToken()), "ok")
 	db := must(sql.Open("sqlite", filepath.Join(s.dir, "oncegate-data", "oncegate.db")))
 	defer db.Close()

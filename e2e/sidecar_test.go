@@ -217,7 +217,7 @@ func tokenFor(payload string) string { return must(signer.Sign(payload, time.Now
 func python(t testing.TB, script string, args ...string) string {
 	t.Helper()
 	if pythonPath() == "" {
-		testserver.Missing(t, "Python with Django and django-redis")
+		testserver.Missing(t, "Python with Django, django-redis and psycopg2")
 	}
 	cmd := exec.Command(pythonPath(), append([]string{"testdata/" + script}, args...)...)
 	var stderr bytes.Buffer
@@ -231,7 +231,7 @@ func python(t testing.TB, script string, args ...string) string {
 
 var pythonPath = sync.OnceValue(func() string {
 	for _, path := range []string{"/usr/bin/python3", "python3"} {
-		if exec.Command(path, "-c", "import django, django_redis").Run() == nil {
+		if exec.Command(path, "-c", "import django, django_redis, psycopg2").Run() == nil {
 			return path
 		}
 	}

@@ -45,6 +45,9 @@ var Keys = []Key{
 	{Name: "key_prefix", Default: "used_token:", Help: "`text` that every Redis key starts with"},
 	{Name: "on_loss", Default: "refuse", Help: "`action` on older tokens after Redis loses data: refuse or allow"},
 	{Name: "trust_empty_store", Default: "true", Help: "`true` or false: whether an empty Redis with no record of use is new"},
+	{Name: "mode", Default: "blacklist", Help: "`method`: blacklist, or registry for a row for each token"},
+	{Name: "registry_table", MayBeEmpty: true, Help: "`name` of the application's table of nonces"},
+	{Name: "history", Default: "30d", Help: "`time` for which a SQL store keeps a record after its token expires"},
 }
 
 const envPrefix = "ONCEGATE_"

@@ -70,6 +70,14 @@ func (r Reader) IsSet(name string) bool {
 	return place != unset
 }
 
+// IsPolicy is false for the top-level keys, which are only defaults.
+func (r Reader) IsPolicy() bool { return r.policy.Name != "" }
+
+// Overrides reports that a policy sets one key itself, and only inherits the other.
+func (r Reader) Overrides(own, inherited string) bool {
+	return r.policy.Values[own] != nil && r.policy.Values[inherited] == nil
+}
+
 // Fault reports that the key's value is wrong.
 func (r Reader) Fault(name, format string, args ...any) {
 	_, where := r.origin(name)

@@ -5,7 +5,9 @@ import "time"
 
 // Claim is one attempt to use a token.
 type Claim struct {
+	Policy   string
 	TokenID  string
+	Nonce    string // in registry mode, the row to spend
 	Key      string // the marker's name in Redis
 	Signer   string // the fingerprint of the key that signed the token
 	Subject  string
@@ -33,10 +35,13 @@ const (
 	Fresh       // never used, or used by this same attempt
 	Spent
 	Lost // it may have been spent, and the record of that is gone
+	Revoked
+	Unknown // the registry has no such row
 )
 
 // Outcome answers a Claim.
 type Outcome struct {
 	State    State
+	Subject  string    // of a Fresh token, where the store knows better than the claim
 	FirstUse time.Time // of a Spent token, where the store knows it
 }

@@ -33,11 +33,13 @@ func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error)
 		switch {
 		case r.guard.holds():
 			return refuse(store.Outcome{}, errHeld)
+		case r.cutoffs.Revoked:
+			return refuse(store.Outcome{State: store.Revoked}, nil)
 		case r.found.State == store.Spent:
 			return r.found, nil
 		case next == writeMarker && !r.written:
 			next = readMarker
-		case r.guard.fence().Refuses(c), r.lifetimes.outlived(c, time.Now()):
+		case r.guard.fence().Refuses(c), r.lifetimes.outlived(c, time.Now()), r.cutoffs.Forgotten:
 			return refuse(store.Outcome{State: store.Lost}, nil)
 		case !r.sure:
 			next = readMarker

@@ -52,7 +52,10 @@ const (
 
 const eraseIfOurs = `if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0`
 
-func (st step) command(ctx context.Context, pipe redis.Pipeliner) redis.Cmder {
+func (st step) command(ctx context.Context, s *shard, pipe redis.Pipeliner) redis.Cmder {
+	if st.custom != nil {
+		return st.custom(ctx, s, pipe)
+	}
 	switch c := st.claim; st.action {
 	case writeMarker:
 		return pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
@@ -66,6 +69,9 @@ func (st step) command(ctx context.Context, pipe redis.Pipeliner) redis.Cmder {
 
 // result puts what the step's command returned into r.
 func (st step) result(cmd redis.Cmder, r *reply) error {
+	if st.custom != nil {
+		return cmd.Err()
+	}
 	switch cmd := cmd.(type) {
 	case *redis.BoolCmd:
 		r.written = cmd.Val()

@@ -18,6 +18,7 @@ type step struct {
 	action action
 	claim  *store.Claim
 	edit   func(*guard)
+	custom func(context.Context, *shard, redis.Pipeliner) redis.Cmder
 }
 
 // reply is a step's result, with the evidence that was read after it.
@@ -25,6 +26,7 @@ type reply struct {
 	written bool
 	found   store.Outcome // the zero State if there was no marker
 
+	cutoffs   store.Cutoffs
 	guard     *guard
 	lifetimes lifetimes
 	// sure is set when the guard fitted the server that ran the step. Otherwise the guard
@@ -82,15 +84,17 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 	if err != nil {
 		return err
 	}
-	var written []*store.Claim
+	var claims, written []*store.Claim
 	var edits []func(*guard)
 	oldest := time.Now()
 	for _, call := range calls {
 		if call.In.action == writeMarker {
 			written = append(written, call.In.claim)
 		}
-		if call.In.claim != nil && call.In.claim.IssuedAt.Before(oldest) {
-			oldest = call.In.claim.IssuedAt
+		if c := call.In.claim; c != nil {
+			if claims = append(claims, c); c.IssuedAt.Before(oldest) {
+				oldest = c.IssuedAt
+			}
 		}
 		if call.In.edit != nil {
 			edits = append(edits, call.In.edit)
@@ -100,8 +104,9 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 	note := s.noteLifetimes(ctx, pipe, written)
 	commands := make([]redis.Cmder, len(calls))
 	for i, call := range calls {
-		commands[i] = call.In.command(ctx, pipe)
+		commands[i] = call.In.command(ctx, s, pipe)
 	}
+	cutoffs := s.readCutoffs(ctx, pipe, claims)
 	seen, err := s.look(ctx, pipe, oldest, s.LookOnly || time.Since(s.lastFull) > fullLookEvery)
 	if err != nil {
 		return err
@@ -124,7 +129,10 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 	}
 	for i, call := range calls {
 		call.Out = reply{guard: s.latest.Load(), lifetimes: seen.lifetimes, sure: sure}
-		call.Err = asMoved(call.In.result(commands[i], &call.Out))
+		if call.Err = call.In.result(commands[i], &call.Out); call.Err == nil && call.In.claim != nil {
+			call.Out.cutoffs, call.Err = cutoffs.result(call.In.claim)
+		}
+		call.Err = asMoved(call.Err)
 	}
 	return err
 }

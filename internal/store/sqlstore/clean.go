@@ -2,36 +2,84 @@ package sqlstore
 
 import (
 	"context"
-	"database/sql"
+	"maps"
+	"slices"
 	"time"
+
+	"oncegate/internal/store"
 )
 
 const (
-	cleanBatch = 500
-	cleanPause = 5 * time.Millisecond // lets another process take the write lock
+	cleanBatch   = 500
+	cleanTimeout = 30 * time.Second // for one batch
 )
 
-// Clean deletes the rows that expired before a time, in small batches so that claims go on between them.
-func (s *Store) Clean(ctx context.Context, before time.Time) (total int64, err error) {
-	for {
-		var deleted int64
-		err := s.transact(ctx, func(tx *sql.Tx) (err error) {
-			const expired = `SELECT token_id, signer, issued_at FROM oncegate_uses WHERE expires_at < $1 ORDER BY expires_at, token_id LIMIT $2`
-			if _, err := tx.ExecContext(ctx, `
-				INSERT INTO oncegate_forgotten SELECT signer, MAX(issued_at) FROM (`+expired+`) WHERE true GROUP BY signer
-				ON CONFLICT (signer) DO UPDATE SET issued_at = MAX(issued_at, excluded.issued_at)`, before.UnixMilli(), cleanBatch); err != nil {
-				return err
-			}
-			deleted, err = affected(tx.ExecContext(ctx,
-				`DELETE FROM oncegate_uses WHERE token_id IN (SELECT token_id FROM (`+expired+`))`, before.UnixMilli(), cleanBatch))
+// Clean deletes a policy's rows from oncegate's own tables. A row goes once its token's expiry is
+// older than history, both under the max_age that it was written with and under today's.
+func (s *Store) Clean(ctx context.Context, r store.Retention) (int64, error) {
+	uses, err := s.cleanTable(ctx, r, "oncegate_uses", "token_id, number", "signer")
+	if err != nil {
+		return uses, err
+	}
+	nonces, err := s.cleanTable(ctx, r, "oncegate_registry", "nonce", "''") // a nonce with no row never passes
+	return uses + nonces, err
+}
+
+func (s *Store) cleanTable(ctx context.Context, r store.Retention, table, key, signer string) (int64, error) {
+	old := `SELECT ` + key + ` FROM ` + table + ` WHERE policy = $1 AND expires_at < $2 AND issued_at < $3 ORDER BY expires_at LIMIT $4`
+	args := []any{r.Policy, r.ExpiredBefore.UnixMilli(), r.IssuedBefore.UnixMilli(), cleanBatch}
+	return inBatches(ctx, func(ctx context.Context) (deleted int64, more bool, err error) {
+		// Most of the time there is nothing, and then no write lock is taken.
+		var some bool
+		err = s.transact(ctx, false, func(run runner) error { return run(query{sql: old, args: args, row: into(&some)}) })
+		if err != nil || !some {
+			return 0, false, err
+		}
+		err = s.transact(ctx, true, func(run runner) (err error) {
+			deleted, err = forget(run, query{
+				sql:  `DELETE FROM ` + table + ` WHERE (` + key + `) IN (` + old + s.skipLocked + `) RETURNING ` + signer + `, issued_at`,
+				args: args,
+			})
 			return err
 		})
+		return deleted, deleted == cleanBatch, err
+	})
+}
+
+// forget runs a DELETE that returns signers and times of issue, and moves their cutoffs past those.
+func forget(run runner, deletion query) (deleted int64, err error) {
+	newest := map[string]int64{}
+	deletion.row = func(scan func(...any) error) error {
+		var signer string
+		var issuedAt int64
+		err := scan(&signer, &issuedAt)
+		deleted, newest[signer] = deleted+1, max(newest[signer], issuedAt)
+		return err
+	}
+	if err := run(deletion); err != nil {
+		return 0, err
+	}
+	delete(newest, "")
+	var raises []query
+	for _, signer := range slices.Sorted(maps.Keys(newest)) {
+		raises = append(raises, raiseCutoff(signer, store.TargetForgotten, newest[signer]))
+	}
+	return deleted, run(raises...)
+}
+
+// inBatches rests for as long as each batch took, so that claims get their turn.
+func inBatches(ctx context.Context, batch func(context.Context) (deleted int64, more bool, err error)) (total int64, err error) {
+	for {
+		start := time.Now()
+		bounded, cancel := context.WithTimeout(ctx, cleanTimeout)
+		deleted, more, err := batch(bounded)
+		cancel()
 		if err != nil {
 			return total, err
 		}
-		if total += deleted; deleted < cleanBatch {
+		if total += deleted; !more {
 			return total, nil
 		}
-		time.Sleep(cleanPause)
+		time.Sleep(min(time.Since(start), 100*time.Millisecond))
 	}
 }

@@ -8,6 +8,8 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strings"
+	"time"
 
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
@@ -15,20 +17,38 @@ import (
 	"oncegate/internal/statedir"
 )
 
-// A commit is on disk before it returns, and a transaction takes the write lock when it begins.
-// SQLite's own wait for that lock backs off until it starves, and ignores deadlines, so it is
-// kept short and transact tries again.
-const sqliteOptions = "_txlock=immediate&_pragma=busy_timeout(3)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)"
+// A commit is on disk before it returns. SQLite's own wait for a lock backs off until it
+// starves, and ignores deadlines, so it is kept short and transact tries again.
+const sqliteOptions = "_pragma=busy_timeout(3)&_pragma=synchronous(EXTRA)&_pragma=foreign_keys(1)"
 
-// OpenSQLite opens the file at an absolute path, and makes it if need be. With lookOnly, a missing
+var sqliteDialect = dialect{
+	hasSchema:  `SELECT 1 FROM sqlite_master WHERE name = 'oncegate_schema'`,
+	lockSchema: `SELECT 1`, // the transaction has the only write lock
+	// With USE_TZ off, Django writes local time here, and does not say which.
+	zoneMargin: 12 * time.Hour,
+}
+
+// sqliteFile is one connection, which transactions take in turn.
+type sqliteFile struct {
+	db         *sql.DB
+	turn       chan struct{}
+	conn       *sql.Conn
+	statements map[string]*sql.Stmt
+}
+
+// OpenSQLite opens the file at an absolute path, and makes it if need be. With LookOnly, a missing
 // file reads as an empty store and is not made, since the user who looks may not be the one who serves.
-func OpenSQLite(path string, lookOnly bool) (*Store, error) {
+func OpenSQLite(path string, o Options) (*Store, error) {
 	source := (&url.URL{Scheme: "file", Path: path, RawQuery: sqliteOptions}).String()
-	var err error
-	if _, missing := os.Stat(path); lookOnly && missing != nil {
+	info, err := os.Stat(path)
+	switch {
+	case err == nil && (info.Size() > 0 || o.LookOnly): // perhaps the application's, so its journal mode stays
+	case o.RegistryTable != "":
+		return nil, errors.New("registry_table needs the application's database, and that file is missing or empty")
+	case o.LookOnly:
 		source, err = ":memory:", statedir.CouldWrite(filepath.Dir(path))
-	} else {
-		err = createPrivately(path)
+	default:
+		source, err = source+"&_pragma=journal_mode(WAL)", createPrivately(path)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the SQLite file: %w", err)
@@ -37,8 +57,7 @@ func OpenSQLite(path string, lookOnly bool) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	db.SetMaxOpenConns(1)
-	return newStore(db), nil
+	return newStore(&sqliteFile{db: db, turn: make(chan struct{}, 1), statements: map[string]*sql.Stmt{}}, sqliteDialect, o), nil
 }
 
 // createPrivately keeps the subjects in the file from other users. It never opens a file that
@@ -57,8 +76,104 @@ func createPrivately(path string) error {
 	return file.Close()
 }
 
-// busy reports that another process holds the lock, and that there is time to try again.
-func busy(ctx context.Context, err error) bool {
-	var failure *sqlite.Error
-	return errors.As(err, &failure) && failure.Code()&0xff == sqlite3.SQLITE_BUSY && ctx.Err() == nil
+func (f *sqliteFile) transact(ctx context.Context, writes bool, work func(runner) error) error {
+	select {
+	case f.turn <- struct{}{}:
+		defer func() { <-f.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	for {
+		err := f.transactOnce(ctx, writes, work)
+		if sqliteCode(err) != sqlite3.SQLITE_BUSY || ctx.Err() != nil {
+			return err
+		}
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(runner) error) (err error) {
+	if f.conn == nil {
+		if f.conn, err = f.db.Conn(ctx); err != nil {
+			return err
+		}
+	}
+	begin := "BEGIN"
+	if writes {
+		begin = "BEGIN IMMEDIATE"
+	}
+	if err := f.run(query{sql: begin}); err != nil {
+		return err
+	}
+	if err = work(f.run); err == nil {
+		err = ctx.Err() // a caller that has given up spends nothing
+	}
+	if err == nil {
+		err = f.run(query{sql: "COMMIT"})
+	}
+	if err != nil {
+		_ = f.run(query{sql: "ROLLBACK"}) // some errors have rolled it back already
+	}
+	return err
+}
+
+func (f *sqliteFile) run(queries ...query) error {
+	for _, q := range queries {
+		if err := f.runOne(q); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (f *sqliteFile) runOne(q query) error {
+	if f.statements[q.sql] == nil {
+		statement, err := f.conn.PrepareContext(context.Background(), q.sql) //nolint:sqlclosecheck // Kept until close.
+		if err != nil {
+			return err
+		}
+		f.statements[q.sql] = statement
+	}
+	if q.row == nil {
+		_, err := f.statements[q.sql].Exec(q.args...)
+		return err
+	}
+	rows, err := f.statements[q.sql].Query(q.args...)
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	for rows.Next() {
+		if err := q.row(rows.Scan); err != nil {
+			return err
+		}
+	}
+	return rows.Err()
+}
+
+func (f *sqliteFile) close() (err error) {
+	f.turn <- struct{}{}
+	defer func() { <-f.turn }()
+	for _, statement := range f.statements {
+		err = errors.Join(err, statement.Close())
+	}
+	if f.conn != nil {
+		err = errors.Join(err, f.conn.Close())
+	}
+	return errors.Join(err, f.db.Close())
+}
+
+func (*sqliteFile) rejects(err error) bool {
+	return sqliteCode(err) == sqlite3.SQLITE_CONSTRAINT || sqliteCode(err) == sqlite3.SQLITE_MISMATCH
+}
+
+func (*sqliteFile) uuid(hyphenated string) string { return strings.ReplaceAll(hyphenated, "-", "") }
+
+func (*sqliteFile) dateTime(t time.Time) any { return t.UTC().Format("2006-01-02 15:04:05.000000") }
+
+func sqliteCode(err error) int {
+	if failure, ok := errors.AsType[*sqlite.Error](err); ok {
+		return failure.Code() & 0xff
+	}
+	return 0
 }

@@ -1,9 +1,8 @@
-// Package sqlstore spends a token by inserting a row. Waiting claims share one commit.
+// Package sqlstore records uses in SQLite or PostgreSQL. Waiting claims share one commit.
 package sqlstore
 
 import (
 	"context"
-	"database/sql"
 	"errors"
 	"sync/atomic"
 	"time"
@@ -12,16 +11,57 @@ import (
 	"oncegate/internal/store"
 )
 
-// Store is a blacklist in a SQL database.
+// Options say which tables to use, and how.
+type Options struct {
+	// RegistryTable is the application's table of nonces, or "" for oncegate's own.
+	RegistryTable string
+	// LookOnly commits nothing, not even the tables, for the commands that only look.
+	LookOnly bool
+}
+
+// query is one statement. row, if set, is called for each row that it returns.
+type query struct {
+	sql  string
+	args []any
+	row  func(scan func(...any) error) error
+}
+
+// runner runs queries in order, in one round trip where the database can.
+type runner func(...query) error
+
+// database is what differs between SQLite and PostgreSQL.
+type database interface {
+	// transact commits if work returns nil. It may run work again after a clash with another writer.
+	transact(ctx context.Context, writes bool, work func(runner) error) error
+	// rejects reports an error that is about a value, not about the database.
+	rejects(error) bool
+	// The values of Django's UUIDField and DateTimeField.
+	uuid(hyphenated string) string
+	dateTime(time.Time) any
+	close() error
+}
+
+// dialect is the SQL that differs.
+type dialect struct {
+	hasSchema  string // gives a row if oncegate_schema exists
+	lockSchema string // waits for any other migration
+	skipLocked string // ends a SELECT of rows to delete
+	// zoneMargin is how much too old an application's created_at can look.
+	zoneMargin time.Duration
+}
+
+// Store is a blacklist, a registry and a history in a SQL database.
 type Store struct {
-	db       *sql.DB
+	Options
+	dialect
+	db       database
 	queue    *batch.Queue[store.Claim, store.Outcome]
 	migrated atomic.Bool
 }
 
-func newStore(db *sql.DB) *Store {
-	s := &Store{db: db}
-	s.queue = batch.New(s.run)
+func newStore(db database, d dialect, o Options) *Store {
+	s := &Store{Options: o, dialect: d, db: db}
+	s.queue = batch.New(s.claimAll)
 	return s
 }
 
@@ -32,91 +72,48 @@ func (s *Store) Claim(ctx context.Context, c store.Claim) (store.Outcome, error)
 
 // Ping reports whether a claim could be made now.
 func (s *Store) Ping(ctx context.Context) error {
-	_, err := s.Claim(ctx, store.Claim{Peek: true})
+	_, err := s.Claim(ctx, store.Claim{Peek: true, Nonce: firstNonce})
 	return err
 }
 
 // Close ends the connections.
 func (s *Store) Close() error {
 	s.queue.Close()
-	return s.db.Close()
+	return s.db.close()
 }
 
-func (s *Store) run(ctx context.Context, calls []*batch.Call[store.Claim, store.Outcome]) error {
-	return s.transact(ctx, func(tx *sql.Tx) (err error) {
-		for _, call := range calls {
-			if call.Out, err = claim(ctx, tx, call.In); err != nil {
+var errRollBack = errors.New("only looking")
+
+// transact runs work in one transaction, on tables that are up to date.
+func (s *Store) transact(ctx context.Context, writes bool, work func(runner) error) error {
+	migrated := s.migrated.Load()
+	err := s.db.transact(ctx, writes || !migrated, func(run runner) error {
+		if !migrated {
+			if err := s.prepare(run); err != nil {
 				return err
 			}
 		}
-		return nil
+		if err := work(run); err != nil || !s.LookOnly {
+			return err
+		}
+		return errRollBack
 	})
+	if errors.Is(err, errRollBack) {
+		return nil
+	}
+	if err == nil {
+		s.migrated.Store(true)
+	}
+	return err
 }
 
-func claim(ctx context.Context, tx *sql.Tx, c store.Claim) (store.Outcome, error) {
-	attempt := int64(c.Attempt) //nolint:gosec // Only the bits matter.
-	var forgotten bool
-	if err := tx.QueryRowContext(ctx, `SELECT EXISTS (SELECT 1 FROM oncegate_forgotten WHERE signer = $1 AND issued_at >= $2)`,
-		c.Signer, c.IssuedAt.UnixMilli()).Scan(&forgotten); err != nil {
-		return store.Outcome{}, err
-	}
-	if !c.Peek && !forgotten {
-		inserted, err := affected(tx.ExecContext(ctx, `
-			INSERT INTO oncegate_uses (token_id, attempt, signer, subject, issued_at, used_at, expires_at)
-			VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (token_id) DO NOTHING`,
-			c.TokenID, attempt, c.Signer, c.Subject, c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.Now.Add(c.TTL).UnixMilli()))
-		if err != nil || inserted == 1 {
-			return store.Outcome{State: store.Fresh}, err
+// into scans a query's row, and sets found if there was one.
+func into(found *bool, values ...any) func(func(...any) error) error {
+	return func(scan func(...any) error) error {
+		*found = true
+		if len(values) == 0 {
+			return nil
 		}
+		return scan(values...)
 	}
-	var firstAttempt, usedAt int64
-	err := tx.QueryRowContext(ctx, `SELECT attempt, used_at FROM oncegate_uses WHERE token_id = $1`, c.TokenID).
-		Scan(&firstAttempt, &usedAt)
-	switch {
-	case errors.Is(err, sql.ErrNoRows) && forgotten:
-		return store.Outcome{State: store.Lost}, nil
-	case errors.Is(err, sql.ErrNoRows) && c.Peek, err == nil && firstAttempt == attempt:
-		return store.Outcome{State: store.Fresh}, nil
-	case err != nil:
-		return store.Outcome{}, err
-	}
-	return store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(usedAt)}, nil
-}
-
-// transact runs work in one transaction, on tables that are up to date.
-func (s *Store) transact(ctx context.Context, work func(*sql.Tx) error) error {
-	for {
-		if err := s.transactOnce(ctx, work); !busy(ctx, err) {
-			return err
-		}
-		time.Sleep(time.Millisecond)
-	}
-}
-
-func (s *Store) transactOnce(ctx context.Context, work func(*sql.Tx) error) error {
-	tx, err := s.db.BeginTx(ctx, nil)
-	if err != nil {
-		return err
-	}
-	defer tx.Rollback() //nolint:errcheck // It does nothing after a commit.
-	if !s.migrated.Load() {
-		if err := migrate(ctx, tx); err != nil {
-			return err
-		}
-	}
-	if err := work(tx); err != nil {
-		return err
-	}
-	if err := tx.Commit(); err != nil {
-		return err
-	}
-	s.migrated.Store(true)
-	return nil
-}
-
-func affected(result sql.Result, err error) (int64, error) {
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected()
 }

@@ -3,92 +3,182 @@ package sqlstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"oncegate/internal/store"
+	"oncegate/internal/testserver"
 )
 
-func open(t *testing.T, path string) (*Store, context.Context) {
-	s, err := OpenSQLite(path, false)
+func opened(t *testing.T, s *Store, err error) *Store {
+	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-	t.Cleanup(func() { cancel(); s.Close() })
-	return s, ctx
+	t.Cleanup(func() { s.Close() })
+	return s
 }
 
-func TestCleanDeletesOnlyWhatExpired(t *testing.T) {
-	s, ctx := open(t, filepath.Join(t.TempDir(), "db"))
-	now := time.Now()
-	var group sync.WaitGroup
-	for i := range cleanBatch + 2 {
-		group.Go(func() {
-			ttl := time.Second
-			if i == 0 {
-				ttl = time.Minute
+// onBoth runs test with a function that opens one more store on an empty database.
+func onBoth(t *testing.T, test func(t *testing.T, ctx context.Context, open func(Options) *Store)) {
+	t.Parallel()
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
+	t.Cleanup(cancel)
+	t.Run("sqlite", func(t *testing.T) {
+		path := filepath.Join(t.TempDir(), "db")
+		test(t, ctx, func(o Options) *Store { s, err := OpenSQLite(path, o); return opened(t, s, err) })
+	})
+	t.Run("postgres", func(t *testing.T) {
+		// The defaults that would do most harm.
+		server := testserver.StartPostgres(t, "-c", "default_transaction_isolation=serializable", "-c", "synchronous_commit=off")
+		address, _ := ParsePostgres(server.URL("postgres"), "")
+		test(t, ctx, func(o Options) *Store { s, err := OpenPostgres(address, o); return opened(t, s, err) })
+	})
+}
+
+func (s *Store) exec(ctx context.Context, t *testing.T, sql string, values ...any) {
+	t.Helper()
+	if err := s.transact(ctx, true, func(run runner) error { return run(query{sql: sql, row: into(new(bool), values...)}) }); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestSidecarsThatStartTogetherMigrateOnce(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+		var group sync.WaitGroup
+		for range 8 {
+			s := open(Options{})
+			group.Go(func() {
+				if err := s.Ping(ctx); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		group.Wait()
+		open(Options{}).exec(ctx, t, `INSERT INTO oncegate_schema VALUES (99)`)
+		if err := open(Options{}).Ping(ctx); err == nil || !strings.Contains(err.Error(), "version 99") {
+			t.Errorf("tables of a later release: %v", err)
+		}
+	})
+}
+
+func TestBatchesThatOverlapPassEachTokenOnce(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+		const tokens = 400
+		var group sync.WaitGroup
+		passes := make(chan bool, 3*tokens)
+		for attempt := range uint64(3) {
+			s := open(Options{})
+			for i := range tokens {
+				group.Go(func() {
+					outcome, err := s.Claim(ctx, store.Claim{TokenID: fmt.Sprint(i), Attempt: attempt})
+					if err != nil {
+						t.Error(err)
+					} else if outcome.State == store.Fresh {
+						passes <- true
+					}
+				})
 			}
-			if _, err := s.Claim(ctx, store.Claim{TokenID: strconv.Itoa(i), Attempt: 1, Now: now, TTL: ttl}); err != nil {
+		}
+		if group.Wait(); len(passes) != tokens {
+			t.Errorf("%d passes of %d tokens", len(passes), tokens)
+		}
+	})
+}
+
+func TestCleanDeletesOnlyWhatIsPastItsPolicysHistory(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+		s, now := open(Options{}), time.Now()
+		kept := []store.Claim{
+			{TokenID: "written for longer", Policy: "a", IssuedAt: now.Add(-time.Hour), MaxAge: 2 * time.Hour},
+			{TokenID: "valid under today's max_age", Policy: "a", IssuedAt: now.Add(-time.Minute)},
+			{TokenID: "of another policy", Policy: "b", IssuedAt: now.Add(-time.Hour)},
+		}
+		claims := kept
+		for i := range cleanBatch + 1 {
+			claims = append(claims, store.Claim{TokenID: fmt.Sprint(i), Policy: "a", IssuedAt: now.Add(-time.Hour)})
+		}
+		var group sync.WaitGroup
+		for _, c := range claims {
+			c.Attempt, c.Signer = 1, "s"
+			group.Go(func() { _, _ = s.Claim(ctx, c) })
+		}
+		group.Wait()
+		deleted, err := s.Clean(ctx, store.Retention{Policy: "a", ExpiredBefore: now, IssuedBefore: now.Add(-30 * time.Minute)})
+		if deleted != cleanBatch+1 || err != nil {
+			t.Errorf("deleted %d, %v", deleted, err)
+		}
+		for _, c := range kept {
+			if outcome, err := s.Claim(ctx, c); outcome.State != store.Spent {
+				t.Errorf("a row %s: %v, %v", c.TokenID, outcome, err)
+			}
+		}
+	})
+}
+
+func TestAClaimGivesUpOnALockAndSpendsNothing(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+		s, other := open(Options{}), open(Options{})
+		if err := errors.Join(s.Ping(ctx), other.Ping(ctx)); err != nil {
+			t.Fatal(err)
+		}
+		_ = other.transact(ctx, true, func(run runner) error {
+			if err := run(insertUse(&claim{Claim: store.Claim{TokenID: "a"}})...); err != nil {
 				t.Error(err)
 			}
+			short, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+			defer cancel()
+			if _, err := s.Claim(short, store.Claim{TokenID: "a", Attempt: 1}); err == nil {
+				t.Error("the claim went through the lock")
+			}
+			return errRollBack
 		})
-	}
-	group.Wait()
-	if deleted, err := s.Clean(ctx, now.Add(time.Minute)); deleted != cleanBatch+1 || err != nil {
-		t.Errorf("deleted %d, %v", deleted, err)
-	}
-	if outcome, err := s.Claim(ctx, store.Claim{TokenID: "0", Peek: true}); outcome.State != store.Spent {
-		t.Errorf("the live row: %v, %v", outcome, err)
-	}
+		if outcome, err := s.Claim(ctx, store.Claim{TokenID: "a", Attempt: 2}); outcome.State != store.Fresh {
+			t.Errorf("afterwards: %v, %v", outcome, err)
+		}
+	})
 }
 
-func TestTablesOfALaterReleaseAreRefused(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "db")
-	s, ctx := open(t, path)
-	if err := s.Ping(ctx); err != nil {
-		t.Fatal(err)
-	}
-	if _, err := s.db.Exec(`INSERT INTO oncegate_schema VALUES (99)`); err != nil {
-		t.Fatal(err)
-	}
-	if later, ctx := open(t, path); later.Ping(ctx) == nil || !strings.Contains(later.Ping(ctx).Error(), "version 99") {
-		t.Errorf("got %v", later.Ping(ctx))
-	}
-}
-
-func TestAClaimGivesUpOnALockedFileAndSpendsNothing(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "db")
-	s, ctx := open(t, path)
-	other, _ := open(t, path)
-	lock, err := other.db.Begin()
-	if err != nil {
-		t.Fatal(err)
-	}
-	short, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
-	defer cancel()
-	if _, err := s.Claim(short, store.Claim{TokenID: "a", Attempt: 1}); err == nil {
-		t.Error("the claim went through the lock")
-	}
-	_ = lock.Rollback()
-	if outcome, err := s.Claim(ctx, store.Claim{TokenID: "a", Attempt: 2}); outcome.State != store.Fresh {
-		t.Errorf("afterwards: %v, %v", outcome, err)
-	}
+func TestLookingMakesNoTable(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+		s := open(Options{})
+		if err := open(Options{LookOnly: true}).Ping(ctx); err != nil {
+			t.Fatal(err)
+		}
+		var exists bool
+		err := s.db.transact(ctx, false, func(run runner) error { return run(query{sql: s.hasSchema, row: into(&exists)}) })
+		if exists || err != nil {
+			t.Errorf("tables: %v, %v", exists, err)
+		}
+	})
 }
 
 func TestLookingMakesNoFile(t *testing.T) {
 	folder := filepath.Join(t.TempDir(), "state")
-	s, err := OpenSQLite(filepath.Join(folder, "db"), true)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer s.Close()
+	s, err := OpenSQLite(filepath.Join(folder, "db"), Options{LookOnly: true})
+	opened(t, s, err)
 	if _, err := os.Stat(folder); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("the folder: %v", err)
 	}
+}
+
+func TestRevocationsDoNotPileUp(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+		s := open(Options{})
+		for i := range int64(20) {
+			r := store.Revocation{Signers: []string{"s"}, Target: fmt.Sprint(i), Through: time.Unix(100+i, 0), Expired: time.Unix(98+i, 0)}
+			if err := s.Revoke(ctx, r); err != nil {
+				t.Fatal(err)
+			}
+		}
+		var rows int
+		if s.exec(ctx, t, `SELECT COUNT(*) FROM oncegate_cutoffs`, &rows); rows != 4 {
+			t.Errorf("%d cutoffs, want the last three and the one for the rest", rows)
+		}
+	})
 }

@@ -1,0 +1,78 @@
+package redisstore
+
+import (
+	"context"
+	"strconv"
+
+	"github.com/redis/go-redis/v9"
+
+	"oncegate/internal/store"
+)
+
+// Each signer's cutoffs are a sorted set of targets, on every master. The scores are Unix milliseconds.
+// They are read in the markers' pipeline, so a revocation holds from the next request and costs no round trip.
+
+// Revoke sets the cutoffs, and then drops those that the first step has folded away.
+func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
+	expired := r.Expired.UnixMilli()
+	for _, signer := range r.Signers {
+		if err := s.onEveryShard(ctx, step{custom: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
+			return pipe.ZAddGT(ctx, sh.cutoffsKey(signer),
+				redis.Z{Member: r.Target, Score: float64(r.Through.UnixMilli())},
+				redis.Z{Member: store.TargetForgotten, Score: float64(expired)})
+		}}); err != nil {
+			return err
+		}
+	}
+	for _, signer := range r.Signers {
+		_ = s.onEveryShard(ctx, step{custom: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
+			return pipe.ZRemRangeByScore(ctx, sh.cutoffsKey(signer), "-inf", "("+strconv.FormatInt(expired, 10))
+		}}) // if this fails, the next revocation does it
+	}
+	return nil
+}
+
+func (s *shard) cutoffsKey(signer string) string { return s.key("cutoffs:"+signer, s.slot) }
+
+// cutoffReads is one ZMSCORE for each signer in a pipeline.
+type cutoffReads map[string]*signerRead
+
+type signerRead struct {
+	targets []string
+	place   map[string]int
+	scores  *redis.FloatSliceCmd
+}
+
+func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) cutoffReads {
+	reads := cutoffReads{}
+	for _, c := range claims {
+		read := reads[c.Signer]
+		if read == nil {
+			read = &signerRead{place: map[string]int{}}
+			reads[c.Signer] = read
+		}
+		for _, target := range c.Targets() {
+			if _, asked := read.place[target]; !asked {
+				read.place[target], read.targets = len(read.targets), append(read.targets, target)
+			}
+		}
+	}
+	for signer, read := range reads {
+		read.scores = pipe.ZMScore(ctx, s.cutoffsKey(signer), read.targets...)
+	}
+	return reads
+}
+
+func (reads cutoffReads) result(c *store.Claim) (found store.Cutoffs, err error) {
+	read := reads[c.Signer]
+	scores, err := read.scores.Result()
+	if err != nil {
+		return found, err
+	}
+	for _, target := range c.Targets() {
+		if through := scores[read.place[target]]; through != 0 {
+			found.Apply(*c, target, int64(through))
+		}
+	}
+	return found, nil
+}

@@ -1,0 +1,108 @@
+package testserver
+
+import (
+	"context"
+	"crypto/rand"
+	"os"
+	"os/exec"
+	"os/user"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// Postgres is a server that keeps its port and its data across restarts.
+type Postgres struct {
+	*Process
+	Address, Dir string
+
+	t     testing.TB
+	bin   string
+	owner *syscall.Credential // PostgreSQL will not run as root
+}
+
+// StartPostgres returns a running server, whose user "app" needs no password.
+func StartPostgres(t testing.TB, args ...string) *Postgres {
+	t.Helper()
+	initdb := "initdb"
+	if debian, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(debian) > 0 {
+		initdb = debian[len(debian)-1]
+	}
+	p := &Postgres{t: t, Address: Address(t), bin: filepath.Dir(Program(t, initdb))}
+	var err error
+	if p.Dir, err = os.MkdirTemp("", "oncegate-pg-"); err != nil { // not t.TempDir, which only its owner may enter
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(p.Dir) })
+	if os.Geteuid() == 0 {
+		nobody, err := user.Lookup("nobody")
+		if err != nil {
+			t.Fatal(err)
+		}
+		id, _ := strconv.ParseUint(nobody.Uid, 10, 32)
+		p.owner = &syscall.Credential{Uid: uint32(id), Gid: uint32(id)}
+		p.Own(p.Dir)
+	}
+	if output, err := p.command("initdb", "--no-sync", "--auth=trust", "--username=app", "--encoding=UTF8", "--locale=C").CombinedOutput(); err != nil {
+		t.Fatalf("initdb: %v\n%s", err, output)
+	}
+	p.Start(args...)
+	return p
+}
+
+// Own gives a file to the server's user.
+func (p *Postgres) Own(path string) {
+	if p.owner == nil {
+		return
+	}
+	if err := os.Chown(path, int(p.owner.Uid), int(p.owner.Gid)); err != nil {
+		p.t.Fatal(err)
+	}
+}
+
+func (p *Postgres) command(name string, args ...string) *exec.Cmd {
+	cmd := exec.Command(filepath.Join(p.bin, name), append([]string{"-D", p.Dir}, args...)...)
+	cmd.Dir, cmd.SysProcAttr = p.Dir, &syscall.SysProcAttr{Credential: p.owner}
+	return cmd
+}
+
+// Start runs the server, and waits until it has recovered.
+func (p *Postgres) Start(args ...string) {
+	p.t.Helper()
+	_, port, _ := strings.Cut(p.Address, ":")
+	p.Process = Start(p.t, p.command("postgres", append([]string{"-h", "127.0.0.1", "-p", port, "-k", ""}, args...)...))
+	p.t.Cleanup(p.Crash)
+	Eventually(p.t, "PostgreSQL", func() bool { return p.Exec("postgres", "SELECT 1") == nil })
+}
+
+// Crash ends every process of the server at once, with no checkpoint, so the next start must recover.
+func (p *Postgres) Crash() { p.Stop(syscall.SIGQUIT) }
+
+// Exec runs SQL in a database.
+func (p *Postgres) Exec(database, sql string) error {
+	ctx := context.Background()
+	conn, err := pgx.Connect(ctx, p.URL(database))
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	_, err = conn.Exec(ctx, sql)
+	return err
+}
+
+// URL is a database as a store.
+func (p *Postgres) URL(database string) string { return "postgres://app@" + p.Address + "/" + database }
+
+// NewDatabase returns the URL of an empty database.
+func (p *Postgres) NewDatabase() string {
+	p.t.Helper()
+	name := "db" + strings.ToLower(rand.Text())
+	if err := p.Exec("postgres", "CREATE DATABASE "+name); err != nil {
+		p.t.Fatal(err)
+	}
+	return p.URL(name)
+}
