@@ -1,0 +1,219 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+
+	"oncegate/internal/signing"
+	"oncegate/internal/store"
+)
+
+const withAdmin = "admin_token: an-admin-token-of-some-length\n"
+
+func (g *gate) admin(line, body string) *httptest.ResponseRecorder {
+	return call{line, []string{"Authorization: Bearer an-admin-token-of-some-length"}, body}.send(g, "")
+}
+
+func (g *gate) issueFor(t *testing.T, body string) (token issued) {
+	t.Helper()
+	w := g.admin("POST /admin/tokens/default", body)
+	if err := json.Unmarshal(w.Body.Bytes(), &token); err != nil || w.Code != 201 {
+		t.Fatalf("issuing %s: %d %s", body, w.Code, w.Body)
+	}
+	return token
+}
+
+func (g *gate) revoke(t *testing.T, body string) {
+	t.Helper()
+	if w := g.admin("POST /admin/revoke/default", body); w.Code != 204 {
+		t.Fatalf("revoking %s: %d %s", body, w.Code, w.Body)
+	}
+}
+
+func TestStoreObeysRevocations(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(withAdmin+"clock_skew: 1s"), start("clock_skew: 1s\nsecret: newer\nfallback_secrets: "+testSecret)
+		admin, unrelated := a.gate, start("salt: other")
+		issue := func(subject string) issued { return admin.issueFor(t, `{"subject":"`+subject+`"}`) }
+		check := func(what string, token issued, want result) {
+			t.Helper()
+			expect(t, what+", peeked at", b.peek(token.Token), want)
+			expect(t, what, b.spend(token.Token), want)
+		}
+		check("before any", issue("1"), resultOK)
+
+		byToken, byID, spared := issue("1"), issue("1"), issue("1")
+		admin.revoke(t, `{"token":"`+byToken.Token+`"}`)
+		admin.revoke(t, `{"token_id":"`+strings.ToUpper(byID.TokenID)+`"}`)
+		check("by token", byToken, resultRevoked)
+		check("by token, again", byToken, resultRevoked)
+		check("by id", byID, resultRevoked)
+		check("another of that subject", spared, resultOK)
+
+		theirs, others, old := issue("7"), issue("77"), issue("8")
+		a.now = func() time.Time { return time.Now().Add(time.Second) }
+		ahead := issue("7")
+		a.now = time.Now
+		admin.revoke(t, `{"subject":7}`)
+		check("by subject", theirs, resultRevoked)
+		check("from a clock that is ahead", ahead, resultRevoked)
+		check("of another subject", others, resultOK)
+		check("issued straight afterwards", issue("7"), resultOK)
+
+		other := unrelated.fresh()
+		admin.revoke(t, `{"all":true}`)
+		check("all", old, resultRevoked)
+		check("issued straight afterwards", issue("8"), resultOK)
+		expect(t, "of another policy", unrelated.spend(other), resultOK)
+	})
+}
+
+func TestStoreRevivesNoRevokedTokenWhenMaxAgeIsRaised(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		short := start(withAdmin + "max_age: 1m")
+		short.now = func() time.Time { return time.Now().Add(-10 * time.Minute) }
+		token := short.fresh()
+		short.gate.revoke(t, `{"token":"`+token+`"}`)
+		short.now = time.Now
+		short.gate.revoke(t, `{"subject":"someone else","wait":false}`) // which folds the first away
+		expect(t, "under a longer max_age", start("max_age: 1h").spend(token), resultStateLost)
+	})
+}
+
+func TestALossBringsNoRevokedTokenBack(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin)
+	token := g.issueFor(t, `{"subject":"1"}`).Token
+	g.revoke(t, `{"token":"`+token+`"}`)
+	w.FlushAll()
+	expect(t, "after a flush", g.policies[defaultPolicy].spend(token), resultStateLost)
+}
+
+func TestRegistry(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		p := start(withAdmin + "mode: registry")
+		g := p.gate
+		signed := func(payload string) string { return must(p.format.Sign(payload, time.Now().Add(-time.Minute))) }
+		nonceIn := func(token issued) string { return must(nonceOf(must(p.format.Verify(token.Token)))) }
+
+		token := g.issueFor(t, `{"subject":"o'hara é"}`)
+		twin := signed(`"` + strings.ToUpper(strings.ReplaceAll(nonceIn(token), "-", "")) + `"`)
+		for _, route := range []string{"/peek", "/verify"} {
+			expectIn(t, get(route+"?token={T}").send(g, token.Token).Body.String(), `"subject":"o'hara é","payload":"`+nonceIn(token))
+		}
+		expect(t, "the same nonce, signed again", p.spend(twin), resultReplayed)
+		expect(t, "and peeked at", p.peek(twin), resultReplayed)
+
+		token = g.issueFor(t, `{"payload":{"user_id":5,"file":"a.pdf"}}`)
+		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"subject":"5"`, `"file":"a.pdf"`)
+
+		token = g.issueFor(t, `{"subject":5}`)
+		g.revoke(t, `{"token":"`+token.Token+`"}`)
+		expect(t, "a revoked nonce, signed again", p.spend(signed(`"`+nonceIn(token)+`"`)), resultRevoked)
+		expect(t, "the row of a revoked token stays unused", start("mode: registry\nsalt: b").peek(
+			must(must(signing.NewDjango(signing.Options{Secrets: []string{testSecret}, Salt: "b"})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), resultOK)
+
+		expect(t, "no row", p.spend(signed(`"`+uuid.NewString()+`"`)), resultUnknown)
+		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), resultUnknown)
+		for _, payload := range []string{`"abc"`, `"\u0000"`, `1`, `null`, `[]`, `{"user_id":1}`, `{"nonce":"' OR 1=1 --"}`} {
+			expect(t, payload, p.spend(signed(payload)), resultBadPayload)
+		}
+		expect(t, "a subject that cannot be stored", g.admin("POST /admin/tokens/default", `{"subject":"\u0000"}`).Code, 422)
+	})
+}
+
+func TestCleanUpKeepsTheRowOfATokenThatCouldPass(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		p := start("mode: registry\nhistory: 1h")
+		spent, unspent := p.fresh(), p.fresh()
+		expect(t, "first use", p.spend(spent), resultOK)
+		cleanAfter := func(d time.Duration) int64 {
+			p.now = func() time.Time { return time.Now().Add(d) }
+			defer func() { p.now = time.Now }()
+			return must(p.gate.purge(t.Context(), p.policy))
+		}
+		expect(t, "rows deleted within history", cleanAfter(90*time.Minute), 0)
+		expect(t, "the unspent token", p.peek(unspent), resultOK)
+		expect(t, "rows deleted after it", cleanAfter(91*time.Minute), 3)
+		expect(t, "the spent token", p.spend(spent), resultUnknown)
+	})
+}
+
+func TestHistory(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		p := start(withAdmin)
+		g, base := p.gate, time.Now().Truncate(time.Second)
+		var tokens []issued
+		for i := range 7 {
+			p.now = func() time.Time { return base.Add(time.Duration(i/3) * time.Second) } // some in one instant
+			tokens = append(tokens, g.issueFor(t, `{"subject":"a b"}`))
+			p.spend(tokens[i].Token)
+			p.spend(tokens[i].Token)
+			p.spend(g.issueFor(t, `{"subject":"other"}`).Token)
+		}
+		var page struct {
+			Uses []store.Use
+			Next string
+		}
+		var uses []store.Use
+		for pages := 0; pages == 0 || page.Next != "" && pages < 10; pages++ {
+			body := g.admin("GET /admin/history/default?subject=a+b&limit=2&next="+page.Next, "").Body
+			page.Next, page.Uses = "", nil
+			must(0, json.Unmarshal(body.Bytes(), &page))
+			uses = append(uses, page.Uses...)
+		}
+		seen := map[string]bool{}
+		for i, use := range uses {
+			seen[use.TokenID] = true
+			expect(t, "newest first", use.UsedAt, base.Add(time.Duration((6-i)/3)*time.Second).UTC())
+		}
+		expect(t, "uses, and different tokens", fmt.Sprint(len(uses), len(seen)), "7 7")
+		expect(t, "by token id", g.admin("GET /admin/history/default?token_id="+tokens[0].TokenID, "").Body.String(),
+			`{"uses":[{"token_id":"`+tokens[0].TokenID+`","subject":"a b","used_at":"`+base.UTC().Format(time.RFC3339)+`"}],"next":null}`+"\n")
+		expect(t, "of no one", g.admin("GET /admin/history/default?subject=%00%ff'", "").Body.String(), `{"uses":[],"next":null}`+"\n")
+		for _, query := range []string{"", "token_id=1", "subject=a&limit=0", "subject=a&next=x"} {
+			expect(t, query, g.admin("GET /admin/history/default?"+query, "").Code, 400)
+		}
+	})
+}
+
+func TestIssuing(t *testing.T) {
+	w := newWorld(t)
+	for _, c := range []struct{ yaml, body, payload string }{
+		{"", `{"subject":"123"}`, `{"user_id":"123","nonce":"`},
+		{"subject_field: id", `{"subject":12345678901234567890}`, `{"id":12345678901234567890,"nonce":"`},
+		{"", `{"payload":{"b":1,"a":2}}`, `{"b":1,"a":2,"nonce":"`},
+		{"payload: text", `{"payload":"a:b"}`, `"a:b"`},
+		{"payload: text", `{"subject":7}`, `"7"`},
+	} {
+		g := w.gate(withAdmin + c.yaml)
+		token := g.issueFor(t, c.body)
+		expect(t, "expires_at", token.ExpiresAt, w.now.Add(30*time.Minute).UTC())
+		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"payload":`+c.payload, token.TokenID)
+	}
+}
+
+func TestWrongAdminCalls(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin)
+	for route, bodies := range map[string][]string{
+		"tokens": {``, `{}`, `[]`, `{"subject":""}`, `{"subject":{"":1}}`, `{"subject":1,"payload":{}}`, `{"payload":"` + strings.Repeat("a", 9000) + `"}`},
+		"revoke": {`{}`, `{"all":false}`, `{"all":"yes"}`, `{"subject":null}`, `{"subjekt":1}`, `{"all":true,"subject":1}`, `{"token":"hunter2"}`, `{"token_id":"hunter2"}`, `{"all":true} x`},
+	} {
+		for _, body := range bodies {
+			if answer := g.admin("POST /admin/"+route+"/default", body); answer.Code != 400 || strings.Contains(answer.Body.String(), "hunter2") {
+				t.Errorf("%s %.40s: %d %s", route, body, answer.Code, answer.Body)
+			}
+		}
+		expect(t, "without the admin token", call{"POST /admin/" + route + "/default", nil, `{"subject":1}`}.send(g, "").Code, 401)
+	}
+	expect(t, "history on Redis", g.admin("GET /admin/history/default?subject=1", "").Code, 400)
+	w.Close()
+	expect(t, "revoking with no store", g.admin("POST /admin/revoke/default", `{"all":true}`).Code, 503)
+}
