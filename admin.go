@@ -49,6 +49,8 @@ func (handle adminHandler) serve(w http.ResponseWriter, r *http.Request, p *poli
 		writeError(w, http.StatusServiceUnavailable, "the store is unavailable: "+err.Error())
 	case errors.Is(err, store.ErrRejected):
 		writeError(w, http.StatusUnprocessableEntity, err.Error())
+	case errors.Is(err, store.ErrNewLoss):
+		writeError(w, http.StatusConflict, err.Error())
 	case errors.Is(err, locate.ErrTooLarge):
 		writeError(w, http.StatusRequestEntityTooLarge, err.Error())
 	default:
@@ -81,7 +83,9 @@ func liftFence(w http.ResponseWriter, r *http.Request, p *policy) error {
 	if s, ok := p.blacklist.blacklist.(fenced); ok {
 		ctx, cancel := context.WithTimeout(r.Context(), p.storeTimeout)
 		defer cancel()
-		if err := s.LiftFence(ctx); err != nil {
+		if err := s.LiftFence(ctx); errors.Is(err, store.ErrNewLoss) {
+			return err
+		} else if err != nil {
 			return failed(p.blacklist.explain(err))
 		}
 		p.blacklist.log.Warn("the fence was lifted, so tokens that were spent or revoked before a loss can pass again")

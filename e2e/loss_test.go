@@ -333,6 +333,6 @@ func TestCheckWarnsAndWritesNothing(t *testing.T) {
 	expect(t, "warnings about a good Redis", strings.Count(check(0, durable...), "warning"), 0)
 	expectIn(t, check(0, "--maxmemory-policy", "allkeys-lru"), "maxmemory-policy is allkeys-lru", "appendfsync always")
 	expectIn(t, check(0, "--rename-command", "INFO", "", "--rename-command", "CONFIG", ""), "INFO is denied", "CONFIG GET is denied")
-	expectIn(t, check(1, "--rename-command", "INCR", ""), "incr")
+	expectIn(t, check(1, "--rename-command", "WATCH", ""), "watch")
 	expectIn(t, check(1, "--replicaof", "127.0.0.1", testserver.NewRedis(t).Port()), "replica")
 }

@@ -1,6 +1,9 @@
 package store
 
-import "time"
+import (
+	"errors"
+	"time"
+)
 
 // The causes of a loss. They are label values, so they are public.
 const (
@@ -13,6 +16,9 @@ const (
 
 // Causes lists them all.
 var Causes = []string{CauseEmptied, CauseServerChanged, CauseEviction, CauseRollback, CauseResharding}
+
+// ErrNewLoss is a fence that was not lifted.
+var ErrNewLoss = errors.New("the store has just lost data again, and that fence stands; look at it before you lift it")
 
 // Fence is a store's latest loss of data. The zero Fence is none.
 type Fence struct {

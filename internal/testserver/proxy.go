@@ -9,6 +9,7 @@ import (
 // Proxy stands between a client and a server, where a test can watch or break the wire.
 type Proxy struct {
 	Address string
+	target  atomic.Pointer[string]
 	hook    atomic.Pointer[func(request []byte) Fate]
 }
 
@@ -26,6 +27,7 @@ const (
 func StartProxy(t testing.TB, target string) *Proxy {
 	t.Helper()
 	p := &Proxy{Address: Address(t)}
+	p.Point(target)
 	p.OnRequest(func([]byte) Fate { return Deliver })
 	listener, err := net.Listen("tcp", p.Address)
 	if err != nil {
@@ -38,11 +40,14 @@ func StartProxy(t testing.TB, target string) *Proxy {
 			if err != nil {
 				return
 			}
-			go p.relay(client, target)
+			go p.relay(client, *p.target.Load())
 		}
 	}()
 	return p
 }
+
+// Point sends new connections to another server.
+func (p *Proxy) Point(target string) { p.target.Store(&target) }
 
 // OnRequest sets the hook that sees each write first. It may block, to hold the write back.
 func (p *Proxy) OnRequest(hook func(request []byte) Fate) { p.hook.Store(&hook) }

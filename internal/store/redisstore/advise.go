@@ -45,8 +45,9 @@ func (s *shard) tryWriting(ctx context.Context, client *redis.Client) error {
 	return client.Watch(ctx, func(tx *redis.Tx) error {
 		commands, err := tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
 			pipe.ZAddGT(ctx, key, redis.Z{Member: "trial"})
+			pipe.ZMScore(ctx, key, "trial")
+			pipe.ZRemRangeByScore(ctx, key, "0", "0")
 			pipe.Set(ctx, key, 1, pulseTTL)
-			pipe.Incr(ctx, key)
 			pipe.Expire(ctx, key, 0)
 			return nil
 		})

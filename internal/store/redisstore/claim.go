@@ -3,45 +3,52 @@ package redisstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"oncegate/internal/store"
 )
 
-var errHeld = errors.New("the server has just restarted, and the other sidecars get a moment to check its data")
+var (
+	errRestarted = errors.New("the server has just restarted, and the other sidecars get a moment to check its data")
+	errHeld      = fmt.Errorf("%w", errRestarted) // the same, for a call that may be tried again
+)
 
 // claim takes one round trip for a first use. A marker that was already there is read in a second,
 // since it may be our own: go-redis sends a pipeline again when its reply is lost.
 func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
-	next, written := readMarker, false
+	next, written, tried := readMarker, false, false
 	if g := s.latest.Load(); g != nil && !c.Peek && !g.holds() && !g.fence().Refuses(c) {
 		next = writeMarker
 	}
-	// A token that the fence refuses stays unspent, in case the operator lifts it.
-	refuse := func(outcome store.Outcome, err error) (store.Outcome, error) {
-		if written {
+	// A refused token stays unspent, in case the operator lifts the fence. An erasure may arrive
+	// late, so nothing may pass on this claim's marker once one has been sent.
+	refuse := func(state store.State, err error) (store.Outcome, error) {
+		if tried {
 			_, _ = s.queue.Do(ctx, step{action: eraseMarker, claim: &c}) // if this fails, it stays spent
 		}
-		return outcome, err
+		return store.Outcome{State: state}, err
 	}
 	for {
 		r, err := s.queue.Do(ctx, step{action: next, claim: &c})
 		if err != nil {
 			return store.Outcome{}, err
 		}
-		written = written || r.written
+		written, tried = written || r.written, tried || next == writeMarker
 		switch {
+		case r.guard.holds() && written:
+			return refuse(0, errRestarted)
 		case r.guard.holds():
-			return refuse(store.Outcome{}, errHeld)
+			return store.Outcome{}, errHeld
 		case r.cutoffs.Revoked:
-			return refuse(store.Outcome{State: store.Revoked}, nil)
+			return refuse(store.Revoked, nil)
 		case r.found.State == store.Spent:
 			return r.found, nil
 		case next == writeMarker && !r.written:
 			next = readMarker
 		case r.guard.fence().Refuses(c), r.lifetimes.outlived(c, time.Now()), r.cutoffs.Forgotten:
-			return refuse(store.Outcome{State: store.Lost}, nil)
-		case !r.sure:
+			return refuse(store.Lost, nil)
+		case !r.sure && !c.IgnoreLoss:
 			next = readMarker
 		case r.written, r.found.State == store.Fresh, c.Peek:
 			return store.Outcome{State: store.Fresh}, nil

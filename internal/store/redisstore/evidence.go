@@ -22,7 +22,7 @@ type evidence struct {
 	server    server
 	promoted  bool // the server has been a replica
 	lifetimes lifetimes
-	knownID   string // of the guard that this process, or state_dir, saw last
+	known     recordFile // what this process, or state_dir, saw last
 }
 
 // look adds the reads to pipe, and runs it. A full look also reads what seldom changes.
@@ -31,13 +31,7 @@ type evidence struct {
 // follows the other keys, and the server's counters come last.
 func (s *shard) look(ctx context.Context, pipe redis.Pipeliner, oldest time.Time, full bool) (evidence, error) {
 	seen := evidence{sent: time.Now()}
-	pulse := redis.NewIntResult(s.pulse+1, nil)
-	if !s.LookOnly {
-		pulse = pipe.Incr(ctx, s.pulseKey)
-		if full {
-			pipe.Expire(ctx, s.pulseKey, pulseTTL)
-		}
-	}
+	checkPulse := s.beat(ctx, pipe, full)
 	ages := pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, &redis.ZRangeBy{Min: strconv.FormatInt(oldest.Unix(), 10), Max: "+inf"})
 	record := pipe.Get(ctx, s.guardKey)
 	said := askServer(ctx, pipe, full)
@@ -47,11 +41,7 @@ func (s *shard) look(ctx context.Context, pipe redis.Pipeliner, oldest time.Time
 	}
 	_, _ = pipe.Exec(ctx) // each command holds its own error
 
-	if pulse.Err() == nil {
-		s.rolledBack = s.rolledBack || pulse.Val() <= s.pulse
-		s.pulse = pulse.Val()
-	}
-	if err := cmp.Or(pulse.Err(), ages.Err(), nodes.Err(), said.err()); err != nil {
+	if err := cmp.Or(checkPulse(), ages.Err(), nodes.Err(), said.err()); err != nil {
 		return seen, err
 	}
 	var err error
@@ -67,10 +57,32 @@ func (s *shard) look(ctx context.Context, pipe redis.Pipeliner, oldest time.Time
 	if full {
 		s.lastFull = seen.sent
 	}
-	if seen.knownID = s.guardID; seen.knownID == "" {
-		seen.knownID, err = s.record.load(s.slot)
+	if seen.known = s.known; seen.known.Guard == "" {
+		seen.known, err = s.record.load(s.slot)
 	}
 	return seen, err
+}
+
+// beat writes this pipeline's number, and reads back that of the last one that was answered.
+// Odd and even numbers have a member each, so that a pipeline which is sent twice, or arrives
+// late, can neither hide a rollback nor feign one.
+func (s *shard) beat(ctx context.Context, pipe redis.Pipeliner, renew bool) (check func() error) {
+	if s.LookOnly {
+		return func() error { return nil }
+	}
+	write := pipe.ZAddGT(ctx, s.pulseKey, redis.Z{Member: (s.pulse + 1) % 2, Score: float64(s.pulse + 1)})
+	read := pipe.ZMScore(ctx, s.pulseKey, strconv.FormatInt(s.pulse%2, 10))
+	if renew {
+		pipe.Expire(ctx, s.pulseKey, pulseTTL)
+	}
+	return func() error {
+		if err := cmp.Or(write.Err(), read.Err()); err != nil {
+			return err
+		}
+		s.rolledBack = s.rolledBack || read.Val()[0] < float64(s.pulse)
+		s.pulse++
+		return nil
+	}
 }
 
 func (s *shard) readGuard(record *redis.StringCmd) (guard, error) {

@@ -4,9 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
-	"errors"
 	"os"
-	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -221,15 +219,11 @@ var durable = []string{"--appendonly", "yes", "--appendfsync", "always"}
 
 func TestADurableRestartWaitsForTheOtherSidecars(t *testing.T) {
 	t.Parallel()
-	redis, backup := testserver.StartRedis(t, durable...), filepath.Join(t.TempDir(), "backup")
+	redis := testserver.StartRedis(t, durable...)
 	a, b := ready(t, redis.URL()), ready(t, redis.URL())
-	err := os.CopyFS(backup, os.DirFS(redis.Dir))
+	restore := backUp(t, redis)
 	token := a.spendNew()
-	redis.Kill()
-	if err := errors.Join(err, os.RemoveAll(redis.Dir), os.CopyFS(redis.Dir, os.DirFS(backup))); err != nil {
-		t.Fatal(err)
-	}
-	redis.Start()
+	restore()
 	ctx, cancel := context.WithTimeout(b.ctx, holdFor/4)
 	defer cancel()
 	if state, err := b.spend(ctx, token); err == nil {

@@ -100,11 +100,11 @@ func (s *shard) loss(seen evidence) (cause string) {
 	fencedSince := g.LostAt != 0 && g.LostAt >= s.lastSure.UnixMilli()
 	restarted := differs(was.RunID, is.RunID)
 	switch {
-	case g.ID == "" && g.Version != damaged && seen.knownID == "" && s.isNew():
+	case g.ID == "" && g.Version != damaged && seen.known.Guard == "" && s.isNew():
 		return ""
-	case g.ID == "" && seen.knownID == "" && s.appeared:
+	case g.ID == "" && seen.known.Guard == "" && s.appeared:
 		return store.CauseResharding
-	case g.ID == "", differs(seen.knownID, g.ID) && !fencedSince:
+	case g.ID == "", differs(seen.known.Guard, g.ID) && !fencedSince:
 		return store.CauseEmptied
 	case restarted && !s.restartedWhole(seen), !restarted && differs(was.ReplicationID, is.ReplicationID) && !s.onlyGainedReplica(seen):
 		return store.CauseServerChanged
@@ -121,7 +121,8 @@ func (s *shard) loss(seen evidence) (cause string) {
 // restartedWhole is a server that had every write on disk, and has started from that same disk.
 func (s *shard) restartedWhole(seen evidence) bool {
 	durable := seen.server.Durable
-	return durable != "" && durable != notDurable && durable == seen.guard.Server.Durable && !seen.promoted
+	return durable != "" && durable != notDurable && !seen.promoted &&
+		durable == seen.guard.Server.Durable && !differs(durable, seen.known.Durable)
 }
 
 // onlyGainedReplica is the new replication id that a master takes for its first replica, or

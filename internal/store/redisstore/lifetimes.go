@@ -2,7 +2,6 @@ package redisstore
 
 import (
 	"context"
-	"fmt"
 	"strconv"
 	"strings"
 	"time"
@@ -34,18 +33,21 @@ func (l lifetimes) outlived(c store.Claim, now time.Time) bool {
 	return false
 }
 
-// noteLifetimes goes before the markers in the pipeline. It has something to write about once a second.
+// noteLifetimes goes before the markers in the pipeline.
 func (s *shard) noteLifetimes(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) *redis.IntCmd {
-	var news []redis.Z
-	for _, c := range claims {
-		if c.IssuedAt.Unix() > s.noted[lifetime{c.Signer, c.MaxAge.Truncate(time.Millisecond)}] {
-			news = append(news, redis.Z{Member: fmt.Sprintf("%s:%d", c.Signer, c.MaxAge.Milliseconds()), Score: float64(c.IssuedAt.Unix())})
-		}
-	}
-	if news == nil {
+	if len(claims) == 0 {
 		return nil
 	}
-	return pipe.ZAddGT(ctx, s.lifetimesKey, news...)
+	newest := lifetimes{}
+	for _, c := range claims {
+		l := lifetime{c.Signer, c.MaxAge}
+		newest[l] = max(newest[l], c.IssuedAt.Unix())
+	}
+	var members []redis.Z
+	for l, issued := range newest {
+		members = append(members, redis.Z{Member: l.signer + ":" + strconv.FormatInt(l.maxAge.Milliseconds(), 10), Score: float64(issued)})
+	}
+	return pipe.ZAddGT(ctx, s.lifetimesKey, members...)
 }
 
 func parseLifetimes(set []redis.Z) lifetimes {

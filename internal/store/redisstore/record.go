@@ -28,6 +28,8 @@ type recordFile struct {
 	Store     string `json:"store"`
 	KeyPrefix string `json:"key_prefix"`
 	Guard     string `json:"guard"`
+	// Durable is kept here too, since a server that has stopped writing to disk keeps an older guard there.
+	Durable string `json:"durable,omitempty"`
 }
 
 func openRecord(o *Options) *record {
@@ -51,28 +53,28 @@ func (r *record) used() bool {
 	return !errors.Is(err, os.ErrNotExist)
 }
 
-// load returns the id of the guard that was last seen, or "" if there never was one.
-func (r *record) load(slot int) (string, error) {
+// load returns what was last seen, which has no Guard if there never was one.
+func (r *record) load(slot int) (file recordFile, err error) {
 	data, err := os.ReadFile(r.path(slot))
 	if errors.Is(err, os.ErrNotExist) || err != nil && r.unwritable != nil {
-		return "", nil
+		return file, nil
 	}
-	var file recordFile
 	damaged := err != nil || json.Unmarshal(data, &file) != nil || file.Guard == ""
 	if file.Version > recordVersion {
-		return "", fmt.Errorf("%s has format version %d, and this oncegate reads up to %d: upgrade it", r.path(slot), file.Version, recordVersion)
+		return file, fmt.Errorf("%s has format version %d, and this oncegate reads up to %d: upgrade it", r.path(slot), file.Version, recordVersion)
 	}
 	if damaged {
-		return "unreadable", nil // there was a guard, and no guard has this id
+		return recordFile{Guard: "unreadable"}, nil // there was a guard, and no guard has this id
 	}
-	return file.Guard, nil
+	return file, nil
 }
 
-func (r *record) save(slot int, guardID string) error {
+func (r *record) save(slot int, file recordFile) error {
 	if r.unwritable != nil {
 		return nil
 	}
-	data, _ := json.Marshal(recordFile{recordVersion, r.Address.String(), r.KeyPrefix, guardID}) // strings always encode
+	file.Version, file.Store, file.KeyPrefix = recordVersion, r.Address.String(), r.KeyPrefix
+	data, _ := json.Marshal(file) // strings always encode
 	if err := statedir.Write(r.path(slot), append(data, '\n')); err != nil {
 		return fmt.Errorf("state_dir: %w", err)
 	}

@@ -86,9 +86,14 @@ func (s *Store) Fence() (fence store.Fence) {
 	return fence
 }
 
-// LiftFence lets older tokens pass again, on every sidecar.
+// LiftFence lets older tokens pass again, on every sidecar. It leaves the fence of a loss
+// that it finds itself, which the operator cannot have weighed.
 func (s *Store) LiftFence(ctx context.Context) error {
-	return s.onEveryShard(ctx, step{edit: func(g *guard) { g.Lifted = g.LostAt != 0 }})
+	err := s.onEveryShard(ctx, step{lift: true})
+	if err == nil && s.Fence().Stands() {
+		return store.ErrNewLoss
+	}
+	return err
 }
 
 func (s *Store) onEveryShard(ctx context.Context, st step) error {

@@ -17,7 +17,7 @@ import (
 type step struct {
 	action action
 	claim  *store.Claim
-	edit   func(*guard)
+	lift   bool
 	custom func(context.Context, *shard, redis.Pipeliner) redis.Cmder
 }
 
@@ -54,12 +54,11 @@ type shard struct {
 
 // memory is what this process has seen, which no loss in Redis can take from it.
 type memory struct {
-	guardID    string
-	pulse      int64     // the count of our pipelines that Redis last gave
-	rolledBack bool      // that count has gone back
+	known      recordFile
+	pulse      int64     // how many of our pipelines Redis has answered
+	rolledBack bool      // Redis has since forgotten one of them
 	lastSure   time.Time // when the last pipeline that could pass a token was sent
 	lastFull   time.Time // when the server's settings were last read
-	noted      lifetimes
 }
 
 func newShard(o *Options, r *record, slot int, master func(context.Context) (*redis.Client, error), isNew func() bool) *shard {
@@ -85,7 +84,7 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 		return err
 	}
 	var claims, written []*store.Claim
-	var edits []func(*guard)
+	lift := false
 	oldest := time.Now()
 	for _, call := range calls {
 		if call.In.action == writeMarker {
@@ -96,9 +95,7 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 				oldest = c.IssuedAt
 			}
 		}
-		if call.In.edit != nil {
-			edits = append(edits, call.In.edit)
-		}
+		lift = lift || call.In.lift
 	}
 	pipe := client.Pipeline()
 	note := s.noteLifetimes(ctx, pipe, written)
@@ -114,10 +111,9 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 	if note != nil && note.Err() != nil {
 		return note.Err()
 	}
-	s.noted = seen.lifetimes
 
 	g := s.judge(seen)
-	sure := g == seen.guard && len(edits) == 0 || s.LookOnly
+	sure := g == seen.guard && !lift || s.LookOnly
 	switch {
 	case s.LookOnly:
 		g.HoldUntil = 0
@@ -125,7 +121,7 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 	case sure:
 		err = s.adopt(g, seen)
 	default:
-		err = s.settle(ctx, client, edits)
+		err = s.settle(ctx, client, lift)
 	}
 	for i, call := range calls {
 		call.Out = reply{guard: s.latest.Load(), lifetimes: seen.lifetimes, sure: sure}
@@ -139,7 +135,7 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 
 // settle brings the guard up to date, raising the fence if need be. WATCH makes that atomic,
 // and keeps the reads and the write on one connection, and so on one server.
-func (s *shard) settle(ctx context.Context, client *redis.Client, edits []func(*guard)) error {
+func (s *shard) settle(ctx context.Context, client *redis.Client, lift bool) error {
 	for {
 		var seen evidence
 		var g guard
@@ -147,9 +143,8 @@ func (s *shard) settle(ctx context.Context, client *redis.Client, edits []func(*
 			if seen, err = s.look(ctx, tx.Pipeline(), time.Now(), true); err != nil {
 				return err
 			}
-			g = s.judge(seen)
-			for _, edit := range edits {
-				edit(&g)
+			if g = s.judge(seen); lift && g.LostAt != 0 && g.LostAt == seen.guard.LostAt {
+				g.Lifted = true
 			}
 			if g == seen.guard {
 				return nil
@@ -170,13 +165,14 @@ func (s *shard) settle(ctx context.Context, client *redis.Client, edits []func(*
 
 // adopt remembers a guard that fits the evidence. No token passes under it until state_dir has it.
 func (s *shard) adopt(g guard, seen evidence) error {
-	if g.ID != s.guardID {
-		if err := s.record.save(s.slot, g.ID); err != nil {
+	known := recordFile{Guard: g.ID, Durable: g.Server.Durable}
+	if known != s.known {
+		if err := s.record.save(s.slot, known); err != nil {
 			return err
 		}
 	}
 	before := s.latest.Swap(&g)
-	s.guardID, s.rolledBack, s.lastSure = g.ID, false, seen.sent
+	s.known, s.rolledBack, s.lastSure = known, false, seen.sent
 	raisedHere := g.LostAt != seen.guard.LostAt
 	if raisedHere || before != nil && g.LostAt != before.LostAt && g.LostAt != 0 {
 		s.OnLoss(g.fence())

@@ -71,7 +71,8 @@ func ownSlots(nodes string, first int) (string, error) {
 		if len(fields) < 9 || !strings.Contains(fields[2], "myself") {
 			continue
 		}
-		ranges := slices.DeleteFunc(fields[8:], func(r string) bool { return r[0] == '[' }) // on the move
+		// A slot that is on its way out stays in the list: if the move is called off, its markers may have gone.
+		ranges := slices.DeleteFunc(fields[8:], func(r string) bool { return strings.Contains(r, "-<-") })
 		if len(ranges) > 0 && strings.HasPrefix(ranges[0]+"-", strconv.Itoa(first)+"-") {
 			return "epoch " + fields[6] + ": " + strings.Join(ranges, ","), nil
 		}
