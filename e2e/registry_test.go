@@ -19,13 +19,15 @@ const (
 	table = "One-Time Token; order"
 )
 
+var databases = map[string]func(testing.TB) (url string){
+	"sqlite":   func(t testing.TB) string { return "sqlite:" + filepath.Join(t.TempDir(), "db.sqlite3") },
+	"postgres": func(t testing.TB) string { return testserver.StartPostgres(t).URL("postgres") },
+}
+
 // onDjangosTable runs test with oncegate's settings for a table that Django made, which has the user 42.
 func onDjangosTable(t *testing.T, test func(t *testing.T, s setup, django func(args ...string) string)) {
 	t.Parallel()
-	for name, database := range map[string]func(*testing.T) string{
-		"sqlite":   func(t *testing.T) string { return "sqlite:" + filepath.Join(t.TempDir(), "db.sqlite3") },
-		"postgres": func(t *testing.T) string { return testserver.StartPostgres(t).URL("postgres") },
-	} {
+	for name, database := range databases {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			url := database(t)

@@ -22,7 +22,7 @@ func (s *Store) History(ctx context.Context, q store.HistoryQuery) (uses []store
 		uses = []store.Use{}
 		return run(query{
 			sql: `SELECT token_id, number, subject, used_at FROM oncegate_uses
-				WHERE ` + column + ` = $1 AND policy = $2 AND used_at <= $3 AND (used_at < $3 OR (token_id, number) < ($4, $5))
+				WHERE ` + column + ` = $1 AND policy = $2 AND (used_at, token_id, number) < ($3, $4, $5)
 				ORDER BY used_at DESC, token_id DESC, number DESC LIMIT $6`,
 			args: []any{value, q.Policy, before, q.After.TokenID, q.After.Number, q.Limit},
 			row: func(scan func(...any) error) error {

@@ -21,7 +21,7 @@ var migrations = [][]string{{
 		expires_at  BIGINT NOT NULL,
 		PRIMARY KEY (token_id, number))`,
 	`CREATE INDEX oncegate_uses_by_expiry ON oncegate_uses (policy, expires_at)`,
-	`CREATE INDEX oncegate_uses_by_subject ON oncegate_uses (subject_key, policy, used_at)`,
+	`CREATE INDEX oncegate_uses_by_subject ON oncegate_uses (subject_key, policy, used_at, token_id, number)`,
 
 	`CREATE TABLE oncegate_registry (
 		nonce      TEXT PRIMARY KEY,
