@@ -121,7 +121,7 @@ func (p *policy) revocations(body revokeBody) ([]store.Revocation, error) {
 		return nil, errors.New(`send one of {"token": ...}, {"token_id": ...}, {"subject": ...} and {"all": true}`)
 	}
 	if body.Token != "" {
-		token, err := p.format.Verify(body.Token)
+		token, err := p.read(body.Token)
 		if err != nil {
 			return nil, fmt.Errorf("that is not a token of this policy: %w", err)
 		}

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/munnerz/goautoneg"
@@ -34,18 +35,27 @@ func answerWithoutBody(w http.ResponseWriter, policy string, v verdict) {
 }
 
 // answer writes a verdict as JSON, or a refusal as a page if the client prefers one.
-func answer(w http.ResponseWriter, r *http.Request, policy string, v verdict) {
-	setTokenHeaders(w.Header(), policy, v)
+func answer(w http.ResponseWriter, r *http.Request, p *policy, v verdict) {
+	setTokenHeaders(w.Header(), p.name, v)
 	status := results[v.result].status
-	body := answerBody{Result: v.result.String(), Policy: policy, Message: cmp.Or(v.detail, results[v.result].message)}
+	body := answerBody{Result: v.result.String(), Policy: p.name, Message: cmp.Or(v.detail, results[v.result].message)}
 	if v.result.passes() {
 		body.Subject, body.Payload, body.TokenID = &v.subject, v.token.Payload, v.token.ID
 		body.IssuedAt, body.ExpiresAt = v.token.IssuedAt.UTC(), v.expiresAt.UTC()
-	} else if goautoneg.Negotiate(r.Header.Get("Accept"), []string{"application/json", "text/html"}) == "text/html" {
-		pages.Refusal(w, status, body.Result, body.Message)
+	} else if wantsPage(r, v.result) {
+		p.pages.Write(w, r, status, pages.Page{Policy: p.name, Result: body.Result, Detail: v.detail})
 		return
 	}
 	writeJSON(w, status, body)
+}
+
+// wantsPage gives a client that has no preference JSON, except where only a page makes sense.
+func wantsPage(r *http.Request, result result) bool {
+	offers := []string{"application/json", "text/html"}
+	if result == resultConfirm {
+		slices.Reverse(offers)
+	}
+	return cmp.Or(goautoneg.Negotiate(r.Header.Get("Accept"), offers), offers[0]) == "text/html"
 }
 
 // setTokenHeaders sets all five even when empty, so that a gateway overwrites a client's copies.

@@ -51,6 +51,23 @@ func (p *policy) claim(token signing.Token, req request, now time.Time) (store.C
 	}, err
 }
 
+// use spends a token's first use or, where the policy allows more, a later one.
+func (p *policy) use(ctx context.Context, claim store.Claim) (store.Outcome, error) {
+	first, err := p.blacklist.Claim(ctx, claim)
+	switch {
+	case err != nil || !first.Reusable:
+		return first, err
+	case p.reuseWindow > 0 && claim.Now.Sub(first.FirstUse) <= p.reuseWindow:
+		return store.Outcome{State: store.Fresh, Subject: first.Subject}, nil
+	case p.maxUses == 1:
+		return first, nil
+	}
+	claim.Key, claim.Further = claim.Key+":uses", p.maxUses-1
+	later, err := p.blacklist.Claim(ctx, claim)
+	later.FirstUse = first.FirstUse
+	return later, err
+}
+
 // reach is the most that any policy allows the tokens of one signing key.
 type reach struct{ maxAge, clockSkew time.Duration }
 

@@ -45,6 +45,10 @@ func onEveryStore(t *testing.T, test storeTest) {
 	onStores(t, test, append(slices.Collect(maps.Keys(storesUnderTest)), "sqlite registry", "postgres registry")...)
 }
 
+func onBlacklists(t *testing.T, test storeTest) {
+	onStores(t, test, slices.Collect(maps.Keys(storesUnderTest))...)
+}
+
 func onSQLStores(t *testing.T, test storeTest) { onStores(t, test, "sqlite", "postgres") }
 
 func onStores(t *testing.T, test storeTest, names ...string) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -13,6 +14,7 @@ import (
 
 	"oncegate/internal/locate"
 	"oncegate/internal/signing"
+	"oncegate/internal/tidy"
 )
 
 func inspectCommand() *cobra.Command {
@@ -37,8 +39,8 @@ func inspectCommand() *cobra.Command {
 
 func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) result {
 	show("policy", p.name)
-	raw := tokenIn(text, p)
-	token, err := p.format.Verify(raw)
+	raw, path := tokenIn(text, p)
+	token, err := p.read(raw)
 	if err != nil {
 		show("cause", diagnose(cfg, p, raw))
 		return refusalFor(err).result
@@ -61,13 +63,13 @@ func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) 
 		return resultStoreUnavailable
 	}
 	defer g.close()
-	v := g.policies[p.name].verify(request{token: raw, peek: true, maxPayload: signing.MaxPayload})
+	v := g.policies[p.name].verify(request{token: raw, path: cmp.Or(path, token.Field(p.pathField)), anyMethod: true, peek: true, maxPayload: signing.MaxPayload})
 	switch {
 	case v.result.passes():
 		if p.store.registry {
 			show("subject", escapeSubject(v.subject))
 		}
-		show("state", "unspent")
+		show("state", map[bool]string{true: "unspent", false: "has a use left"}[p.maxUses == 1 && p.reuseWindow == 0])
 	case v.result == resultBadPayload:
 		show("cause", "in registry mode, the payload must be a UUID, or have one as its nonce field")
 	case !v.firstUse.IsZero():
@@ -78,24 +80,24 @@ func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) 
 	return v.result
 }
 
-// tokenIn takes the token out of a link, or out of the percent-encoding that it was copied in.
-func tokenIn(text string, p *policyConfig) string {
+// tokenIn takes the token and the path out of a link. Any other text is the token itself.
+func tokenIn(text string, p *policyConfig) (token, path string) {
 	if _, err := p.format.Verify(text); err == nil {
-		return text
+		return text, ""
 	}
-	text, _, _ = strings.Cut(strings.TrimSpace(text), "#")
-	if token, err := locate.InGatewayRequest(text, nil); err == nil {
-		return token
+	link, _, _ := strings.Cut(strings.TrimSpace(text), "#")
+	if u, err := url.Parse(link); err == nil && u.Host != "" {
+		link = u.RequestURI()
 	}
-	if decoded, err := url.PathUnescape(text); err == nil {
-		return decoded
+	if token, err := locate.InGatewayRequest(p.tokenFrom, link, nil); err == nil {
+		return token, locate.Path(link)
 	}
-	return text
+	return tidy.Unescape(strings.TrimSpace(text)), ""
 }
 
 func diagnose(cfg *config, p *policyConfig, raw string) string {
 	for _, other := range cfg.policies {
-		if _, err := other.format.Verify(raw); err == nil {
+		if _, err := other.read(raw); err == nil {
 			return "it belongs to another policy; use --policy " + other.name
 		}
 	}

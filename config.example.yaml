@@ -60,6 +60,29 @@ clock_skew: 2s
 # The payload field that says whose token it is.
 subject_field: user_id
 
+## The links
+
+# Where a gateway's request carries the token. The first match wins. The places are
+# query:NAME, header:NAME, cookie:NAME, bearer, and a pattern such as 'path:/reset/{token}/'.
+token_from: ['query:token', bearer]
+
+# When a gateway spends it. With confirm, a page with a button comes first.
+# With submit, GET and HEAD pass unspent, and other methods spend.
+spend_on: request
+
+# How many times a token passes.
+max_uses: 1
+
+# Repeats within this time of the first use pass too, and are not counted.
+reuse_window: 0
+
+# Payload fields that must equal the request's path and method.
+# path_field: path
+# method_field: method
+
+# A folder of templates that replace the built-in pages.
+# pages_dir: /etc/oncegate/pages
+
 ## The store
 
 # Where uses are recorded. Unset, it is SQLite in state_dir, which serves one machine.

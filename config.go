@@ -15,11 +15,17 @@ import (
 	"github.com/spf13/viper"
 
 	"oncegate/internal/httpserver"
+	"oncegate/internal/locate"
+	"oncegate/internal/pages"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 )
 
-const defaultPolicy = "default"
+const (
+	defaultPolicy  = "default"
+	spendOnConfirm = "confirm"
+	spendOnSubmit  = "submit"
+)
 
 var adminTokenRule = regexp.MustCompile(`^\S.{14,}\S$`)
 
@@ -35,16 +41,22 @@ type config struct {
 
 // policyConfig is one kind of token.
 type policyConfig struct {
-	name         string
-	signing      signing.Options
-	format       signing.Format
-	maxAge       time.Duration
-	clockSkew    time.Duration
-	subjectField string
-	store        storeConfig
-	storeTimeout time.Duration
-	ignoreLoss   bool
-	history      time.Duration
+	name                   string
+	signing                signing.Options
+	format                 signing.Format
+	maxAge                 time.Duration
+	clockSkew              time.Duration
+	subjectField           string
+	store                  storeConfig
+	storeTimeout           time.Duration
+	ignoreLoss             bool
+	tokenFrom              []locate.Source
+	spendOn                string
+	maxUses                int
+	reuseWindow            time.Duration
+	pathField, methodField string
+	pages                  pages.Set
+	history                time.Duration
 }
 
 // loadConfig returns settings that are valid, or an error that lists every fault.
@@ -159,7 +171,44 @@ func readPolicy(r settings.Reader, name, stateDir string) (p *policyConfig, hasS
 	if p.format, err = signing.NewDjango(p.signing); err != nil {
 		r.Fault("separator", "%v", err)
 	}
+	p.readLinkSettings(r)
 	return p, hasSecret
+}
+
+// readLinkSettings reads how a token arrives, and how often it passes.
+func (p *policyConfig) readLinkSettings(r settings.Reader) {
+	p.spendOn = r.Choice("spend_on", "request", spendOnConfirm, spendOnSubmit)
+	p.maxUses, p.reuseWindow = r.Number("max_uses", 10000), r.Duration("reuse_window", 0)
+	p.pathField, p.methodField = r.Text("path_field"), r.Text("method_field")
+	from := map[string]bool{}
+	for _, item := range r.List("token_from") {
+		source, err := locate.ParseSource(item)
+		if err != nil {
+			r.Fault("token_from", "%v", err)
+		}
+		p.tokenFrom, from[source.Kind] = append(p.tokenFrom, source), true
+	}
+	if folder := r.Text("pages_dir"); folder != "" {
+		var err error
+		if p.pages, err = pages.Load(folder); err != nil {
+			r.Fault("pages_dir", "%v", err)
+		}
+	}
+	for _, clash := range []struct {
+		found    bool
+		key, why string
+	}{
+		{len(from) == 0, "token_from", "names no place"},
+		{p.maxUses > 1 && p.store.registry, "max_uses", "must be 1 in registry mode, where a row is used or is not"},
+		{p.pathField != "" && p.signing.Text, "path_field", "needs payload: json"},
+		{p.methodField != "" && p.signing.Text, "method_field", "needs payload: json"},
+		{p.pathField != "" && from["path"], "path_field", "cannot go with a path in token_from: a token cannot name a path that holds it"},
+		{p.spendOn == spendOnConfirm && !from["query"] && !from["path"] && !from["cookie"], "spend_on", "confirm needs a token that a browser sends again: in the query, the path or a cookie"},
+	} {
+		if clash.found && r.IsPolicy() {
+			r.Fault(clash.key, "%s", clash.why)
+		}
+	}
 }
 
 func (p *policyConfig) broken() bool {

@@ -16,6 +16,7 @@ type result int
 const (
 	resultStoreUnavailable result = iota
 	resultOK
+	resultUnspent
 	resultMissing
 	resultMalformed
 	resultTooLarge
@@ -27,7 +28,9 @@ const (
 	resultRevoked
 	resultUnknown
 	resultStateLost
+	resultWrongRequest
 	resultProbe
+	resultConfirm
 	resultCount
 )
 
@@ -38,6 +41,7 @@ var results = [resultCount]struct {
 }{
 	resultStoreUnavailable: {"store_unavailable", http.StatusServiceUnavailable, "The token cannot be checked right now. Try again shortly."},
 	resultOK:               {"ok", http.StatusOK, ""},
+	resultUnspent:          {"unspent", http.StatusOK, ""},
 	resultMissing:          {"missing", http.StatusUnauthorized, "The request has no token."},
 	resultMalformed:        {"malformed", http.StatusUnauthorized, "The token is incomplete, or in the wrong format."},
 	resultTooLarge:         {"too_large", http.StatusUnauthorized, "The token, its payload or the request is too large."},
@@ -49,6 +53,8 @@ var results = [resultCount]struct {
 	resultRevoked:          {"revoked", http.StatusForbidden, "This token has been withdrawn."},
 	resultUnknown:          {"unknown", http.StatusForbidden, "This token is not on record."},
 	resultStateLost:        {"state_lost", http.StatusForbidden, "It is no longer known whether this token was used. Ask for a new one."},
+	resultWrongRequest:     {"wrong_request", http.StatusForbidden, "This token is for another path or method."},
+	resultConfirm:          {"confirm", http.StatusForbidden, "Open this link in a browser, and press the button."},
 	resultProbe:            {"probe", http.StatusForbidden, "This kind of request neither uses a token nor passes."},
 }
 
@@ -84,6 +90,8 @@ var refusalOf = map[store.State]result{
 	store.Revoked: resultRevoked, store.Unknown: resultUnknown,
 }
 
+var errWrongRequest = errors.New("the token names another request")
+
 // refusalFor maps the errors of reading a request or a token to results.
 func refusalFor(err error) verdict {
 	switch {
@@ -95,10 +103,12 @@ func refusalFor(err error) verdict {
 		return verdict{result: resultBadSignature}
 	case errors.Is(err, signing.ErrBadPayload):
 		return verdict{result: resultBadPayload}
+	case errors.Is(err, errWrongRequest):
+		return verdict{result: resultWrongRequest}
 	case errors.Is(err, locate.ErrTwoTokens):
 		return verdict{result: resultMalformed, detail: "The request has two different tokens."}
 	case errors.Is(err, locate.ErrBadBody):
-		return verdict{result: resultMalformed, detail: "The body is not a form or a JSON object whose token is a string."}
+		return verdict{result: resultMalformed, detail: "The body is not a form or a JSON object whose token, path and method are strings."}
 	}
 	return verdict{result: resultMalformed}
 }

@@ -14,15 +14,16 @@ import (
 
 type policyHandler func(http.ResponseWriter, *http.Request, *policy)
 
-func (g *gate) routes() *http.ServeMux {
+func (g *gate) routes() http.HandlerFunc {
 	mux := http.NewServeMux()
 	for _, suffix := range []string{"", "/{$}", "/{policy}"} {
 		mux.Handle("/verify"+suffix, g.withPolicy(g.serveAPI(false)))
 		mux.Handle("/peek"+suffix, g.withPolicy(g.serveAPI(true)))
 	}
 	for _, dialect := range gateway.Dialects {
-		for _, pattern := range dialect.Patterns {
-			mux.Handle(pattern, g.withPolicy(g.serveGateway(dialect)))
+		pattern, handler := "/auth/"+dialect.Name+"/{policy}", g.withPolicy(g.serveGateway(dialect))
+		if mux.Handle(pattern, handler); dialect.HasID {
+			mux.Handle(pattern+"/{id}", handler)
 		}
 	}
 	for _, pattern := range []string{"/auth", "/auth/"} {
@@ -37,7 +38,15 @@ func (g *gate) routes() *http.ServeMux {
 	if g.config.metricsListen == "" {
 		g.metrics.route(mux)
 	}
-	return mux
+	envoy := g.withPolicy(g.serveGateway(gateway.Envoy))
+	return func(w http.ResponseWriter, r *http.Request) {
+		if policy, _, isEnvoy := gateway.SplitEnvoy(r); isEnvoy && policy != "" { // ServeMux would clean its path
+			r.SetPathValue("policy", policy)
+			envoy(w, r)
+			return
+		}
+		mux.ServeHTTP(w, r)
+	}
 }
 
 func (g *gate) withPolicy(next policyHandler) http.HandlerFunc {
@@ -60,7 +69,7 @@ func (g *gate) notFound(advice string) http.HandlerFunc {
 // serveAPI answers an application that asks for itself.
 func (g *gate) serveAPI(peek bool) policyHandler {
 	return func(w http.ResponseWriter, r *http.Request, p *policy) {
-		if r.Method != http.MethodGet && r.Method != http.MethodPost && !isProbe(r.Method) {
+		if r.Method != http.MethodGet && r.Method != http.MethodPost && !neverSpends(r.Method) {
 			w.Header().Set("Allow", "GET, POST")
 			writeError(w, http.StatusMethodNotAllowed, "Use GET or POST.")
 			return
@@ -68,60 +77,29 @@ func (g *gate) serveAPI(peek bool) policyHandler {
 		start := time.Now()
 		v := g.decideAPI(w, r, p, peek)
 		g.record(p, v, peek, start)
-		answer(w, r, p.name, v)
+		answer(w, r, p, v)
 	}
 }
 
 func (g *gate) decideAPI(w http.ResponseWriter, r *http.Request, p *policy, peek bool) verdict {
-	stray, original := gateway.Recognise(r)
-	if isProbe(r.Method) || isProbe(original.Method) {
+	gateways, method := gateway.Recognise(r)
+	if neverSpends(r.Method) || neverSpends(method) || gateway.DeclaresProbe(r.Header) {
 		return verdict{result: resultProbe}
 	}
-	token, err := locate.InAPIRequest(w, r)
+	asked, err := locate.InAPIRequest(w, r)
 	// A gateway that asked /peek would let a Bearer token through for ever.
-	if stray != nil && (peek || errors.Is(err, locate.ErrMissing)) {
-		return g.misconfigured(fmt.Sprintf("This route is for applications. Point %[1]s at /auth/%[1]s/%[2]s.", stray.Name, p.name))
+	if gateways != nil && (peek || errors.Is(err, locate.ErrMissing)) {
+		return g.misconfigured("This route is for applications." + rightRoutes(r, p))
 	}
 	if err != nil {
 		return refusalFor(err)
 	}
-	return p.verify(request{token: token, peek: peek, maxPayload: signing.MaxPayload})
+	return p.verify(request{token: asked.Token, path: asked.Path, method: asked.Method, peek: peek, maxPayload: signing.MaxPayload})
 }
 
-// serveGateway answers a gateway that asks about a client's request.
-func (g *gate) serveGateway(dialect *gateway.Dialect) policyHandler {
-	return func(w http.ResponseWriter, r *http.Request, p *policy) {
-		start := time.Now()
-		v := g.decideGateway(r, p, dialect)
-		g.record(p, v, false, start)
-		if v.result.passes() || dialect.DropsBody && v.detail == "" {
-			answerWithoutBody(w, p.name, v)
-		} else {
-			answer(w, r, p.name, v)
-		}
-	}
+func neverSpends(method string) bool {
+	return method == http.MethodHead || method == http.MethodOptions
 }
-
-func (g *gate) decideGateway(r *http.Request, p *policy, dialect *gateway.Dialect) verdict {
-	original, err := dialect.Read(r)
-	if isProbe(r.Method) || isProbe(original.Method) {
-		return verdict{result: resultProbe}
-	}
-	if err != nil {
-		advice := fmt.Sprintf("This route is for %s, and %v.", dialect.Name, err)
-		if other, _ := gateway.Recognise(r); other != nil && other != dialect {
-			advice += fmt.Sprintf(" If the gateway is %[1]s, point it at /auth/%[1]s/%[2]s instead.", other.Name, p.name)
-		}
-		return g.misconfigured(advice)
-	}
-	token, err := locate.InGatewayRequest(original.URI, r.Header)
-	if err != nil {
-		return refusalFor(err)
-	}
-	return p.verify(request{token: token, gatewayID: original.ID, maxPayload: maxHeaderPayload})
-}
-
-func isProbe(method string) bool { return method == http.MethodHead || method == http.MethodOptions }
 
 func (g *gate) misconfigured(advice string) verdict {
 	g.advise(advice)
@@ -134,11 +112,6 @@ func (g *gate) advise(advice string) {
 	if _, said := g.advised.LoadOrStore(advice, true); !said {
 		g.log.Warn("a request was refused", "advice", advice)
 	}
-}
-
-// serveNginxPage shows the refusal that nginx was given. To decide again here would race.
-func serveNginxPage(w http.ResponseWriter, r *http.Request, p *policy) {
-	answer(w, r, p.name, verdict{result: refusalNamed(r.Header.Get("X-Token-Result"))})
 }
 
 func (g *gate) serveReady(w http.ResponseWriter, r *http.Request) {

@@ -3,10 +3,13 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
+	"strings"
 	"time"
 
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
+	"oncegate/internal/tidy"
 )
 
 // policy decides on one kind of token.
@@ -20,16 +23,18 @@ type policy struct {
 
 // request is what a route makes of an HTTP request.
 type request struct {
-	token      string
-	peek       bool   // decide, but spend nothing
-	gatewayID  string // the same in each of a gateway's repeats of one request
-	maxPayload int    // the most that the route can hand on
+	token        string
+	path, method string // of the client's request
+	anyMethod    bool
+	peek         bool   // decide, but spend nothing
+	gatewayID    string // the same in each of a gateway's repeats of one request
+	maxPayload   int    // the most that the route can hand on
 }
 
 // verify is the decision. Whatever can refuse a token without the store comes first,
 // so that a refused token stays unspent.
 func (p *policy) verify(req request) verdict {
-	token, err := p.format.Verify(req.token)
+	token, err := p.read(req.token)
 	now := p.now()
 	switch {
 	case err != nil:
@@ -42,13 +47,13 @@ func (p *policy) verify(req request) verdict {
 		return verdict{result: resultExpired}
 	}
 	claim, err := p.claim(token, req, now)
-	if err != nil {
+	if err = cmp.Or(err, p.binds(token, req)); err != nil {
 		return refusalFor(err)
 	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), p.storeTimeout)
 	defer cancel()
-	outcome, err := p.blacklist.Claim(ctx, claim)
+	outcome, err := p.use(ctx, claim)
 	switch {
 	case err != nil:
 		return verdict{result: resultStoreUnavailable}
@@ -59,6 +64,30 @@ func (p *policy) verify(req request) verdict {
 		return verdict{result: resultExpired}
 	}
 	return verdict{result: resultOK, token: token, subject: cmp.Or(outcome.Subject, claim.Subject), expiresAt: p.expiry(token)}
+}
+
+// read checks the signature, of the text as it came or else of a tidied spelling.
+func (p *policyConfig) read(text string) (token signing.Token, err error) {
+	for spelling := range tidy.Spellings(text) {
+		token, failure := p.format.Verify(spelling)
+		if !errors.Is(failure, signing.ErrMalformed) && !errors.Is(failure, signing.ErrBadSignature) {
+			return token, failure
+		}
+		err = cmp.Or(err, failure)
+	}
+	return token, err
+}
+
+// binds checks the path and the method that the token names.
+func (p *policyConfig) binds(token signing.Token, req request) error {
+	path, method := token.Field(p.pathField), token.Field(p.methodField)
+	switch {
+	case p.pathField != "" && path == "", p.methodField != "" && method == "":
+		return signing.ErrBadPayload
+	case path != "" && path != req.path, method != "" && !req.anyMethod && !strings.EqualFold(method, req.method):
+		return errWrongRequest
+	}
+	return nil
 }
 
 func (p *policyConfig) expiry(token signing.Token) time.Time {

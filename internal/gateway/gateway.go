@@ -9,61 +9,95 @@ import (
 	"fmt"
 	"net/http"
 	"regexp"
+	"strings"
 )
 
 // Original is the client's request.
 type Original struct {
 	Method string
-	URI    string
+	URI    string // the path and the query, as they were sent
 	ID     string // the gateway's own id for it, if the route has one
 }
 
-// Dialect is one gateway's way of asking.
+// Dialect is one gateway's way of asking, at /auth/NAME/POLICY.
 type Dialect struct {
-	Name     string
-	Patterns []string // its routes, with {policy} and perhaps {id}
+	Name string
+	// HasID is set where the path may go on with the gateway's request id.
+	HasID bool
 	// DropsBody is set for a gateway that cannot relay a body, and hangs up when it is sent one.
 	DropsBody bool
-
-	methodHeader, uriHeader string
+	// NoPages is set where a page cannot reach the client in any other way either.
+	NoPages bool
+	// Read fails when the gateway's configuration is wrong. Its errors quote nothing from the request.
+	Read func(*http.Request) (Original, error)
 }
 
-// Dialects are the gateways that oncegate answers.
+// The gateways that routes need by name.
+var (
+	Nginx = &Dialect{Name: "nginx", HasID: true, DropsBody: true, Read: fromHeaders("X-Original-Method", "X-Original-URI")}
+	// Envoy puts the client's path after the policy, so its route must not clean that path.
+	Envoy = &Dialect{Name: "envoy", Read: readEnvoy}
+)
+
+// Dialects are the gateways that say in headers what the client asked for.
 var Dialects = []*Dialect{
-	{
-		Name: "nginx", Patterns: []string{"/auth/nginx/{policy}", "/auth/nginx/{policy}/{id}"}, DropsBody: true,
-		methodHeader: "X-Original-Method", uriHeader: "X-Original-URI",
-	},
-	{
-		Name: "traefik", Patterns: []string{"/auth/traefik/{policy}"},
-		methodHeader: "X-Forwarded-Method", uriHeader: "X-Forwarded-Uri",
-	},
+	Nginx,
+	{Name: "traefik", Read: fromHeaders("X-Forwarded-Method", "X-Forwarded-Uri")},
+	{Name: "caddy", HasID: true, Read: fromHeaders("X-Forwarded-Method", "X-Forwarded-Uri")},
+	{Name: "ingress-nginx", HasID: true, DropsBody: true, NoPages: true, Read: fromHeaders("X-Original-Method", "X-Original-URL")},
 }
 
 // A variable that the gateway did not expand would make every request a repeat of the first.
-var requestID = regexp.MustCompile(`^[\w.-]*$`)
+var unexpanded = regexp.MustCompile(`[^\w.-]`)
 
-// Read fails when the gateway's configuration is wrong. Its errors quote nothing from r.
-func (d *Dialect) Read(r *http.Request) (Original, error) {
-	original := Original{Method: r.Header.Get(d.methodHeader), URI: r.Header.Get(d.uriHeader), ID: r.PathValue("id")}
-	for _, name := range []string{d.uriHeader, d.methodHeader} {
-		if values := r.Header.Values(name); len(values) != 1 || values[0] == "" {
-			return original, fmt.Errorf("it must send the header %s, once", name)
+func fromHeaders(methodHeader, uriHeader string) func(*http.Request) (Original, error) {
+	methodKey, uriKey := http.CanonicalHeaderKey(methodHeader), http.CanonicalHeaderKey(uriHeader)
+	return func(r *http.Request) (Original, error) {
+		original := Original{Method: r.Header.Get(methodKey), URI: withoutHost(r.Header.Get(uriKey)), ID: r.PathValue("id")}
+		missing := uriHeader
+		switch {
+		case len(r.Header[uriKey]) != 1 || original.URI == "":
+		case len(r.Header[methodKey]) != 1 || original.Method == "":
+			missing = methodHeader
+		case original.ID != "" && unexpanded.MatchString(original.ID):
+			return original, errors.New("the request id at the end of the path is a variable that was not expanded")
+		default:
+			return original, nil
 		}
+		return original, fmt.Errorf("it must send the header %s, once", missing)
 	}
-	if !requestID.MatchString(original.ID) {
-		return original, errors.New("the request id at the end of the path is a variable that was not expanded")
-	}
-	return original, nil
 }
 
-// Recognise guesses which gateway sent a request to a route that is not for gateways.
+// withoutHost cuts at the first slash, and not at a ?, which a client could put in its Host header.
+func withoutHost(uri string) string {
+	if _, rest, whole := strings.Cut(uri, "://"); whole && uri[0] != '/' {
+		_, path, _ := strings.Cut(rest, "/")
+		return "/" + path
+	}
+	return uri
+}
+
+const envoyPrefix = "/auth/envoy/"
+
+// SplitEnvoy reads the policy and the client's URI out of one of Envoy's requests.
+func SplitEnvoy(r *http.Request) (policy, uri string, isEnvoy bool) {
+	rest, isEnvoy := strings.CutPrefix(withoutHost(r.RequestURI), envoyPrefix)
+	end := strings.IndexAny(rest+"/", "/?")
+	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), isEnvoy
+}
+
+func readEnvoy(r *http.Request) (Original, error) {
+	_, uri, _ := SplitEnvoy(r)
+	return Original{Method: r.Method, URI: uri}, nil
+}
+
+// Recognise guesses which gateways could have sent a request to a route that is not theirs.
 // What it returns may come from a client, so it is only ever a reason to refuse.
-func Recognise(r *http.Request) (*Dialect, Original) {
+func Recognise(r *http.Request) (names []string, method string) {
 	for _, d := range Dialects {
 		if original, _ := d.Read(r); original.URI != "" {
-			return d, original
+			names, method = append(names, d.Name), original.Method
 		}
 	}
-	return nil, Original{}
+	return names, method
 }

@@ -8,6 +8,7 @@ import (
 	"mime"
 	"mime/multipart"
 	"net/http"
+	"slices"
 	"strings"
 )
 
@@ -29,7 +30,12 @@ func ReadBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	return nil, ErrTooLarge
 }
 
-func inBody(w http.ResponseWriter, r *http.Request) ([]string, error) {
+// form has the values of the fields that are read.
+type form map[string][]string
+
+var fields = []string{"token", "path", "method"}
+
+func inBody(w http.ResponseWriter, r *http.Request) (form, error) {
 	if r.Method != http.MethodPost {
 		return nil, nil
 	}
@@ -44,11 +50,16 @@ func inBody(w http.ResponseWriter, r *http.Request) ([]string, error) {
 	case strings.HasSuffix(kind, "json"), body[0] == '{': // curl -d calls JSON a form
 		return inJSON(body)
 	}
-	return inQuery(string(body), field), nil
+	values := form{}
+	for _, name := range fields {
+		values[name] = inQuery(string(body), name)
+	}
+	return values, nil
 }
 
 // inJSON walks the object, since decoding it would hide a second token under the same key.
-func inJSON(body []byte) (values []string, err error) {
+func inJSON(body []byte) (form, error) {
+	values := form{}
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	if open, _ := decoder.Token(); open != json.Delim('{') || !json.Valid(body) {
 		return nil, ErrBadBody
@@ -57,34 +68,36 @@ func inJSON(body []byte) (values []string, err error) {
 		var text string
 		var into any = new(json.RawMessage)
 		key, _ := decoder.Token()
-		if key == field {
+		name, _ := key.(string)
+		if slices.Contains(fields, name) {
 			into = &text
 		}
 		if decoder.Decode(into) != nil {
 			return nil, ErrBadBody
 		}
-		if key == field {
-			values = append(values, text)
+		if into == &text {
+			values[name] = append(values[name], text)
 		}
 	}
 	return values, nil
 }
 
-func inMultipart(form *multipart.Reader) (values []string, err error) {
+func inMultipart(parts *multipart.Reader) (form, error) {
+	values := form{}
 	for {
-		part, err := form.NextPart()
+		part, err := parts.NextPart()
 		if errors.Is(err, io.EOF) {
 			return values, nil
 		}
 		if err != nil {
 			return nil, ErrBadBody
 		}
-		if part.FormName() == field {
+		if name := part.FormName(); slices.Contains(fields, name) {
 			value, err := io.ReadAll(part)
 			if err != nil {
 				return nil, ErrBadBody
 			}
-			values = append(values, string(value))
+			values[name] = append(values[name], string(value))
 		}
 	}
 }

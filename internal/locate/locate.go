@@ -4,11 +4,11 @@ package locate
 import (
 	"errors"
 	"net/http"
-	"net/url"
+	"slices"
 	"strings"
-)
 
-const field = "token"
+	"oncegate/internal/tidy"
+)
 
 // The ways in which no single token is found.
 var (
@@ -18,19 +18,37 @@ var (
 	ErrBadBody   = errors.New("the body cannot be read")
 )
 
-// InGatewayRequest looks in the query, then in a Bearer header.
-func InGatewayRequest(uri string, header http.Header) (string, error) {
-	_, query, _ := strings.Cut(uri, "?")
-	return first(inQuery(query, field), inBearer(header))
+// InGatewayRequest looks in each of the sources in turn.
+func InGatewayRequest(sources []Source, uri string, header http.Header) (string, error) {
+	for _, source := range sources {
+		if token, err := first(source.values(uri, header)); !errors.Is(err, ErrMissing) {
+			return token, err
+		}
+	}
+	return "", ErrMissing
 }
 
+// Question is what an application asks: a token, and the request that it came with.
+type Question struct{ Token, Path, Method string }
+
 // InAPIRequest looks in the query, then in the body, then in a Bearer header.
-func InAPIRequest(w http.ResponseWriter, r *http.Request) (string, error) {
+func InAPIRequest(w http.ResponseWriter, r *http.Request) (q Question, err error) {
 	posted, err := inBody(w, r)
 	if err != nil {
-		return "", err
+		return q, err
 	}
-	return first(inQuery(r.URL.RawQuery, field), posted, inBearer(r.Header))
+	// Two that differ are as good as none, and match no token.
+	q.Path = only(append(inQuery(r.URL.RawQuery, "path"), posted["path"]...))
+	q.Method = only(append(inQuery(r.URL.RawQuery, "method"), posted["method"]...))
+	q.Token, err = first(inQuery(r.URL.RawQuery, "token"), posted["token"], inBearer(r.Header))
+	return q, err
+}
+
+func only(values []string) string {
+	if values = slices.Compact(values); len(values) == 1 {
+		return values[0]
+	}
+	return ""
 }
 
 // Bearer looks in a Bearer header alone.
@@ -44,7 +62,7 @@ func first(places ...[]string) (string, error) {
 			continue
 		}
 		for _, value := range values {
-			if value != values[0] {
+			if value != values[0] && tidy.Trim(value) != tidy.Trim(values[0]) {
 				return "", ErrTwoTokens
 			}
 		}
@@ -56,19 +74,15 @@ func first(places ...[]string) (string, error) {
 // inQuery does not use url.ParseQuery, which drops a value that it dislikes without saying which.
 func inQuery(query, name string) (values []string) {
 	for pair := range strings.SplitSeq(query, "&") {
-		if key, value, _ := strings.Cut(pair, "="); unescape(key) == name {
+		// A link that was copied out of HTML has &amp; for &.
+		if key, value, _ := strings.Cut(pair, "="); strings.ReplaceAll(unescape(key), "amp;", "") == name {
 			values = append(values, unescape(value))
 		}
 	}
 	return values
 }
 
-func unescape(text string) string {
-	if decoded, err := url.QueryUnescape(text); err == nil {
-		return decoded
-	}
-	return text
-}
+func unescape(text string) string { return tidy.Unescape(strings.ReplaceAll(text, "+", " ")) }
 
 func inBearer(header http.Header) (values []string) {
 	for _, line := range header.Values("Authorization") {

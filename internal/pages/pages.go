@@ -1,23 +1,102 @@
-// Package pages shows a refusal to a person.
+// Package pages shows a refusal, or the confirmation button, to a person.
 package pages
 
 import (
+	"bytes"
+	"cmp"
+	"crypto/rand"
 	_ "embed"
+	"errors"
+	"fmt"
 	"html/template"
+	"io"
 	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"oncegate/internal/settings"
 )
 
-//go:embed refusal.html
+//go:embed page.html
 var source string
 
-var refusal = template.Must(template.New("refusal").Parse(source))
+var builtIn = template.Must(template.New("page").Parse(source))
 
-// Refusal writes a page that loads nothing and cannot be framed.
-func Refusal(w http.ResponseWriter, status int, result, message string) {
-	w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	w.Header().Set("Content-Security-Policy", "default-src 'none'; frame-ancestors 'none'")
-	w.Header().Set("Referrer-Policy", "no-referrer")
-	w.Header().Set("X-Content-Type-Options", "nosniff")
+// Page is what a template is given. It holds nothing from the request.
+type Page struct {
+	Words
+	Lang, Policy, Result string
+	Detail               string // for the operator, when the cause is in a configuration
+	Nonce                string // lets a <style> element through the content security policy
+}
+
+// Set is an operator's templates, by file name without .html. The nil Set is the built-in pages.
+type Set map[string]*template.Template
+
+// Load reads a folder's templates, and tries each on every page that it will be used for.
+func Load(folder string) (Set, error) {
+	entries, err := os.ReadDir(folder)
+	set := Set{}
+	for _, entry := range entries {
+		name, isPage := strings.CutSuffix(entry.Name(), ".html")
+		if !isPage || strings.HasPrefix(name, ".") {
+			continue
+		}
+		result, lang, hasLang := strings.Cut(name, ".")
+		if _, known := words["en"][result]; !known && result != "refusal" || hasLang && words[lang] == nil {
+			return nil, fmt.Errorf("%s is no page: name it refusal.html, confirm.html or after a result, with .en or .fr before .html for one language", entry.Name())
+		}
+		text, err := settings.ReadText(filepath.Join(folder, entry.Name()))
+		if err == nil {
+			set[name], err = template.New(entry.Name()).Parse(string(text))
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	if len(set) == 0 {
+		return nil, cmp.Or(err, errors.New("holds no .html template"))
+	}
+	for lang, results := range words {
+		for result, w := range results {
+			if err := set.template(result, lang).Execute(io.Discard, Page{Words: w, Lang: lang, Result: result}); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return set, nil
+}
+
+func (s Set) template(result, lang string) *template.Template {
+	general := "refusal"
+	if result == "confirm" { // a refusal's template has no button
+		general = result
+	}
+	return cmp.Or(s[result+"."+lang], s[result], s[general+"."+lang], s[general], builtIn)
+}
+
+// Write sends a page that runs no script, loads nothing, and cannot be framed.
+func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page) {
+	page.Lang, page.Nonce = pick(r.Header.Get("Accept-Language")), rand.Text()
+	page.Words = words[page.Lang][page.Result]
+	var body bytes.Buffer
+	if s.template(page.Result, page.Lang).Execute(&body, page) != nil {
+		body.Reset()
+		_ = builtIn.Execute(&body, page) // it takes any Page
+	}
+	policy := "default-src 'none'; style-src 'nonce-" + page.Nonce + "'; img-src data:; base-uri 'none'; frame-ancestors 'none'"
+	// Browsers apply form-action to the redirects after a click too, and the application's may leave the site.
+	if page.Button == "" {
+		policy += "; form-action 'none'"
+	}
+	h := w.Header()
+	h.Set("Content-Type", "text/html; charset=utf-8")
+	h.Set("Content-Language", page.Lang)
+	h.Set("Content-Security-Policy", policy)
+	h.Set("X-Frame-Options", "DENY")
+	h.Set("Referrer-Policy", "no-referrer")
+	h.Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(status)
-	_ = refusal.Execute(w, map[string]string{"Result": result, "Message": message}) // fails only when the client has gone
+	_, _ = body.WriteTo(w) // fails only when the client has gone
 }

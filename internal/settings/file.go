@@ -160,7 +160,11 @@ func (p parser) set(values Values, prefix string, e entry) {
 	case key.List && e.value.Kind == yaml.SequenceNode:
 		list := []string{}
 		for _, item := range e.value.Content {
-			list = append(list, p.text(resolve(item), where))
+			if item = resolve(item); key.Name == "token_from" && item.Kind == yaml.MappingNode && len(item.Content) == 2 {
+				list = append(list, item.Content[0].Value+":"+item.Content[1].Value) // typed with a space after the colon
+			} else {
+				list = append(list, p.text(item, where))
+			}
 		}
 		values[key.Name] = list
 	case key.List && !isNull(e.value): // one item, commas and all

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -133,6 +134,15 @@ func (r Reader) Bool(name string) bool {
 		r.Fault(name, "must be true or false")
 	}
 	return false
+}
+
+// Number is a whole number from 1 to most.
+func (r Reader) Number(name string, most int) int {
+	n, err := strconv.Atoi(strings.TrimSpace(r.Text(name)))
+	if err != nil || n < 1 || n > most {
+		r.Fault(name, "must be a whole number from 1 to %d", most)
+	}
+	return n
 }
 
 // Duration is a time that is no shorter than least.

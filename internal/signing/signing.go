@@ -69,6 +69,15 @@ func (t Token) Subject(field string) string {
 	return ""
 }
 
+// Field is a string field of the payload, or "".
+func (t Token) Field(name string) (text string) {
+	var object map[string]json.RawMessage
+	if name != "" && json.Unmarshal(t.Payload, &object) == nil {
+		_ = json.Unmarshal(object[name], &text)
+	}
+	return text
+}
+
 func tokenID(canonical string) string {
 	sum := sha256.Sum256([]byte(canonical))
 	return hex.EncodeToString(sum[:])

@@ -20,6 +20,8 @@ type Claim struct {
 	TTL time.Duration
 	// MaxAge and ClockSkew are the longest of any policy that accepts the token.
 	MaxAge, ClockSkew time.Duration
+	// Further asks for one of this many uses after the first. At 0, the claim is for the first.
+	Further int
 	// IgnoreLoss lets the token past a fence.
 	IgnoreLoss bool
 	// Peek asks for the outcome and spends nothing.
@@ -42,6 +44,8 @@ const (
 // Outcome answers a Claim.
 type Outcome struct {
 	State    State
-	Subject  string    // of a Fresh token, where the store knows better than the claim
+	Subject  string    // where the store knows better than the claim
 	FirstUse time.Time // of a Spent token, where the store knows it
+	// Reusable is set on a Spent token whose record is oncegate's own, and surely of its first use.
+	Reusable bool
 }

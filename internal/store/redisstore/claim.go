@@ -24,7 +24,7 @@ func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error)
 	// A refused token stays unspent, in case the operator lifts the fence. An erasure may arrive
 	// late, so nothing may pass on this claim's marker once one has been sent.
 	refuse := func(state store.State, err error) (store.Outcome, error) {
-		if tried {
+		if written || tried && c.Further == 0 { // a set does not say which of a gateway's repeats added to it
 			_, _ = s.queue.Do(ctx, step{action: eraseMarker, claim: &c}) // if this fails, it stays spent
 		}
 		return store.Outcome{State: state}, err
@@ -35,6 +35,8 @@ func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error)
 			return store.Outcome{}, err
 		}
 		written, tried = written || r.written, tried || next == writeMarker
+		// Under a doubt, a marker that is there may be a refused claim's, and not the first.
+		doubt := r.guard.fence().Refuses(c) || r.lifetimes.outlived(c, time.Now()) || r.cutoffs.Forgotten
 		switch {
 		case r.guard.holds() && written:
 			return refuse(0, errRestarted)
@@ -42,14 +44,17 @@ func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error)
 			return store.Outcome{}, errHeld
 		case r.cutoffs.Revoked:
 			return refuse(store.Revoked, nil)
-		case r.found.State == store.Spent:
+		case r.found.State == store.Spent && doubt:
 			return r.found, nil
 		case next == writeMarker && !r.written:
 			next = readMarker
-		case r.guard.fence().Refuses(c), r.lifetimes.outlived(c, time.Now()), r.cutoffs.Forgotten:
+		case doubt:
 			return refuse(store.Lost, nil)
 		case !r.sure && !c.IgnoreLoss:
 			next = readMarker
+		case r.found.State == store.Spent:
+			r.found.Reusable = !r.found.FirstUse.IsZero()
+			return r.found, nil
 		case r.written, r.found.State == store.Fresh, c.Peek:
 			return store.Outcome{State: store.Fresh}, nil
 		default:

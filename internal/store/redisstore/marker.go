@@ -56,6 +56,9 @@ func (st step) command(ctx context.Context, s *shard, pipe redis.Pipeliner) redi
 	if st.custom != nil {
 		return st.custom(ctx, s, pipe)
 	}
+	if st.claim != nil && st.claim.Further > 0 {
+		return st.furtherCommand(ctx, pipe)
+	}
 	switch c := st.claim; st.action {
 	case writeMarker:
 		return pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
@@ -71,6 +74,9 @@ func (st step) command(ctx context.Context, s *shard, pipe redis.Pipeliner) redi
 func (st step) result(cmd redis.Cmder, r *reply) error {
 	if st.custom != nil {
 		return cmd.Err()
+	}
+	if st.claim != nil && st.claim.Further > 0 {
+		return r.readFurther(cmd)
 	}
 	switch cmd := cmd.(type) {
 	case *redis.BoolCmd:

@@ -16,11 +16,12 @@ type claim struct {
 	store.Claim
 	answer *store.Outcome
 
-	took, registered, used bool // of the nonce's row: this claim set used; it exists; used is set
-	inserted               bool // the row of the use
-	cutoffs                store.Cutoffs
-	recorded               bool // a use was there already, and these are its:
-	firstAttempt, usedAt   int64
+	took, registered, used  bool // of the nonce's row: this claim set used; it exists; used is set
+	inserted                bool // the row of the use
+	number                  int  // and its number
+	cutoffs                 store.Cutoffs
+	recorded                bool // a use was there already, and these are its:
+	recordedAttempt, usedAt int64
 }
 
 // claimAll takes every claim through each step before the next step, so that a step is one round trip.
@@ -33,7 +34,7 @@ func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, s
 	return s.transact(ctx, writes, func(run runner) error {
 		claims := make([]claim, len(calls))
 		for i, call := range calls {
-			claims[i] = claim{Claim: call.In, answer: &call.Out}
+			claims[i] = claim{Claim: call.In, answer: &call.Out, number: 1}
 		}
 		for _, step := range []func(*claim) []query{s.takeNonce, s.readNonce, insertUse, readUse, s.decide} {
 			var queries []query
@@ -48,10 +49,14 @@ func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, s
 	})
 }
 
+const useColumns = `token_id, number, attempt, policy, signer, subject, subject_key, issued_at, used_at, expires_at`
+
 func insertUse(c *claim) (queries []query) {
-	if c.took || c.Nonce == "" && !c.Peek {
+	if c.Further > 0 && !c.Peek {
+		queries = insertFurtherUse(c)
+	} else if c.took || c.Nonce == "" && !c.Peek {
 		queries = append(queries, query{
-			sql: `INSERT INTO oncegate_uses (token_id, number, attempt, policy, signer, subject, subject_key, issued_at, used_at, expires_at)
+			sql: `INSERT INTO oncegate_uses (` + useColumns + `)
 				VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING 1`,
 			args: []any{
 				c.TokenID, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
@@ -61,7 +66,7 @@ func insertUse(c *claim) (queries []query) {
 		})
 	}
 	if c.Peek {
-		queries = append(queries, firstUse(c))
+		queries = append(queries, recordedUse(c))
 	}
 	// After the use, which may be missing only because a clean-up has just moved a cutoff past it.
 	return append(queries, readCutoffs(c))
@@ -71,24 +76,28 @@ func readUse(c *claim) []query {
 	if c.inserted || c.Peek {
 		return nil
 	}
-	return []query{firstUse(c)}
+	return []query{recordedUse(c)}
 }
 
-func firstUse(c *claim) query {
+func recordedUse(c *claim) query {
+	if c.Further > 0 {
+		return lastFurtherUse(c)
+	}
 	return query{
 		sql:  `SELECT attempt, used_at FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
-		args: []any{c.TokenID}, row: into(&c.recorded, &c.firstAttempt, &c.usedAt),
+		args: []any{c.TokenID}, row: into(&c.recorded, &c.recordedAttempt, &c.usedAt),
 	}
 }
 
 // decide answers the claim, and takes back the writes of one that a cutoff refuses.
 func (s *Store) decide(c *claim) (undo []query) {
-	repeat := c.recorded && c.firstAttempt == c.attempt()
+	repeat := c.recorded && c.recordedAttempt == c.attempt()
 	switch {
 	case c.cutoffs.Revoked:
 		c.answer.State = store.Revoked
 	case c.recorded && !repeat:
-		*c.answer = store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(c.usedAt)}
+		*c.answer = store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(c.usedAt), Subject: c.Subject}
+		c.answer.Reusable = !c.cutoffs.Forgotten && (c.Nonce == "" || c.registered)
 	case c.Nonce != "" && !c.registered:
 		c.answer.State = store.Unknown
 	case c.used && !repeat:
@@ -102,7 +111,7 @@ func (s *Store) decide(c *claim) (undo []query) {
 		c.answer.State = store.Lost
 	}
 	if c.inserted {
-		undo = append(undo, query{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number = 1`, args: []any{c.TokenID}})
+		undo = append(undo, query{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number = $2`, args: []any{c.TokenID, c.number}})
 	}
 	if c.took {
 		undo = append(undo, s.returnNonce(c))
