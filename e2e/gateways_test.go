@@ -40,6 +40,11 @@ var gateways = map[string]func(*site) *exec.Cmd{
 		return exec.Command(testserver.Program(s.t, "nginx"), "-e", "stderr", "-c",
 			writeFile(s.t, filepath.Join(s.dir, "main.conf"), strings.ReplaceAll(main, "DIR", s.dir)))
 	},
+	"caddy": func(s *site) *exec.Cmd {
+		cmd := exec.Command(testserver.Program(s.t, "caddy"), "run", "--config", s.deploy("Caddyfile"))
+		cmd.Env = []string{"HOME=" + s.dir}
+		return cmd
+	},
 	"traefik": func(s *site) *exec.Cmd {
 		path, err := exec.LookPath(cmp.Or(os.Getenv("TRAEFIK_BIN"), "traefik"))
 		if err != nil {
@@ -55,7 +60,8 @@ var gateways = map[string]func(*site) *exec.Cmd{
 // deploy copies a shipped file, and changes only its addresses and its log folder.
 func (s *site) deploy(name string) string {
 	return writeFile(s.t, filepath.Join(s.dir, name), strings.NewReplacer(
-		"listen 8080", "listen "+s.address, "127.0.0.1:8000", s.app.Listener.Addr().String(),
+		"listen 8080", "listen "+s.address, ":8080 {", "http://"+s.address+" {\nbind 127.0.0.1",
+		"127.0.0.1:8000", s.app.Listener.Addr().String(),
 		"127.0.0.1:9180", s.sidecar.address, "/var/log/nginx", s.dir,
 	).Replace(string(must(os.ReadFile("../deploy/"+name)))))
 }
@@ -222,4 +228,33 @@ func TestAnInternalRedirectInNginxIsOneUse(t *testing.T) {
 	expect(t, "body", s.get(link).body, "the application at /file")
 	expect(t, "times that nginx asked", s.sidecar.metric(`verifications_total.*"ok"`), 2)
 	expect(t, "second use", s.get(link).result(), "replayed")
+}
+
+func TestMangledLinksAndProbes(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		for _, link := range []string{"/?a=1&amp;token={T}).", "/?a=100%&b=1;2&token={T}%0A", "/r/{T}/"} {
+			token := newToken()
+			link = strings.Replace(link, "{T}", strings.ReplaceAll(token, ":", "%253A"), 1)
+			expect(t, "a prefetch", s.get(link, "Sec-Purpose: prefetch").result(), "probe")
+			expect(t, "a preview", s.get(link, "User-Agent: Twitterbot/1.0").result(), "probe")
+			expect(t, link, s.get(link).status, 200)
+			expect(t, "the same token in a cookie", s.get("/", "Cookie: link="+token).result(), "replayed")
+		}
+	}, "token_from=query:token,path:/r/{token}/,cookie:link")
+}
+
+func TestAFormIsShownAndThenSent(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		token := tokenFor(`{"path":"/a b"}`)
+		expect(t, "another path", s.send("POST", "/a%20b/../b?token="+token, "").result(), "wrong_request")
+		for _, method := range []string{"GET", "HEAD", "POST"} {
+			expect(t, method, s.send(method, "/a%20b?token="+token, "").status, 200)
+		}
+		var results []string
+		for _, r := range s.seen() {
+			results = append(results, r.Header.Get("X-Token-Result"))
+		}
+		expect(t, "what the application saw", strings.Join(results, " "), "unspent unspent ok")
+		expect(t, "afterwards", s.get("/a%20b?token="+token).result(), "replayed")
+	}, "spend_on=submit", "path_field=path")
 }

@@ -91,6 +91,7 @@ func TestTheDocumentedUserServesACluster(t *testing.T) {
 	p.spendSome()
 	expect(t, "tokens that the fence refused", p.replayAll(), 0)
 	expect(t, "losses", p.losses(""), 0)
+	expect(t, "further uses", race(newToken(), 4, p.both[0].with("max_uses=3").start()), "map[ok:3 replayed:1]")
 	p.both[0].run(0, "check")
 }
 

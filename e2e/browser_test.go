@@ -1,0 +1,57 @@
+package e2e
+
+import (
+	"context"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
+
+	"oncegate/internal/testserver"
+)
+
+func startChromium(t *testing.T) context.Context {
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testserver.Program(t, "chromium")),
+		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-quic", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+		chromedp.Flag("no-sandbox", os.Geteuid() == 0), // it will not start as root otherwise
+		chromedp.WSURLReadTimeout(time.Minute))
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
+	t.Cleanup(cancel)
+	ctx, cancel = chromedp.NewExecAllocator(ctx, options...)
+	t.Cleanup(cancel)
+	ctx, cancel = chromedp.NewContext(ctx)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+func TestOnlyAClickInABrowserSpendsALink(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		browser := startChromium(t)
+		// after returns the page's text.
+		after := func(steps ...chromedp.Action[chromedp.Void]) string {
+			if err := chromedp.Do(browser, steps...); err != nil {
+				t.Fatal(err)
+			}
+			text, _ := chromedp.Run(browser, chromedp.Evaluate[string](`document.body.innerText`))
+			return text
+		}
+		for visits, path := range []string{"/reset", "//example.com/reset"} {
+			link := "http://" + s.address + path + "?token="
+			expectIn(t, after(chromedp.Navigate(link+newToken()), chromedp.Reload()), "Continue")
+			weight, _ := chromedp.Run(browser, chromedp.Evaluate[string](`getComputedStyle(document.querySelector("button")).fontWeight`))
+			expect(t, "the page's own style, under its content security policy", weight, "600")
+			expect(t, "requests that reached the application", len(s.seen()), visits)
+
+			expectIn(t, after(chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("pre"))), "the application at", "/reset")
+			if seen := s.seen(); len(seen) != visits+1 || seen[visits].Method != "GET" || seen[visits].Header.Get("X-Token-Subject") != "123" {
+				t.Fatalf("the application saw %v", seen)
+			}
+
+			expectIn(t, after(chromedp.Reload()), "already been used")
+			expectIn(t, after(chromedp.Navigate(link+newToken())), "Continue")
+			expect(t, "requests that reached the application", len(s.seen()), visits+1)
+		}
+	}, "spend_on=confirm")
+}
