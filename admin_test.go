@@ -117,7 +117,7 @@ func TestRegistry(t *testing.T) {
 		g.revoke(t, `{"token":"`+token.Token+`"}`)
 		expect(t, "a revoked nonce, signed again", p.spend(signed(`"`+nonceIn(token)+`"`)), resultRevoked)
 		expect(t, "the row of a revoked token stays unused", start("mode: registry\nsalt: b").peek(
-			must(must(signing.NewDjango(signing.Options{Secrets: []string{testSecret}, Salt: "b"})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), resultOK)
+			must(must(signing.New(signing.Options{Secrets: []string{testSecret}, Salt: "b"})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), resultOK)
 
 		expect(t, "no row", p.spend(signed(`"`+uuid.NewString()+`"`)), resultUnknown)
 		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), resultUnknown)

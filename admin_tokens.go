@@ -36,7 +36,7 @@ func issueToken(w http.ResponseWriter, r *http.Request, p *policy) error {
 	case (body.Payload == nil) == (body.Subject == nil), body.Subject != nil && asSubject(body.Subject) == "":
 		return errors.New(`send {"payload": ...}, or {"subject": ...} with a string or a number`)
 	case body.Subject != nil && (p.store.registry || !p.signing.Text):
-		payload = withField("{}", p.subjectField, body.Subject)
+		payload = signing.WithField("{}", p.subjectField, body.Subject)
 	case body.Subject != nil:
 		payload = asSubject(body.Subject)
 	case p.signing.Text && !p.store.registry && json.Unmarshal(body.Payload, &payload) != nil:
@@ -51,7 +51,7 @@ func issueToken(w http.ResponseWriter, r *http.Request, p *policy) error {
 
 // asSubject is the text of a JSON string or number, or "".
 func asSubject(value json.RawMessage) string {
-	if asObject(string(value)) != nil {
+	if signing.AsObject(string(value)) != nil {
 		return ""
 	}
 	return signing.Token{Payload: value}.Subject("")
@@ -125,7 +125,7 @@ func (p *policy) revocations(body revokeBody) ([]store.Revocation, error) {
 		if err != nil {
 			return nil, fmt.Errorf("that is not a token of this policy: %w", err)
 		}
-		latest := time.UnixMilli(max(now.UnixMilli(), token.IssuedAt.UnixMilli()))
+		latest := time.UnixMilli(max(now.UnixMilli(), token.Issued(0).UnixMilli()))
 		add(store.TargetToken(token.ID), latest)
 		if nonce, err := nonceOf(token); err == nil && p.store.registry {
 			add(store.TargetNonce(nonce), latest)

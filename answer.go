@@ -41,7 +41,7 @@ func answer(w http.ResponseWriter, r *http.Request, p *policy, v verdict) {
 	body := answerBody{Result: v.result.String(), Policy: p.name, Message: cmp.Or(v.detail, results[v.result].message)}
 	if v.result.passes() {
 		body.Subject, body.Payload, body.TokenID = &v.subject, v.token.Payload, v.token.ID
-		body.IssuedAt, body.ExpiresAt = v.token.IssuedAt.UTC(), v.expiresAt.UTC()
+		body.IssuedAt, body.ExpiresAt = v.issuedAt.UTC(), v.expiresAt.UTC()
 	} else if wantsPage(r, v.result) {
 		p.pages.Write(w, r, status, pages.Page{Policy: p.name, Result: body.Result, Detail: v.detail})
 		return

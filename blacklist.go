@@ -31,8 +31,9 @@ func (p *policy) claim(token signing.Token, req request, now time.Time) (store.C
 		subject = token.Subject(p.subjectField)
 	}
 	reach := p.reaches[token.Signer]
+	issuedAt := token.Issued(reach.maxAge) // the same under every policy
 	// max_age, or longer if the marker would die while any policy, on any clock, still accepts the token.
-	ttl := max(p.maxAge, token.IssuedAt.Add(reach.maxAge+reach.clockSkew).Sub(now))
+	ttl := max(p.maxAge, issuedAt.Add(reach.maxAge+reach.clockSkew).Sub(now))
 	return store.Claim{
 		Policy:     p.name,
 		TokenID:    token.ID,
@@ -40,7 +41,7 @@ func (p *policy) claim(token signing.Token, req request, now time.Time) (store.C
 		Signer:     token.Signer,
 		Subject:    subject,
 		Nonce:      nonce,
-		IssuedAt:   token.IssuedAt,
+		IssuedAt:   issuedAt,
 		Attempt:    attempt(req.gatewayID),
 		Now:        now,
 		TTL:        (ttl + time.Millisecond - 1).Truncate(time.Millisecond),

@@ -50,8 +50,9 @@ func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) 
 		show("subject", escapeSubject(token.Subject(p.subjectField)))
 	}
 	show("payload", string(token.Payload))
-	show("issued", describeTime(token.IssuedAt))
-	show("expires", describeTime(p.expiry(token)))
+	_, until := token.Valid(p.maxAge)
+	show("issued", describeTime(token.Issued(p.maxAge)))
+	show("expires", describeTime(until))
 	show("store", p.store.label)
 	if _, err := os.Stat(p.store.sqlitePath); p.store.sqlitePath != "" && err != nil {
 		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
@@ -71,7 +72,7 @@ func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) 
 		}
 		show("state", map[bool]string{true: "unspent", false: "has a use left"}[p.maxUses == 1 && p.reuseWindow == 0])
 	case v.result == resultBadPayload:
-		show("cause", "in registry mode, the payload must be a UUID, or have one as its nonce field")
+		show("cause", "the payload lacks what the policy needs: a UUID nonce in registry mode, or its path_field or method_field")
 	case !v.firstUse.IsZero():
 		show("state", "spent at "+describeTime(v.firstUse))
 	case v.result == resultStoreUnavailable:

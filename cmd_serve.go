@@ -58,7 +58,7 @@ func serveDev(cmd *cobra.Command) error {
 	if err := errors.Join(
 		os.WriteFile(secretFile, []byte(rand.Text()), 0o600),
 		flags.Set("config", ""), flags.Set("mode", "blacklist"), flags.Set("registry-table", ""),
-		flags.Set("secret-file", secretFile), flags.Set("salt", saltOrDev(cmd)),
+		flags.Set("secret-file", secretFile),
 		flags.Set("state-dir", dir), flags.Set("store", "sqlite:"+filepath.Join(dir, "oncegate.db")),
 	); err != nil {
 		return failed(err)
@@ -67,6 +67,7 @@ func serveDev(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
+	cfg.warnings = nil // they are about real deployments
 	cfg.listen, cfg.metricsListen = onLoopback(cfg.listen), onLoopback(cfg.metricsListen)
 	token, err := cfg.policies[0].sign(`{"user_id":123}`, time.Now())
 	if err != nil {
@@ -80,13 +81,6 @@ func serveDev(cmd *cobra.Command) error {
 		fmt.Fprintf(cmd.OutOrStdout(), "\nRun this twice. It passes once, and is then refused as replayed:\n\n"+
 			"curl %s/verify?token=%s'\n\n", target, inLink(token))
 	}))
-}
-
-func saltOrDev(cmd *cobra.Command) string {
-	if salt, _ := cmd.Flags().GetString("salt"); salt != "" {
-		return salt
-	}
-	return "dev"
 }
 
 // inLink escapes a token for a query, and keeps the colons that make it recognisable.

@@ -26,7 +26,7 @@ log_format: text
 
 ## The tokens
 
-# The library that signs them.
+# The library that signs them. One of django, itsdangerous and jwt.
 format: django
 
 # The key that the application signs with (Django's SECRET_KEY). Keep it in single quotes.
@@ -42,11 +42,22 @@ fallback_secrets: []
 # Unset, the library's default salts all verify.
 # salt: password-reset
 
-# One of sha1, sha256, sha384 and sha512.
+# One of sha1, sha256, sha384 and sha512, with the library's default.
+# A JWT needs its name here, such as HS256, RS256, ES256 or EdDSA.
 # algorithm: sha256
 
 # What stands between the parts of a token.
 # separator: ':'
+
+# For itsdangerous. One of django-concat, concat, hmac and none.
+# key_derivation: django-concat
+
+# For a JWT that is signed with a private key. It is PEM or a JWK set, and replaces secret.
+# public_key_file: /etc/oncegate/issuer.pem
+
+# What a JWT must have as iss, and in aud.
+# issuer: https://example.com
+# audience: password-reset
 
 # Use json for signing.dumps and sign_object, and text for TimestampSigner.sign.
 payload: json
@@ -57,8 +68,8 @@ max_age: 30m
 # How far the clocks of the application and the sidecars may disagree. It never lengthens max_age.
 clock_skew: 2s
 
-# The payload field that says whose token it is.
-subject_field: user_id
+# The payload field that says whose token it is. For a JWT the default is sub.
+# subject_field: user_id
 
 ## The links
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"net"
@@ -73,21 +74,12 @@ func loadConfig(flags *pflag.FlagSet) (*config, error) {
 		readPolicy(top, "", cfg.stateDir) // for the faults in keys that every policy overrides
 	}
 	for _, named := range policies {
-		p, hasSecret := readPolicy(top.For(named), named.Name, cfg.stateDir)
-		if !hasSecret {
-			report.Fault("secret", "policy %s has none; set secret, secret_file or ONCEGATE_SECRET "+
-				"to the key that the application signs with (Django's SECRET_KEY)", p.name)
-		}
-		if p.signing.Salt == "" {
-			report.Warn("salt", "policy %s has none, so it accepts whatever the application signs with a default salt; "+
-				"give each purpose its own", p.name)
-		}
-		cfg.policies = append(cfg.policies, p)
+		cfg.policies = append(cfg.policies, readPolicy(top.For(named), named.Name, cfg.stateDir))
 	}
 	if !slices.ContainsFunc(cfg.policies, (*policyConfig).broken) {
 		checkSharing(cfg.policies, report)
 	}
-	warnOfIdleKeys(top, policies, cfg.policies)
+	checkIdleKeys(top, policies, cfg.policies)
 	cfg.warnings = report.Warnings
 	return cfg, report.Err()
 }
@@ -147,32 +139,61 @@ func readAddress(r settings.Reader, key string) string {
 	return address
 }
 
-func readPolicy(r settings.Reader, name, stateDir string) (p *policyConfig, hasSecret bool) {
-	secret, hasSecret := r.Secret("secret")
-	r.Choice("format", "django")
-	p = &policyConfig{
-		name: name,
-		signing: signing.Options{
-			Secrets:   append([]string{secret}, r.List("fallback_secrets")...),
-			Salt:      r.Text("salt"),
-			Algorithm: r.Choice("algorithm", signing.Algorithms...),
-			Separator: r.Text("separator"),
-			Text:      r.Choice("payload", "json", "text") == "text",
-		},
+func readPolicy(r settings.Reader, name, stateDir string) *policyConfig {
+	p := &policyConfig{
+		name:         name,
 		maxAge:       r.Duration("max_age", time.Second),
 		clockSkew:    r.Duration("clock_skew", 0),
-		subjectField: r.Text("subject_field"),
 		store:        readStore(r, stateDir),
 		storeTimeout: r.Duration("store_timeout", time.Millisecond),
 		history:      r.Duration("history", 0),
 		ignoreLoss:   r.Choice("on_loss", "refuse", "allow") == "allow",
 	}
-	var err error
-	if p.format, err = signing.NewDjango(p.signing); err != nil {
-		r.Fault("separator", "%v", err)
-	}
+	p.readSigning(r)
 	p.readLinkSettings(r)
-	return p, hasSecret
+	return p
+}
+
+// readSigning reads only the keys that the format has, so that formats can share the top-level keys.
+func (p *policyConfig) readSigning(r settings.Reader) {
+	var formats []string
+	for _, kind := range signing.Kinds {
+		formats = append(formats, kind.Name)
+	}
+	o := &p.signing
+	o.Format, o.MaxAge = r.Choice("format", formats...), p.maxAge
+	o.KeyDerivation = r.Choice("key_derivation", signing.KeyDerivations...)
+	text := r.Choice("payload", "json", "text") == "text"
+	if !r.IsPolicy() { // the rest depends on each policy's format
+		return
+	}
+	o.Algorithm, o.Text = r.Choice("algorithm", o.Kind().Algorithms...), text && o.Reads("payload")
+	o.Salt, o.Separator, o.Issuer, o.Audience = r.Text("salt"), r.Text("separator"), r.Text("issuer"), r.Text("audience")
+	p.subjectField = cmp.Or(r.Text("subject_field"), o.Kind().SubjectField)
+	if o.Reads("secret") {
+		secret, given := r.Secret("secret")
+		if o.Secrets = append([]string{secret}, r.List("fallback_secrets")...); !given {
+			r.Fault("secret", "policy %s has none; set secret, secret_file or ONCEGATE_SECRET "+
+				"to the key that the application signs with, such as Django's SECRET_KEY", p.name)
+		}
+	}
+	var err error
+	if path := r.Text("public_key_file"); o.Reads("public_key_file") && path != "" {
+		if o.PublicKeys, err = settings.ReadText(path); err != nil {
+			r.Fault("public_key_file", "%v", err)
+			return
+		}
+	}
+	p.format, err = signing.New(*o)
+	if setting, ok := errors.AsType[signing.SettingError](err); ok {
+		r.Fault(setting.Key, "%s", setting.Problem)
+	}
+	if o.Reads("salt") && o.Salt == "" {
+		r.Warn("salt", "policy %s has none, so it accepts whatever the application signs with a default salt; give each purpose its own", p.name)
+	}
+	if o.Reads("audience") && o.Audience == "" {
+		r.Warn("audience", "policy %s has none, so it accepts every JWT of that key; give each purpose its own", p.name)
+	}
 }
 
 // readLinkSettings reads how a token arrives, and how often it passes.
@@ -212,7 +233,7 @@ func (p *policyConfig) readLinkSettings(r settings.Reader) {
 }
 
 func (p *policyConfig) broken() bool {
-	return p.format == nil || p.signing.Secrets[0] == "" || p.store.label == ""
+	return p.format == nil || slices.Contains(p.signing.Secrets, "") || p.store.label == ""
 }
 
 // checkSharing refuses two policies of which one would undo the other's promise.
@@ -221,7 +242,7 @@ func checkSharing(policies []*policyConfig, report *settings.Report) {
 		for _, b := range policies[:i] {
 			if slices.ContainsFunc(a.format.Signers(), b.accepts) && a.store.place() != b.store.place() {
 				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
-					"give each its own salt, or both the same store, key_prefix, mode and registry_table", b.name, a.name)
+					"give each its own salt or key, or both the same store, key_prefix, mode and registry_table", b.name, a.name)
 			}
 			if a.store.place() == b.store.place() && a.store.trustEmpty != b.store.trustEmpty {
 				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.name, a.name)
@@ -232,4 +253,32 @@ func checkSharing(policies []*policyConfig, report *settings.Report) {
 
 func (p *policyConfig) accepts(signer string) bool {
 	return slices.Contains(p.format.Signers(), signer)
+}
+
+// checkIdleKeys names the keys that would have no effect: a policy's own that it does not read,
+// and top-level ones that no policy reads.
+func checkIdleKeys(top settings.Reader, typed []settings.Policy, policies []*policyConfig) {
+	check := func(reads func(*policyConfig) bool, report func(settings.Reader, string, string, ...any), why string, keys ...string) {
+		for i, p := range policies {
+			for _, key := range keys {
+				if r := top.For(typed[i]); !reads(p) && r.Changed(key) && (r.Owns(key) || !slices.ContainsFunc(policies, reads)) {
+					report(r, key, "%s", why)
+				}
+			}
+		}
+	}
+	for _, keys := range [][]string{
+		{"secret", "secret_file", "fallback_secrets"}, {"salt"}, {"separator"}, {"key_derivation"}, {"payload"},
+		{"public_key_file"}, {"issuer"}, {"audience"},
+	} {
+		check(func(p *policyConfig) bool { return p.signing.Reads(keys[0]) }, settings.Reader.Fault,
+			"does not apply to the policy's format, with its algorithm and key_derivation", keys...)
+	}
+	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
+	check(func(p *policyConfig) bool { return p.store.isRedis() }, settings.Reader.Warn,
+		"has no effect, since the store is not Redis", "key_prefix", "on_loss", "trust_empty_store")
+	check(func(p *policyConfig) bool { return !p.store.isRedis() }, settings.Reader.Warn,
+		"has no effect, since Redis keeps no history", "history")
+	check(func(p *policyConfig) bool { return p.store.redis.UsesTLS() || p.store.isPostgres() }, settings.Reader.Warn,
+		"has no effect, since the store is not reached over TLS", "store_ca_file")
 }

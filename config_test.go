@@ -90,6 +90,13 @@ func TestPolicyNamesAndMerges(t *testing.T) {
 	expect(t, "own", cfg.policies[1].signing.Salt, "b")
 }
 
+func TestFormatsShareTheTopLevelKeys(t *testing.T) {
+	cfg := must(load(t, "secret: s\nsalt: a\npayload: text\naudience: b\npolicies: {a: {}, b: {format: jwt, algorithm: hs256}}"))
+	expect(t, "warnings", len(cfg.warnings), 0)
+	expect(t, "the JWT's payload is text", cfg.policies[1].signing.Text, false)
+	expect(t, "its subject", cfg.policies[1].subjectField, "sub")
+}
+
 func TestFaults(t *testing.T) {
 	const hidden, s = "hunter2", "secret: hunter2\n"
 	for yaml, want := range map[string]string{
@@ -154,6 +161,16 @@ func TestFaults(t *testing.T) {
 		s + "token_from: bearer\nspend_on: confirm":                                           "spend_on: confirm needs",
 		s + "token_from: 'path:/{token}'\npath_field: p":                                      "path_field: cannot go with",
 		s + "payload: text\nmethod_field: m":                                                  "method_field: needs payload: json",
+		s + "format: jwt":                                                                     "algorithm: must be one of: HS256",
+		s + "format: jwt\nalgorithm: none":                                                    "algorithm: must be one of: HS256",
+		s + "format: jwt\nalgorithm: HS256\nsalt: a":                                          "salt: does not apply",
+		s + "format: jwt\nalgorithm: HS256\npayload: text":                                    "payload: does not apply",
+		s + "format: jwt\nalgorithm: HS256\npublic_key_file: a":                               "public_key_file: does not apply",
+		s + "format: jwt\nalgorithm: RS256":                                                   "secret: does not apply",
+		"format: jwt\nalgorithm: RS256":                                                       "public_key_file: must name a file",
+		s + "issuer: us":                                                                      "issuer: does not apply",
+		s + "format: itsdangerous\nkey_derivation: none\nsalt: a":                             "salt: does not apply",
+		s + "policies: {a: {key_derivation: hmac}, b: {format: itsdangerous}}":                "policies.a.key_derivation: does not apply",
 		s + "policies:":                                                                       "policies: names no policy",
 		s + "policies: {a/b: {}}":                                                             "a name is 1 to 64",
 		s + "policies: {a: {listen: ':1'}}":                                                   "policies.a.listen: belongs at the top level",

@@ -50,7 +50,7 @@ func (p *policy) decideGateway(r *http.Request, original gateway.Original) verdi
 	switch get := original.Method == http.MethodGet; {
 	case p.spendOn == spendOnSubmit && (get || original.Method == http.MethodHead):
 		req.peek, req.anyMethod, pass = true, true, resultUnspent // the token names the form's method, not this one
-	case p.spendOn == spendOnConfirm && !(get && confirm.Clicked(r, token, p.now(), p.clockSkew)):
+	case p.spendOn == spendOnConfirm && (!get || !confirm.Clicked(r, token, p.now(), p.clockSkew)):
 		req.peek, req.method, pass = true, http.MethodGet, resultConfirm
 	}
 	v := p.verify(req)

@@ -53,13 +53,14 @@ func (p *policy) issue(ctx context.Context, payload string) (issued, error) {
 			return issued{}, failed(p.blacklist.explain(err))
 		}
 	}
-	return issued{raw, token.ID, p.expiry(token).UTC()}, nil
+	_, until := token.Valid(p.maxAge)
+	return issued{raw, token.ID, until.UTC()}, nil
 }
 
 // sign gives a JSON object a random nonce, so that no two tokens are alike.
 func (p *policyConfig) sign(payload string, now time.Time) (string, error) {
-	if object := asObject(payload); !p.signing.Text && object != nil && object["nonce"] == nil {
-		payload = withField(payload, "nonce", rand.Text())
+	if object := signing.AsObject(payload); !p.signing.Text && object != nil && object["nonce"] == nil {
+		payload = signing.WithField(payload, "nonce", rand.Text())
 	}
 	return p.format.Sign(payload, now)
 }
@@ -69,7 +70,7 @@ func (p *policyConfig) registryPayload(given, nonce string) (payload, subject st
 	if subject = given; json.Valid([]byte(given)) {
 		subject = signing.Token{Payload: []byte(given)}.Subject(p.subjectField)
 	}
-	object := asObject(given)
+	object := signing.AsObject(given)
 	switch {
 	case subject == "" || strings.HasPrefix(given, "{") && object == nil:
 		return "", "", fmt.Errorf("a registry's row needs a user: give the subject, or a JSON object with the field %s", p.subjectField)
@@ -77,8 +78,10 @@ func (p *policyConfig) registryPayload(given, nonce string) (payload, subject st
 		return "", "", errors.New("in registry mode, oncegate chooses the nonce")
 	case len(object) > 1 && p.signing.Text:
 		return "", "", errors.New("with payload: text, a registry's token holds the nonce and nothing else")
-	case len(object) > 1:
-		return withField(given, "nonce", nonce), subject, nil
+	case p.signing.Kind().ObjectsOnly && object == nil:
+		return signing.WithField(signing.WithField("{}", p.subjectField, subject), "nonce", nonce), subject, nil
+	case len(object) > 1, p.signing.Kind().ObjectsOnly:
+		return signing.WithField(given, "nonce", nonce), subject, nil
 	case p.signing.Text:
 		return nonce, subject, nil
 	}
@@ -92,19 +95,4 @@ func nonceOf(token signing.Token) (string, error) {
 		return "", signing.ErrBadPayload
 	}
 	return nonce.String(), nil
-}
-
-func asObject(payload string) (object map[string]json.RawMessage) {
-	_ = json.Unmarshal([]byte(payload), &object) // nil if it is anything else
-	return object
-}
-
-// withField edits the text of an object, so that the user's order and digits stay as they are.
-func withField(object, name string, value any) string {
-	open := strings.TrimSpace(strings.TrimSuffix(strings.TrimSpace(object), "}"))
-	if open != "{" {
-		open += ","
-	}
-	field, _ := json.Marshal(map[string]any{name: value}) // only strings and valid JSON come here
-	return open + string(field[1:])
 }

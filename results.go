@@ -76,9 +76,9 @@ func refusalNamed(name string) result {
 type verdict struct {
 	result result
 
-	token     signing.Token // these three on a pass
-	subject   string
-	expiresAt time.Time
+	token               signing.Token // these four on a pass
+	subject             string
+	issuedAt, expiresAt time.Time
 
 	firstUse time.Time // on a replay, where known
 	detail   string    // replaces the result's usual message

@@ -29,18 +29,6 @@ type storeConfig struct {
 	stateDir   string
 }
 
-// storeKeys are the keys that only some stores read.
-var storeKeys = []struct {
-	name, needs string
-	readBy      func(storeConfig) bool
-}{
-	{"key_prefix", "Redis", storeConfig.isRedis},
-	{"on_loss", "Redis", storeConfig.isRedis},
-	{"trust_empty_store", "Redis", storeConfig.isRedis},
-	{"store_ca_file", "reached over TLS", func(c storeConfig) bool { return c.redis.UsesTLS() || c.isPostgres() }},
-	{"history", "SQLite or PostgreSQL", func(c storeConfig) bool { return !c.isRedis() }},
-}
-
 var hostAndPort = regexp.MustCompile(`^[\w.-]+:\d{1,5}(/\d+)?$`)
 
 func readStore(r settings.Reader, stateDir string) storeConfig {
@@ -50,7 +38,7 @@ func readStore(r settings.Reader, stateDir string) storeConfig {
 	case !r.IsPolicy(): // each policy may set the rest
 	case c.registry && c.isRedis():
 		r.Fault("mode", "registry needs a SQLite or PostgreSQL store")
-	case c.registryTable != "" && !c.registry && !r.Overrides("mode", "registry_table"):
+	case c.registryTable != "" && !c.registry && (r.Owns("registry_table") || !r.Owns("mode")):
 		r.Fault("registry_table", "needs mode: registry")
 	case c.registry && c.registryTable != "" && !r.IsSet("store"):
 		r.Fault("registry_table", "needs store to name the application's database")
@@ -132,20 +120,6 @@ func (c storeConfig) isPostgres() bool { return c.postgres != sqlstore.PostgresA
 
 // place is equal for two stores that see each other's uses.
 func (c storeConfig) place() [4]any { return [4]any{c.label, c.keyPrefix, c.registry, c.registryTable} }
-
-// warnOfIdleKeys names the keys that reach no store which reads them. They are no fault,
-// so that ONCEGATE_STORE can point one file at another kind of store.
-func warnOfIdleKeys(top settings.Reader, typed []settings.Policy, policies []*policyConfig) {
-	for _, key := range storeKeys {
-		readByAny := slices.ContainsFunc(policies, func(p *policyConfig) bool { return key.readBy(p.store) })
-		for i, p := range policies {
-			r := top.For(typed[i])
-			if _, own := typed[i].Values[key.name]; !key.readBy(p.store) && r.IsSet(key.name) && (own || !readByAny) {
-				r.Warn(key.name, "has no effect, since the store is not %s", key.needs)
-			}
-		}
-	}
-}
 
 // open does not wait for a server. With lookOnly, it creates nothing.
 func (c storeConfig) open(timeout time.Duration, lookOnly bool, onLoss func(store.Fence)) (blacklist, error) {

@@ -36,14 +36,15 @@ type request struct {
 func (p *policy) verify(req request) verdict {
 	token, err := p.read(req.token)
 	now := p.now()
+	from, until := token.Valid(p.maxAge)
 	switch {
 	case err != nil:
 		return refusalFor(err)
 	case len(token.Payload) > req.maxPayload:
 		return verdict{result: resultTooLarge}
-	case token.IssuedAt.After(now.Add(p.clockSkew)):
+	case from.After(now.Add(p.clockSkew)):
 		return verdict{result: resultNotYetValid}
-	case now.After(p.expiry(token)):
+	case now.After(until):
 		return verdict{result: resultExpired}
 	}
 	claim, err := p.claim(token, req, now)
@@ -59,11 +60,11 @@ func (p *policy) verify(req request) verdict {
 		return verdict{result: resultStoreUnavailable}
 	case outcome.State != store.Fresh:
 		return verdict{result: refusalOf[outcome.State], firstUse: outcome.FirstUse}
-	case p.now().After(p.expiry(token)):
+	case p.now().After(until):
 		// It expired while the claim waited, and an earlier marker may have expired with it.
 		return verdict{result: resultExpired}
 	}
-	return verdict{result: resultOK, token: token, subject: cmp.Or(outcome.Subject, claim.Subject), expiresAt: p.expiry(token)}
+	return verdict{result: resultOK, token: token, subject: cmp.Or(outcome.Subject, claim.Subject), issuedAt: token.Issued(p.maxAge), expiresAt: until}
 }
 
 // read checks the signature, of the text as it came or else of a tidied spelling.
@@ -88,8 +89,4 @@ func (p *policyConfig) binds(token signing.Token, req request) error {
 		return errWrongRequest
 	}
 	return nil
-}
-
-func (p *policyConfig) expiry(token signing.Token) time.Time {
-	return token.IssuedAt.Add(p.maxAge)
 }

@@ -15,7 +15,7 @@ import (
 
 func TestDecision(t *testing.T) {
 	signedBy := func(o signing.Options, payload string) func(*policy) string {
-		return func(p *policy) string { return must(must(signing.NewDjango(o)).Sign(payload, p.now())) }
+		return func(p *policy) string { return must(must(signing.New(o)).Sign(payload, p.now())) }
 	}
 	aged := func(age time.Duration) func(*policy) string { return func(p *policy) string { return p.aged(age) } }
 	literal := func(token string) func(*policy) string { return func(*policy) string { return token } }

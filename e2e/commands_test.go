@@ -116,6 +116,19 @@ func TestDjangoReadsWhatOncegateSigns(t *testing.T) {
 	expect(t, "text", python(t, "signing_app.py", "unsign", token, "reset", "/"), "a/b é")
 }
 
+func TestItsdangerousAndPyJWTReadWhatOncegateSigns(t *testing.T) {
+	t.Parallel()
+	flask := newSetup(t, "format=itsdangerous")
+	expectIn(t, python(t, "signing_app.py", "flask_loads", flask.run(0, "sign", `{"name":"é😀"}`)), `{"name": "é😀", "nonce"`)
+	expect(t, "text", python(t, "signing_app.py", "flask_unsign", flask.with("payload=text").run(0, "sign", "a.b é")), "a.b é")
+	theirs := python(t, "signing_app.py", "flask_dumps", `{"user_id":1}`)
+	expect(t, "results", race(theirs, 2, flask.start()), "map[ok:1 replayed:1]")
+	expectIn(t, newSetup(t).run(1, "inspect", theirs), "set format: itsdangerous")
+
+	token := newSetup(t, "format=jwt", "algorithm=HS384", "issuer=us", "audience=reset").run(0, "sign", `{"sub":"é"}`)
+	expectIn(t, python(t, "signing_app.py", "jwt_decode", token), `"sub": "é"`)
+}
+
 func TestDjangosCacheSharesTheBlacklist(t *testing.T) {
 	t.Parallel()
 	url := testserver.StartRedis(t).URL()

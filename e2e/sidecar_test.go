@@ -207,7 +207,7 @@ func send(method, target, body string, headers ...string) reply {
 	return reply{response.StatusCode, response.Header, string(text)}
 }
 
-var signer = must(signing.NewDjango(signing.Options{Secrets: []string{secret}}))
+var signer = must(signing.New(signing.Options{Secrets: []string{secret}}))
 
 func newToken() string { return tokenFor(`{"user_id":123,"nonce":"` + rand.Text() + `"}`) }
 
@@ -217,7 +217,7 @@ func tokenFor(payload string) string { return must(signer.Sign(payload, time.Now
 func python(t testing.TB, script string, args ...string) string {
 	t.Helper()
 	if pythonPath() == "" {
-		testserver.Missing(t, "Python with Django, django-redis and psycopg2")
+		testserver.Missing(t, "Python with Django, django-redis, psycopg2, itsdangerous and PyJWT")
 	}
 	cmd := exec.Command(pythonPath(), append([]string{"testdata/" + script}, args...)...)
 	var stderr bytes.Buffer
@@ -231,7 +231,7 @@ func python(t testing.TB, script string, args ...string) string {
 
 var pythonPath = sync.OnceValue(func() string {
 	for _, path := range []string{"/usr/bin/python3", "python3"} {
-		if exec.Command(path, "-c", "import django, django_redis, psycopg2").Run() == nil {
+		if exec.Command(path, "-c", "import django, django_redis, psycopg2, itsdangerous, jwt").Run() == nil {
 			return path
 		}
 	}

@@ -71,13 +71,19 @@ func (r Reader) IsSet(name string) bool {
 	return place != unset
 }
 
+// Changed reports a key that the user gave a value which is neither empty nor the default.
+func (r Reader) Changed(name string) bool {
+	key, _ := find(name)
+	list, _ := r.value(name).([]string)
+	text, _ := r.value(name).(string)
+	return len(list) > 0 || text != "" && text != key.Default
+}
+
+// Owns reports a key that the policy sets itself.
+func (r Reader) Owns(name string) bool { return r.policy.Values[name] != nil }
+
 // IsPolicy is false for the top-level keys, which are only defaults.
 func (r Reader) IsPolicy() bool { return r.policy.Name != "" }
-
-// Overrides reports that a policy sets one key itself, and only inherits the other.
-func (r Reader) Overrides(own, inherited string) bool {
-	return r.policy.Values[own] != nil && r.policy.Values[inherited] == nil
-}
 
 // Fault reports that the key's value is wrong.
 func (r Reader) Fault(name, format string, args ...any) {

@@ -88,3 +88,19 @@ func escapeNonASCII(document string) []byte {
 	}
 	return out
 }
+
+// AsObject is nil unless the payload is a JSON object.
+func AsObject(payload string) (object map[string]json.RawMessage) {
+	_ = json.Unmarshal([]byte(payload), &object)
+	return object
+}
+
+// WithField edits the text of an object, so that the user's order and digits stay as they are.
+func WithField(object, name string, value any) string {
+	open := strings.TrimSpace(strings.TrimSuffix(strings.TrimSpace(object), "}"))
+	if open != "{" {
+		open += ","
+	}
+	field, _ := json.Marshal(map[string]any{name: value}) // only strings and valid JSON come here
+	return open + string(field[1:])
+}

@@ -2,6 +2,7 @@
 package signing
 
 import (
+	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
@@ -25,10 +26,11 @@ var (
 
 // Token is what a valid signature vouches for.
 type Token struct {
-	ID       string // lower-case hex SHA-256
-	Signer   string // which of the format's Signers made it
-	IssuedAt time.Time
-	Payload  json.RawMessage
+	ID      string // lower-case hex SHA-256
+	Signer  string // which of the format's Signers made it
+	Payload json.RawMessage
+	// Any of these may be zero, but not both of the first two.
+	IssuedAt, Expires, NotBefore time.Time
 }
 
 // Format is one way to sign tokens, with its keys.
@@ -42,13 +44,25 @@ type Format interface {
 	Signers() []string
 }
 
-// Options are a policy's signing settings. An empty string means the format's default.
-type Options struct {
-	Secrets   []string // the first one signs
-	Salt      string
-	Algorithm string
-	Separator string
-	Text      bool // the payload is a plain string, not JSON
+// Issued is the time of issue. For a token that has only an expiry, it is maxAge before that,
+// so that its marker outlives it.
+func (t Token) Issued(maxAge time.Duration) time.Time {
+	if t.IssuedAt.IsZero() {
+		return t.Expires.Add(-maxAge)
+	}
+	return t.IssuedAt
+}
+
+// Valid is the span in which the token passes.
+func (t Token) Valid(maxAge time.Duration) (from, until time.Time) {
+	from, until = t.Issued(maxAge), t.Issued(maxAge).Add(maxAge)
+	if t.NotBefore.After(from) {
+		from = t.NotBefore
+	}
+	if !t.Expires.IsZero() && t.Expires.Before(until) {
+		until = t.Expires
+	}
+	return from, until
 }
 
 // Subject says whose token it is: the named field of an object, or a string or number payload itself.
@@ -81,4 +95,18 @@ func (t Token) Field(name string) (text string) {
 func tokenID(canonical string) string {
 	sum := sha256.Sum256([]byte(canonical))
 	return hex.EncodeToString(sum[:])
+}
+
+// fingerprint names a key. Stores hold it, so it must stay the same from release to release.
+func fingerprint(key []byte, use string) string {
+	mac := hmac.New(sha256.New, key)
+	mac.Write([]byte("oncegate signer " + use))
+	return hex.EncodeToString(mac.Sum(nil)[:6])
+}
+
+func withinLimit(token string) (string, error) {
+	if len(token) > MaxToken {
+		return "", ErrTooLarge
+	}
+	return token, nil
 }

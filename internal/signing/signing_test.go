@@ -20,12 +20,12 @@ var (
 )
 
 type vector struct {
-	Name, Token, Payload, Subject string
-	Options                       Options
+	Name, Token, Payload, Subject, Public string
+	Options                               Options
 }
 
 func vectors(t testing.TB) []vector {
-	data, err := os.ReadFile("testdata/django.json")
+	data, err := os.ReadFile("testdata/vectors.json")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -33,14 +33,17 @@ func vectors(t testing.TB) []vector {
 	if err := json.Unmarshal(data, &file); err != nil || len(file.Vectors) == 0 {
 		t.Fatalf("no vectors: %v", err)
 	}
+	for i := range file.Vectors {
+		file.Vectors[i].Options.PublicKeys = []byte(file.Vectors[i].Public)
+	}
 	return file.Vectors
 }
 
-func newDjango(t testing.TB, o Options) Format {
+func open(t testing.TB, o Options) Format {
 	if o.Secrets == nil {
 		o.Secrets = secrets
 	}
-	format, err := NewDjango(o)
+	format, err := New(o)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -48,14 +51,14 @@ func newDjango(t testing.TB, o Options) Format {
 }
 
 func sign(t testing.TB, o Options, payload string) string {
-	token, err := newDjango(t, o).Sign(payload, signedAt)
+	token, err := open(t, o).Sign(payload, signedAt)
 	if err != nil {
 		t.Fatal(err)
 	}
 	return token
 }
 
-func parsed(t *testing.T, document string) (value any) {
+func parsed(t testing.TB, document string) (value any) {
 	decoder := json.NewDecoder(strings.NewReader(document))
 	decoder.UseNumber()
 	if err := decoder.Decode(&value); err != nil {
@@ -72,29 +75,29 @@ func compressed(data []byte) string {
 	return "." + base64.RawURLEncoding.EncodeToString(out.Bytes())
 }
 
-func TestReadsWhatDjangoSigned(t *testing.T) {
+func TestReadsWhatTheLibrariesSigned(t *testing.T) {
 	for _, v := range vectors(t) {
 		t.Run(v.Name, func(t *testing.T) {
-			token, err := newDjango(t, v.Options).Verify(v.Token)
+			token, err := open(t, v.Options).Verify(v.Token)
 			if err != nil {
 				t.Fatal(err)
 			}
 			if !reflect.DeepEqual(parsed(t, string(token.Payload)), parsed(t, v.Payload)) {
 				t.Errorf("payload %s, want %s", token.Payload, v.Payload)
 			}
-			if got := token.Subject("user_id"); got != v.Subject || !token.IssuedAt.Equal(signedAt) {
+			if got := token.Subject(v.Options.Kind().SubjectField); got != v.Subject || !token.IssuedAt.Equal(signedAt) {
 				t.Errorf("subject %q at %v, want %q at %v", got, token.IssuedAt, v.Subject, signedAt)
 			}
 		})
 	}
 }
 
-func TestSignsAsDjangoDoes(t *testing.T) {
-	typed := map[string]string{"dumps": `{ "u": 1 }`, "not ASCII": `{"user_id": "é😀<&>"}`}
+func TestSignsAsTheLibrariesDo(t *testing.T) {
+	typed := map[string]string{"dumps": `{ "u": 1 }`, "not ASCII": `{"user_id": "é😀<&>"}`, "itsdangerous hmac sha512": `{"user_id": 123}`}
 	for _, v := range vectors(t) {
 		if payload, ok := typed[v.Name]; ok {
 			if got := sign(t, v.Options, payload); got != v.Token {
-				t.Errorf("%s: signed %s, Django signed %s", v.Name, got, v.Token)
+				t.Errorf("%s: signed %s, the library signed %s", v.Name, got, v.Token)
 			}
 		}
 	}
@@ -139,8 +142,17 @@ func TestFailures(t *testing.T) {
 	}
 }
 
+func TestItsdangerousHasTheSameLimits(t *testing.T) {
+	bomb := sign(t, Options{Format: "itsdangerous", Text: true}, compressed(make([]byte, MaxPayload+1)))
+	for _, token := range []string{bomb, strings.Repeat("a", MaxToken+1)} {
+		if err := verify(Options{Format: "itsdangerous", Secrets: secrets}, token); !errors.Is(err, ErrTooLarge) {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
 func TestABombInflatesNoFurtherThanTheLimit(t *testing.T) {
-	token, format := sign(t, Options{Text: true}, compressed(make([]byte, 5<<20))), newDjango(t, Options{})
+	token, format := sign(t, Options{Text: true}, compressed(make([]byte, 5<<20))), open(t, Options{})
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	_, err := format.Verify(token)
@@ -151,7 +163,7 @@ func TestABombInflatesNoFurtherThanTheLimit(t *testing.T) {
 }
 
 func TestSignersAreStable(t *testing.T) {
-	if got := newDjango(t, Options{Salt: "reset"}).Signers(); !reflect.DeepEqual(got, []string{"6ebc33a11db6"}) {
+	if got := open(t, Options{Salt: "reset"}).Signers(); !reflect.DeepEqual(got, []string{"6ebc33a11db6"}) {
 		t.Errorf("got %v: stores hold these fingerprints, so they must not change", got)
 	}
 }
@@ -160,17 +172,26 @@ func TestDiagnose(t *testing.T) {
 	reset := Options{Secrets: secrets, Salt: "reset"}
 	good := sign(t, reset, "1")
 	for want, token := range map[string]string{
-		"algorithm: sha1":        sign(t, Options{Salt: "reset", Algorithm: "sha1"}, "1"),
-		"default salt":           sign(t, Options{}, "1"),
-		`separator: "/"`:         sign(t, Options{Salt: "reset", Separator: "/"}, "1"),
-		"payload: text":          sign(t, Options{Salt: "reset", Text: true}, "a b"),
-		"line break":             sign(t, Options{Salt: "reset", Secrets: []string{secrets[0] + "\n"}}, "1"),
-		"the secret or the salt": sign(t, Options{Salt: "other"}, "1"),
-		"has 40 characters":      good[:len(good)-3],
-		"adds no timestamp":      "value:signature",
-		"hashes the user's row":  "https://example.com/reset/MQ/bxk3zq-0123456789abcdef0123456789abcdef/",
+		"algorithm: sha1":                  sign(t, Options{Salt: "reset", Algorithm: "sha1"}, "1"),
+		"default salt":                     sign(t, Options{}, "1"),
+		`separator: "/"`:                   sign(t, Options{Salt: "reset", Separator: "/"}, "1"),
+		"payload: text":                    sign(t, Options{Salt: "reset", Text: true}, "a b"),
+		"format: itsdangerous":             sign(t, Options{Format: "itsdangerous"}, "1"),
+		"format: jwt and algorithm: HS384": sign(t, Options{Format: "jwt", Algorithm: "HS384"}, "{}"),
+		"line break":                       sign(t, Options{Salt: "reset", Secrets: []string{secrets[0] + "\n"}}, "1"),
+		"the secret or the salt":           sign(t, Options{Salt: "other"}, "1"),
+		"has 40 characters":                good[:len(good)-3],
+		"adds no timestamp":                "value:signature",
+		"hashes the user's row":            "https://example.com/reset/MQ/bxk3zq-0123456789abcdef0123456789abcdef/",
 	} {
 		if got := Diagnose(reset, token); !strings.Contains(got, want) || strings.Contains(got, secrets[0]) {
+			t.Errorf("got %q, want %q in it", got, want)
+		}
+	}
+	for want, o := range map[string]Options{
+		"format: django": {Format: "jwt", Algorithm: "HS256", Secrets: secrets}, "set format: django": {Format: "itsdangerous", Secrets: secrets},
+	} {
+		if got := Diagnose(o, good); !strings.Contains(got, want) {
 			t.Errorf("got %q, want %q in it", got, want)
 		}
 	}
@@ -179,17 +200,22 @@ func TestDiagnose(t *testing.T) {
 	}
 }
 
-// The input is tried as a token, which passes only if Django made it, and as a signed
+func FuzzDjango(f *testing.F) { fuzzTimestamped(f, "django", ":") }
+
+func FuzzItsdangerous(f *testing.F) { fuzzTimestamped(f, "itsdangerous", ".") }
+
+// The input is tried as a token, which passes only if the library made it, and as a signed
 // value, which reaches the payload's parser.
-func FuzzDjango(f *testing.F) {
+func fuzzTimestamped(f *testing.F, format, separator string) {
 	genuine := map[string]bool{}
 	for _, v := range vectors(f) {
 		genuine[v.Token] = true
-		value, _, _ := strings.Cut(v.Token, ":")
+		signed, _ := cutLast(v.Token, separator)
+		value, _ := cutLast(signed, separator)
 		f.Add(v.Token)
 		f.Add(value)
 	}
-	asJSON, asText := newDjango(f, Options{}), newDjango(f, Options{Text: true})
+	asJSON, asText := open(f, Options{Format: format}), open(f, Options{Format: format, Text: true})
 	f.Fuzz(func(t *testing.T, input string) {
 		if _, err := asText.Verify(input); err == nil && !genuine[input] {
 			t.Fatalf("%q passed", input)

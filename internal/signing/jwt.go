@@ -1,0 +1,162 @@
+package signing
+
+import (
+	"crypto/rand"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+// jsonWebToken is a signed JWT in its compact form.
+var jsonWebToken = Kind{
+	Name: "jwt",
+	Algorithms: []string{
+		"HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA",
+	},
+	SubjectField: "sub",
+	ObjectsOnly:  true,
+	reads: func(o Options) []string {
+		if o.Algorithm == "" || strings.HasPrefix(o.Algorithm, "HS") {
+			return []string{"issuer", "audience", "secret"}
+		}
+		return []string{"issuer", "audience", "public_key_file"}
+	},
+	open: openJWT,
+}
+
+// ErrNoPrivateKey is Sign's answer where there are only public keys.
+var ErrNoPrivateKey = errors.New("oncegate has no private key, so it can verify this policy's tokens but not sign them")
+
+type jwtFormat struct {
+	Options
+	method  jwt.SigningMethod
+	keys    []jwtKey
+	signers []string
+}
+
+func openJWT(o Options) (Format, error) {
+	f := &jwtFormat{Options: o, method: jwt.GetSigningMethod(o.Algorithm)}
+	var err error
+	if _, shared := f.method.(*jwt.SigningMethodHMAC); shared {
+		f.keys, err = secretKeys(o.Secrets)
+	} else {
+		f.keys, err = publicKeys(o.PublicKeys, f.method)
+	}
+	for _, key := range f.keys {
+		f.signers = append(f.signers, key.signer)
+	}
+	return f, err
+}
+
+func (f *jwtFormat) Signers() []string { return f.signers }
+
+// Strict, so that a signature has one spelling in base64.
+var jwtParser = jwt.NewParser(jwt.WithStrictDecoding())
+
+func (f *jwtFormat) Verify(raw string) (Token, error) {
+	if len(raw) > MaxToken {
+		return Token{}, ErrTooLarge
+	}
+	header, parts := jwtHeader(raw)
+	if header == nil || header["crit"] != nil { // an extension that must be understood
+		return Token{}, ErrMalformed
+	}
+	signature, err := jwtParser.DecodeSegment(parts[2])
+	if err != nil || strings.ContainsAny(raw, "\r\n") { // which base64 skips
+		return Token{}, ErrMalformed
+	}
+	signed := parts[0] + "." + parts[1]
+	kid, _ := header["kid"].(string)
+	for _, key := range f.keys {
+		// The policy's algorithm checks the signature. The header must agree, and never chooses.
+		if header["alg"] == f.Algorithm && (kid == "" || key.id == "" || key.id == kid) && f.method.Verify(signed, signature, key.key) == nil {
+			return f.readClaims(signed, parts[1], key.signer)
+		}
+	}
+	return Token{}, ErrBadSignature
+}
+
+// jwtHeader is nil unless raw has a JWT's three parts.
+func jwtHeader(raw string) (header map[string]any, parts []string) {
+	if parts = strings.SplitN(raw, ".", 4); len(parts) != 3 {
+		return nil, nil
+	}
+	if data, err := jwtParser.DecodeSegment(parts[0]); err != nil || json.Unmarshal(data, &header) != nil {
+		return nil, nil
+	}
+	return header, parts
+}
+
+func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
+	token := Token{Signer: signer, ID: tokenID(signed)} // not of the signature: ECDSA has a second one that anyone can compute
+	var claims map[string]json.RawMessage
+	var err error
+	if token.Payload, err = jwtParser.DecodeSegment(encoded); err != nil || !utf8.Valid(token.Payload) || json.Unmarshal(token.Payload, &claims) != nil {
+		return Token{}, ErrBadPayload
+	}
+	for name, into := range map[string]*time.Time{"iat": &token.IssuedAt, "exp": &token.Expires, "nbf": &token.NotBefore} {
+		if claims[name] == nil {
+			continue
+		}
+		const year10000 = 253402300800
+		seconds, err := strconv.ParseFloat(string(claims[name]), 64)
+		if err != nil || seconds < 0 || seconds >= year10000 {
+			return Token{}, fmt.Errorf("%w: %s is not a time in seconds", ErrBadPayload, name)
+		}
+		*into = time.Unix(int64(seconds), 0)
+	}
+	issuer, id := token.Subject("iss"), token.Subject("jti")
+	var audience jwt.ClaimStrings
+	switch {
+	case token.IssuedAt.IsZero() && token.Expires.IsZero():
+		return Token{}, fmt.Errorf("%w: it has neither iat nor exp", ErrBadPayload)
+	case f.Issuer != "" && token.Field("iss") != f.Issuer:
+		return Token{}, fmt.Errorf("%w: iss is not the policy's issuer", ErrBadPayload)
+	case f.Audience != "" && (json.Unmarshal(claims["aud"], &audience) != nil || !slices.Contains(audience, f.Audience)):
+		return Token{}, fmt.Errorf("%w: aud does not name the policy's audience", ErrBadPayload)
+	case id != "":
+		token.ID = tokenID(fmt.Sprintf("%d:%s:%s", len(issuer), issuer, id)) // no JWT holds a colon
+	}
+	return token, nil
+}
+
+// Sign adds the registered claims that the payload lacks.
+func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
+	secret, shared := f.keys[0].key.([]byte)
+	if !shared {
+		return "", ErrNoPrivateKey
+	}
+	claims := AsObject(payload)
+	if claims == nil {
+		return "", errors.New("a JWT's payload must be a JSON object")
+	}
+	for _, claim := range []struct {
+		name  string
+		value any
+	}{{"iss", f.Issuer}, {"aud", f.Audience}, {"iat", now.Unix()}, {"exp", now.Add(f.MaxAge).Unix()}, {"jti", rand.Text()}} {
+		if claims[claim.name] == nil && claim.value != "" {
+			payload = WithField(payload, claim.name, claim.value)
+		}
+	}
+	body, err := encodePayload(payload, false)
+	if err != nil {
+		return "", err
+	}
+	signed := base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"alg":%q,"typ":"JWT"}`, f.Algorithm)) + "." + body
+	if _, err := f.readClaims(signed, body, ""); err != nil {
+		return "", err
+	}
+	signature, err := f.method.Sign(signed, secret)
+	if err != nil {
+		return "", err
+	}
+	return withinLimit(signed + "." + base64.RawURLEncoding.EncodeToString(signature))
+}
