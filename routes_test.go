@@ -9,9 +9,12 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
+
+	"oncegate/internal/testserver"
 )
 
 // call is an HTTP request, in which each {T} stands for the token.
@@ -245,6 +248,29 @@ func FuzzRequest(f *testing.F) {
 			passed := w.Code == 200 && w.Header().Get("X-Token-Id") == id
 			if !passed && w.Code != 401 && w.Code != 403 || strings.Contains(w.Body.String(), token) {
 				t.Fatalf("%s: %d %s", path, w.Code, w.Body)
+			}
+		}
+	})
+}
+
+// BenchmarkHandler is everything but the HTTP server, with 64 requests at once on a real Redis.
+func BenchmarkHandler(b *testing.B) {
+	g := openGate(b, testserver.StartRedis(b).URL(), "salt: a")
+	routes, uris := g.routes(), make(chan string, b.N)
+	for range b.N {
+		uris <- "/reset?token=" + g.policies[defaultPolicy].fresh()
+	}
+	b.ReportAllocs()
+	b.SetParallelism(max(1, 64/runtime.GOMAXPROCS(0)))
+	b.ResetTimer()
+	b.RunParallel(func(pb *testing.PB) {
+		r := httptest.NewRequest(http.MethodGet, "/auth/traefik/default", nil)
+		r.Header = http.Header{"X-Forwarded-Method": {"GET"}, "X-Forwarded-Uri": {""}}
+		for pb.Next() {
+			w := httptest.NewRecorder()
+			r.Header["X-Forwarded-Uri"][0] = <-uris
+			if routes.ServeHTTP(w, r); w.Code != http.StatusOK {
+				b.Errorf("status %d", w.Code)
 			}
 		}
 	})

@@ -232,3 +232,17 @@ func fuzzTimestamped(f *testing.F, format, separator string) {
 		}
 	})
 }
+
+func BenchmarkVerify(b *testing.B) {
+	for _, o := range []Options{{Format: "django"}, {Format: "itsdangerous"}, {Format: "jwt", Algorithm: "HS256"}} {
+		b.Run(o.Format, func(b *testing.B) {
+			format, raw := open(b, o), sign(b, o, `{"user_id":123,"nonce":"0123456789abcdef"}`)
+			b.ReportAllocs()
+			for b.Loop() {
+				if token, err := format.Verify(raw); err != nil || token.Subject("user_id") != "123" {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}

@@ -130,3 +130,6 @@ func (p *Process) Stop(signal os.Signal) int {
 	p.Signal(signal)
 	return p.Wait()
 }
+
+// PID is the program's process id.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
