@@ -10,6 +10,8 @@ import (
 
 	"github.com/google/uuid"
 
+	"oncegate/internal/admin"
+	"oncegate/internal/answer"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
@@ -20,7 +22,7 @@ func (g *gate) admin(line, body string) *httptest.ResponseRecorder {
 	return call{line, []string{"Authorization: Bearer an-admin-token-of-some-length"}, body}.send(g, "")
 }
 
-func (g *gate) issueFor(t *testing.T, body string) (token issued) {
+func (g *gate) issueFor(t *testing.T, body string) (token admin.Issued) {
 	t.Helper()
 	w := g.admin("POST /admin/tokens/default", body)
 	if err := json.Unmarshal(w.Body.Bytes(), &token); err != nil || w.Code != 201 {
@@ -39,38 +41,38 @@ func (g *gate) revoke(t *testing.T, body string) {
 func TestStoreObeysRevocations(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(withAdmin+"clock_skew: 1s"), start("clock_skew: 1s\nsecret: newer\nfallback_secrets: "+testSecret)
-		admin, unrelated := a.gate, start("salt: other")
-		issue := func(subject string) issued { return admin.issueFor(t, `{"subject":"`+subject+`"}`) }
-		check := func(what string, token issued, want result) {
+		operator, unrelated := a.gate, start("salt: other")
+		issue := func(subject string) admin.Issued { return operator.issueFor(t, `{"subject":"`+subject+`"}`) }
+		check := func(what string, token admin.Issued, want answer.Result) {
 			t.Helper()
 			expect(t, what+", peeked at", b.peek(token.Token), want)
 			expect(t, what, b.spend(token.Token), want)
 		}
-		check("before any", issue("1"), resultOK)
+		check("before any", issue("1"), answer.OK)
 
 		byToken, byID, spared := issue("1"), issue("1"), issue("1")
-		admin.revoke(t, `{"token":"`+byToken.Token+`"}`)
-		admin.revoke(t, `{"token_id":"`+strings.ToUpper(byID.TokenID)+`"}`)
-		check("by token", byToken, resultRevoked)
-		check("by token, again", byToken, resultRevoked)
-		check("by id", byID, resultRevoked)
-		check("another of that subject", spared, resultOK)
+		operator.revoke(t, `{"token":"`+byToken.Token+`"}`)
+		operator.revoke(t, `{"token_id":"`+strings.ToUpper(byID.TokenID)+`"}`)
+		check("by token", byToken, answer.Revoked)
+		check("by token, again", byToken, answer.Revoked)
+		check("by id", byID, answer.Revoked)
+		check("another of that subject", spared, answer.OK)
 
 		theirs, others, old := issue("7"), issue("77"), issue("8")
 		a.now = func() time.Time { return time.Now().Add(time.Second) }
 		ahead := issue("7")
 		a.now = time.Now
-		admin.revoke(t, `{"subject":7}`)
-		check("by subject", theirs, resultRevoked)
-		check("from a clock that is ahead", ahead, resultRevoked)
-		check("of another subject", others, resultOK)
-		check("issued straight afterwards", issue("7"), resultOK)
+		operator.revoke(t, `{"subject":7}`)
+		check("by subject", theirs, answer.Revoked)
+		check("from a clock that is ahead", ahead, answer.Revoked)
+		check("of another subject", others, answer.OK)
+		check("issued straight afterwards", issue("7"), answer.OK)
 
 		other := unrelated.fresh()
-		admin.revoke(t, `{"all":true}`)
-		check("all", old, resultRevoked)
-		check("issued straight afterwards", issue("8"), resultOK)
-		expect(t, "of another policy", unrelated.spend(other), resultOK)
+		operator.revoke(t, `{"all":true}`)
+		check("all", old, answer.Revoked)
+		check("issued straight afterwards", issue("8"), answer.OK)
+		expect(t, "of another policy", unrelated.spend(other), answer.OK)
 	})
 }
 
@@ -82,7 +84,7 @@ func TestStoreRevivesNoRevokedTokenWhenMaxAgeIsRaised(t *testing.T) {
 		short.gate.revoke(t, `{"token":"`+token+`"}`)
 		short.now = time.Now
 		short.gate.revoke(t, `{"subject":"someone else","wait":false}`) // which folds the first away
-		expect(t, "under a longer max_age", start("max_age: 1h").spend(token), resultStateLost)
+		expect(t, "under a longer max_age", start("max_age: 1h").spend(token), answer.StateLost)
 	})
 }
 
@@ -92,7 +94,7 @@ func TestALossBringsNoRevokedTokenBack(t *testing.T) {
 	token := g.issueFor(t, `{"subject":"1"}`).Token
 	g.revoke(t, `{"token":"`+token+`"}`)
 	w.FlushAll()
-	expect(t, "after a flush", g.policies[defaultPolicy].spend(token), resultStateLost)
+	expect(t, "after a flush", g.policies[defaultPolicy].spend(token), answer.StateLost)
 }
 
 func TestRegistry(t *testing.T) {
@@ -100,29 +102,29 @@ func TestRegistry(t *testing.T) {
 		p := start(withAdmin + "mode: registry")
 		g := p.gate
 		signed := func(payload string) string { return must(p.format.Sign(payload, time.Now().Add(-time.Minute))) }
-		nonceIn := func(token issued) string { return must(nonceOf(must(p.format.Verify(token.Token)))) }
+		nonceIn := func(token admin.Issued) string { return must(nonceOf(must(p.format.Verify(token.Token)))) }
 
 		token := g.issueFor(t, `{"subject":"o'hara é"}`)
 		twin := signed(`"` + strings.ToUpper(strings.ReplaceAll(nonceIn(token), "-", "")) + `"`)
 		for _, route := range []string{"/peek", "/verify"} {
 			expectIn(t, get(route+"?token={T}").send(g, token.Token).Body.String(), `"subject":"o'hara é","payload":"`+nonceIn(token))
 		}
-		expect(t, "the same nonce, signed again", p.spend(twin), resultReplayed)
-		expect(t, "and peeked at", p.peek(twin), resultReplayed)
+		expect(t, "the same nonce, signed again", p.spend(twin), answer.Replayed)
+		expect(t, "and peeked at", p.peek(twin), answer.Replayed)
 
 		token = g.issueFor(t, `{"payload":{"user_id":5,"file":"a.pdf"}}`)
 		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"subject":"5"`, `"file":"a.pdf"`)
 
 		token = g.issueFor(t, `{"subject":5}`)
 		g.revoke(t, `{"token":"`+token.Token+`"}`)
-		expect(t, "a revoked nonce, signed again", p.spend(signed(`"`+nonceIn(token)+`"`)), resultRevoked)
+		expect(t, "a revoked nonce, signed again", p.spend(signed(`"`+nonceIn(token)+`"`)), answer.Revoked)
 		expect(t, "the row of a revoked token stays unused", start("mode: registry\nsalt: b").peek(
-			must(must(signing.New(signing.Options{Secrets: []string{testSecret}, Salt: "b"})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), resultOK)
+			must(must(signing.New(signing.Options{Secrets: []string{testSecret}, Salt: "b"})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), answer.OK)
 
-		expect(t, "no row", p.spend(signed(`"`+uuid.NewString()+`"`)), resultUnknown)
-		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), resultUnknown)
+		expect(t, "no row", p.spend(signed(`"`+uuid.NewString()+`"`)), answer.Unknown)
+		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), answer.Unknown)
 		for _, payload := range []string{`"abc"`, `"\u0000"`, `1`, `null`, `[]`, `{"user_id":1}`, `{"nonce":"' OR 1=1 --"}`} {
-			expect(t, payload, p.spend(signed(payload)), resultBadPayload)
+			expect(t, payload, p.spend(signed(payload)), answer.BadPayload)
 		}
 		expect(t, "a subject that cannot be stored", g.admin("POST /admin/tokens/default", `{"subject":"\u0000"}`).Code, 422)
 	})
@@ -132,16 +134,16 @@ func TestCleanUpKeepsTheRowOfATokenThatCouldPass(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start("mode: registry\nhistory: 1h")
 		spent, unspent := p.fresh(), p.fresh()
-		expect(t, "first use", p.spend(spent), resultOK)
+		expect(t, "first use", p.spend(spent), answer.OK)
 		cleanAfter := func(d time.Duration) int64 {
 			p.now = func() time.Time { return time.Now().Add(d) }
 			defer func() { p.now = time.Now }()
 			return must(p.gate.purge(t.Context(), p.policy))
 		}
 		expect(t, "rows deleted within history", cleanAfter(90*time.Minute), 0)
-		expect(t, "the unspent token", p.peek(unspent), resultOK)
+		expect(t, "the unspent token", p.peek(unspent), answer.OK)
 		expect(t, "rows deleted after it", cleanAfter(91*time.Minute), 3)
-		expect(t, "the spent token", p.spend(spent), resultUnknown)
+		expect(t, "the spent token", p.spend(spent), answer.Unknown)
 	})
 }
 
@@ -149,7 +151,7 @@ func TestHistory(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start(withAdmin)
 		g, base := p.gate, time.Now().Truncate(time.Second)
-		var tokens []issued
+		var tokens []admin.Issued
 		for i := range 7 {
 			p.now = func() time.Time { return base.Add(time.Duration(i/3) * time.Second) } // some in one instant
 			tokens = append(tokens, g.issueFor(t, `{"subject":"a b"}`))
@@ -207,8 +209,8 @@ func TestWrongAdminCalls(t *testing.T) {
 		"revoke": {`{}`, `{"all":false}`, `{"all":"yes"}`, `{"subject":null}`, `{"subjekt":1}`, `{"all":true,"subject":1}`, `{"token":"hunter2"}`, `{"token_id":"hunter2"}`, `{"all":true} x`},
 	} {
 		for _, body := range bodies {
-			if answer := g.admin("POST /admin/"+route+"/default", body); answer.Code != 400 || strings.Contains(answer.Body.String(), "hunter2") {
-				t.Errorf("%s %.40s: %d %s", route, body, answer.Code, answer.Body)
+			if got := g.admin("POST /admin/"+route+"/default", body); got.Code != 400 || strings.Contains(got.Body.String(), "hunter2") {
+				t.Errorf("%s %.40s: %d %s", route, body, got.Code, got.Body)
 			}
 		}
 		expect(t, "without the admin token", call{"POST /admin/" + route + "/default", nil, `{"subject":1}`}.send(g, "").Code, 401)

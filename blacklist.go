@@ -11,21 +11,19 @@ import (
 	"oncegate/internal/store"
 )
 
-// blacklist is what a store must do. An error means that it cannot be sure.
+// blacklist is what a store must do for a token. An error means that it cannot be sure.
 type blacklist interface {
 	// Claim records the use of a token unless there is one already, in one atomic step.
 	Claim(context.Context, store.Claim) (store.Outcome, error)
 	// Revoke holds on every sidecar from the next claim on.
 	Revoke(context.Context, store.Revocation) error
-	Ping(context.Context) error
-	Close() error
 }
 
 // claim describes the marker that would spend a token.
 func (p *policy) claim(token signing.Token, req request, now time.Time) (store.Claim, error) {
 	var subject, nonce string
 	var err error
-	if p.store.registry {
+	if p.store.Registry {
 		nonce, err = nonceOf(token) // and the row says whose it is
 	} else {
 		subject = token.Subject(p.subjectField)
@@ -37,7 +35,7 @@ func (p *policy) claim(token signing.Token, req request, now time.Time) (store.C
 	return store.Claim{
 		Policy:     p.name,
 		TokenID:    token.ID,
-		Key:        p.store.keyPrefix + token.ID,
+		Key:        p.store.KeyPrefix + token.ID,
 		Signer:     token.Signer,
 		Subject:    subject,
 		Nonce:      nonce,

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/answer"
 	"oncegate/internal/testserver"
 )
 
@@ -24,12 +25,12 @@ func seeded(stream uint64) *rand.Rand {
 	return rand.New(rand.NewPCG(*chaosSeed, stream)) //nolint:gosec // Seeded on purpose.
 }
 
-// history is every token that was issued, and every answer.
+// history is every token that was admin.Issued, and every answer.
 type history struct {
 	mu      sync.Mutex
 	tokens  []string
 	passes  map[string]int
-	results map[result]int
+	results map[answer.Result]int
 
 	requests, passed atomic.Int64
 }
@@ -46,11 +47,11 @@ func (h *history) next(random *rand.Rand, p *policy) string {
 	return h.tokens[len(h.tokens)-1-back]
 }
 
-func (h *history) add(token string, r result) {
+func (h *history) add(token string, r answer.Result) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.requests.Add(1)
-	if h.results[r]++; r == resultOK {
+	if h.results[r]++; r == answer.OK {
 		h.passes[token]++
 		h.passed.Add(1)
 	}
@@ -72,23 +73,23 @@ func TestChaos(t *testing.T) {
 		g := openGate(t, "redis://"+proxy.Address, "clock_skew: 1s\nstore_timeout: 1s\nstate_dir: "+filepath.Join(stateDirs, strconv.Itoa(i)))
 		p := g.policies[defaultPolicy]
 		running, end := context.WithCancel(ctx)
-		group.Go(func() { p.blacklist.watch(running) })
+		group.Go(func() { p.watched.Watch(running) })
 		sidecars[i].Store(p)
 		kill[i] = func() { end(); g.close() }
 	}
 	for i := range sidecars {
 		startSidecar(i)
-		testserver.Eventually(t, "the sidecar", func() bool { return sidecars[i].Load().blacklist.ping(ctx) == nil })
+		testserver.Eventually(t, "the sidecar", func() bool { return sidecars[i].Load().watched.Ping(ctx) == nil })
 	}
 
-	h := &history{passes: map[string]int{}, results: map[result]int{}}
+	h := &history{passes: map[string]int{}, results: map[answer.Result]int{}}
 	for client := range uint64(16) {
 		group.Go(func() {
 			for random := seeded(1 + client); ctx.Err() == nil; {
 				p := sidecars[random.IntN(len(sidecars))].Load()
 				token := h.next(random, p)
 				got := p.spend(token)
-				if h.add(token, got); got != resultOK && got != resultReplayed {
+				if h.add(token, got); got != answer.OK && got != answer.Replayed {
 					time.Sleep(10 * time.Millisecond) // or the refusals would be most of the history
 				}
 			}
@@ -142,5 +143,5 @@ func TestChaos(t *testing.T) {
 	}
 	t.Logf("seed %d: %d requests, %d faults, results %v", *chaosSeed, h.requests.Load(), count, h.results)
 	expect(t, "tokens that passed twice", twice, 0)
-	expect(t, "the fence refused some", h.results[resultStateLost] > 0, true)
+	expect(t, "the fence refused some", h.results[answer.StateLost] > 0, true)
 }

@@ -1,157 +1,187 @@
 package main
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"runtime/debug"
+	"log/slog"
+	"slices"
 	"strings"
+	"time"
 
-	"github.com/spf13/cobra"
-
+	"oncegate/internal/cli"
+	"oncegate/internal/failure"
+	"oncegate/internal/httpserver"
 	"oncegate/internal/settings"
+	"oncegate/internal/store"
 )
 
-// version is set with -ldflags "-X main.version=...".
-var version string
-
-func buildVersion() string {
-	if info, ok := debug.ReadBuildInfo(); ok && strings.HasPrefix(info.Main.Version, "v") {
-		return cmp.Or(version, info.Main.Version)
+// commands is what each command does. internal/cli has their flags and their help.
+func commands() cli.Actions {
+	return cli.Actions{
+		Version: buildVersion(), Serve: serveCommand, Sign: onePolicy(signCommand), Inspect: onePolicy(inspectCommand),
+		Check: checkCommand, Purge: purgeCommand, Healthcheck: healthcheckCommand,
 	}
-	return cmp.Or(version, "dev")
 }
 
-// failure is a refusal or a fault at run time, and exits with status 1.
-// Any other error is a wrong call or configuration, and exits with 2.
-type failure struct{ error }
-
-func failed(err error) error {
-	if err == nil {
-		return nil
+func serveCommand(call cli.Call) error {
+	load := func() (*config, error) {
+		cfg, err := loadConfig(call.Flags)
+		if err == nil && call.Dev {
+			cfg.warnings = nil // they are about real deployments
+			cfg.listen, cfg.metricsListen = httpserver.OnLoopback(cfg.listen), httpserver.OnLoopback(cfg.metricsListen)
+		}
+		return cfg, err
 	}
-	return failure{err}
-}
-
-func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) (status int) {
-	root := rootCommand()
-	root.SetArgs(args)
-	root.SetIn(stdin)
-	root.SetOut(stdout)
-	root.SetErr(stderr)
-	err := root.ExecuteContext(ctx)
-	if err == nil {
-		return 0
-	}
-	fmt.Fprintln(stderr, "oncegate:", err)
-	if _, ok := errors.AsType[failure](err); ok {
-		return 1
-	}
-	return 2
-}
-
-func rootCommand() *cobra.Command {
-	root := serveCommand()
-	root.Use, root.Version = "oncegate", buildVersion()
-	root.Long = "oncegate makes signed links single-use. With no command, it serves.\n\n" +
-		"Settings come from flags, then from ONCEGATE_ variables, then from a YAML file.\n" +
-		"The secret has no flag: set ONCEGATE_SECRET, or use --secret-file.\n\n" +
-		"The exit status is 0 for success, 1 for a refusal or a failure, and 2 for a wrong call or configuration."
-	root.SilenceErrors, root.SilenceUsage = true, true
-	root.CompletionOptions.HiddenDefaultCmd = true
-	root.SuggestionsMinimumDistance = 2
-	// cobra's own messages quote the argument, which may be a token.
-	root.Args = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 0 {
+	return serve(call.Context, load, func(cfg *config, address string) error {
+		if !call.Dev {
 			return nil
 		}
-		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-			return fmt.Errorf("unknown command; did you mean %s?", near[0])
+		token, err := cfg.policies[0].sign(`{"user_id":123}`, time.Now())
+		if err == nil {
+			call.PrintTrial(address, token)
 		}
-		return errors.New("unknown command; see oncegate --help")
-	}
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		message, _, _ := strings.Cut(err.Error(), " in -")
-		return fmt.Errorf("%s; see %s --help", message, cmd.CommandPath())
+		return err
 	})
-	flags := root.PersistentFlags()
-	flags.String("config", "", "YAML `file` of settings (or "+settings.ConfigEnv+")")
-	for _, key := range settings.Keys {
-		if key.Help != "" {
-			flags.String(key.Flag(), key.Default, key.Help)
-		}
-	}
-	root.AddCommand(serveCommand(), signCommand(), inspectCommand(), checkCommand(), purgeCommand(), healthcheckCommand(), versionCommand())
-	return root
 }
 
-func wantArgs(n int) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if len(args) != n {
-			return fmt.Errorf("usage: %s", cmd.UseLine())
+func signCommand(call cli.Call, cfg *config, p *policyConfig) error {
+	signer := &policy{policyConfig: p, now: time.Now}
+	if p.store.Registry { // only a registry needs its store
+		g, err := quietGate(cfg, false, p)
+		if err != nil {
+			return failure.Of(err)
 		}
-		return nil
+		defer g.close()
+		signer = g.policies[p.name]
 	}
+	token, err := signer.issue(call.Context, call.Text)
+	if err == nil {
+		fmt.Println(token.Token)
+	} else if errors.Is(err, store.ErrRejected) {
+		return failure.Of(err)
+	}
+	return err
 }
 
-func addPolicyFlag(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().String("policy", "", "`name` of the policy (default: the only one, or the one named default)")
-	return cmd
+func checkCommand(call cli.Call) error {
+	cfg, policies, err := loadPolicies(call)
+	if err != nil {
+		return err
+	}
+	for _, warning := range cfg.warnings {
+		fmt.Println("warning:", warning)
+	}
+	said := map[string]bool{}
+	for _, p := range policies {
+		warnings, fault := checkStore(call, cfg, p)
+		if fault != nil {
+			err = errors.Join(err, fmt.Errorf("policy %s: %w", p.name, fault))
+			continue
+		}
+		for _, warning := range warnings {
+			if line := "warning: " + p.store.Label + ": " + warning; !said[line] {
+				said[line] = true
+				fmt.Println(line)
+			}
+		}
+		fmt.Printf("ok: policy %s, max_age %s, store %s\n", p.name, p.maxAge, p.store.Label)
+	}
+	return failure.Of(err)
+}
+
+func checkStore(call cli.Call, cfg *config, p *policyConfig) (warnings []string, err error) {
+	g, err := quietGate(cfg, true, p)
+	if err != nil {
+		return nil, err
+	}
+	defer g.close()
+	if err = g.stores[p.store].Ping(call.Context); err == nil {
+		warnings, err = g.stores[p.store].Advice(call.Context)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("store %s: %w", p.store.Label, err)
+	}
+	if fence := g.policies[p.name].knownFence(); fence.Active {
+		warnings = append(warnings, fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
+			fence.Cause, p.name, fence.RefusesIssuedUntil.Format(time.RFC3339)))
+	}
+	return warnings, nil
+}
+
+func purgeCommand(call cli.Call) error {
+	cfg, policies, err := loadPolicies(call)
+	if err != nil {
+		return err
+	}
+	policies = slices.DeleteFunc(slices.Clone(policies), func(p *policyConfig) bool { return p.store.IsRedis() })
+	g, err := quietGate(cfg, false, policies...)
+	if err != nil {
+		return failure.Of(err)
+	}
+	defer g.close()
+	var total int64
+	for _, p := range policies {
+		deleted, fault := g.purge(call.Context, g.policies[p.name])
+		if total += deleted; fault != nil {
+			err = errors.Join(err, fmt.Errorf("policy %s: store %s: %w", p.name, p.store.Label, fault))
+		}
+	}
+	fmt.Println(total)
+	return failure.Of(err)
+}
+
+// healthcheckCommand reads only the address, so it needs no secret.
+func healthcheckCommand(call cli.Call) error {
+	report := &settings.Report{}
+	top, _, err := readSources(call.Flags, report)
+	address, path := readAddress(top, "listen"), "/healthz"
+	if err := errors.Join(err, report.Err()); err != nil {
+		return err
+	}
+	if call.Ready {
+		path = "/readyz"
+	}
+	return failure.Of(httpserver.Probe(call.Context, address, path))
+}
+
+func quietGate(cfg *config, lookOnly bool, policies ...*policyConfig) (*gate, error) {
+	return newGate(cfg, policies, newMetrics(), slog.New(slog.DiscardHandler), lookOnly)
 }
 
 // loadPolicies loads the configuration, and picks the policy that --policy names, or else all of them.
-func loadPolicies(cmd *cobra.Command) (*config, []*policyConfig, error) {
-	cfg, err := loadConfig(cmd.Flags())
+func loadPolicies(call cli.Call) (*config, []*policyConfig, error) {
+	cfg, err := loadConfig(call.Flags)
 	if err != nil {
 		return nil, nil, err
 	}
-	if !cmd.Flags().Changed("policy") {
+	if call.Policy == "" {
 		return cfg, cfg.policies, nil
 	}
-	name, _ := cmd.Flags().GetString("policy")
-	p, err := cfg.policy(name)
-	return cfg, []*policyConfig{p}, err
+	policies, err := cfg.named(call.Policy)
+	return cfg, policies, err
 }
 
-func (cfg *config) policy(name string) (*policyConfig, error) {
+// onePolicy runs a command on the policy that --policy names, or the only one, or else the default one.
+func onePolicy(do func(cli.Call, *config, *policyConfig) error) func(cli.Call) error {
+	return func(call cli.Call) error {
+		cfg, policies, err := loadPolicies(call)
+		if err == nil && len(policies) > 1 {
+			policies, err = cfg.named(defaultPolicy)
+		}
+		if err != nil {
+			return err
+		}
+		return do(call, cfg, policies[0])
+	}
+}
+
+func (cfg *config) named(name string) ([]*policyConfig, error) {
 	var names []string
 	for _, p := range cfg.policies {
 		if p.name == name {
-			return p, nil
+			return []*policyConfig{p}, nil
 		}
 		names = append(names, p.name)
 	}
 	return nil, fmt.Errorf("--policy must be one of: %s", strings.Join(names, ", "))
-}
-
-// withPolicyAndText runs a command on one policy and one argument. The argument "-" means
-// standard input, which keeps it out of the shell's history.
-func withPolicyAndText(do func(*cobra.Command, *config, *policyConfig, string) error) func(*cobra.Command, []string) error {
-	return func(cmd *cobra.Command, args []string) error {
-		cfg, policies, err := loadPolicies(cmd)
-		if err == nil && len(policies) > 1 {
-			policies = make([]*policyConfig, 1)
-			policies[0], err = cfg.policy(defaultPolicy)
-		}
-		if err != nil {
-			return err
-		}
-		if args[0] != "-" {
-			return do(cmd, cfg, policies[0], args[0])
-		}
-		text, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), 1<<20))
-		if err != nil {
-			return err
-		}
-		return do(cmd, cfg, policies[0], strings.TrimRight(string(text), "\r\n"))
-	}
-}
-
-func versionCommand() *cobra.Command {
-	return &cobra.Command{
-		Use: "version", Short: "Print the version", Args: wantArgs(0),
-		Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "oncegate", buildVersion()) },
-	}
 }

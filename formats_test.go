@@ -13,6 +13,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
+	"oncegate/internal/answer"
 	"oncegate/internal/signing"
 )
 
@@ -55,17 +56,17 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 		w.now = time.Unix(file.Time, 0)
 		p := w.policy(yaml)
 		first := p.verify(request{token: v.Token, maxPayload: signing.MaxPayload})
-		expect(t, v.Name, first.result.String()+" "+first.subject, "ok "+v.Subject)
+		expect(t, v.Name, first.Result.String()+" "+first.Subject, "ok "+v.Subject)
 
 		spellings := []string{v.Token, v.Token + "=", v.Token + "==", v.Token[:len(v.Token)-2] + "\n" + v.Token[len(v.Token)-2:]}
 		for c := range 128 {
 			spellings = append(spellings, v.Token[:len(v.Token)-1]+string(rune(c)))
 		}
 		if curve := map[string]elliptic.Curve{"ES256": elliptic.P256(), "ES384": elliptic.P384(), "ES512": elliptic.P521()}[o.Algorithm]; curve != nil {
-			expect(t, v.Name+"'s twin", p.spend(ecdsaTwin(v.Token, curve)), resultReplayed)
+			expect(t, v.Name+"'s twin", p.spend(ecdsaTwin(v.Token, curve)), answer.Replayed)
 		}
 		for _, spelling := range spellings {
-			expect(t, v.Name+" as "+spelling, p.spend(spelling).passes(), false)
+			expect(t, v.Name+" as "+spelling, p.spend(spelling).Passes(), false)
 		}
 	}
 }
@@ -97,17 +98,17 @@ func TestAJWTsMarkerOutlivesIt(t *testing.T) {
 		g := w.gate(asJWT + "policies: {short: {max_age: 60}, long: {max_age: 90}}")
 		token := jwtAt(w.now, c.claims)
 		for second := range 120 {
-			want := resultReplayed
+			want := answer.Replayed
 			switch {
 			case second < c.from:
-				want = resultNotYetValid
+				want = answer.NotYetValid
 			case second == c.from:
-				want = resultOK
+				want = answer.OK
 			case second > c.until:
-				want = resultExpired
+				want = answer.Expired
 			}
 			expect(t, fmt.Sprint(c.claims, " at ", second), g.policies["short"].spend(token), want)
-			if second >= c.from && g.policies["long"].spend(token).passes() {
+			if second >= c.from && g.policies["long"].spend(token).Passes() {
 				t.Errorf("%v passed again at %d, under the long policy", c.claims, second)
 			}
 			w.wait(time.Second)
@@ -119,10 +120,10 @@ func TestAJWTWithNoIatIsFencedUnderEveryPolicy(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate(asJWT + "policies: {short: {max_age: 1m}, long: {max_age: 1h}}")
 	token := jwtAt(w.now, map[string]int64{"exp": 600})
-	expect(t, "first use", g.policies["long"].spend(token), resultOK)
+	expect(t, "first use", g.policies["long"].spend(token), answer.OK)
 	w.FlushAll()
 	w.wait(590 * time.Second)
-	expect(t, "under the short policy, where it looks new", g.policies["short"].spend(token), resultStateLost)
+	expect(t, "under the short policy, where it looks new", g.policies["short"].spend(token), answer.StateLost)
 }
 
 func TestStoreServesEveryFormat(t *testing.T) {

@@ -12,6 +12,8 @@ import (
 
 	"github.com/alicebob/miniredis/v2"
 
+	"oncegate/internal/answer"
+	"oncegate/internal/cli"
 	"oncegate/internal/signing"
 )
 
@@ -45,7 +47,7 @@ func writeFile(t testing.TB, text string) string {
 
 func load(t testing.TB, yaml string, args ...string) (*config, error) {
 	t.Helper()
-	cmd := rootCommand()
+	cmd := cli.Root(commands())
 	if err := cmd.ParseFlags(append(args, "--config", writeFile(t, yaml))); err != nil {
 		t.Fatal(err)
 	}
@@ -68,7 +70,7 @@ func openGate(t testing.TB, store, yaml string) *gate {
 	if err != nil {
 		t.Fatal(err)
 	}
-	g := must(newGate(cfg, cfg.policies, slog.New(slog.DiscardHandler), false))
+	g := must(newGate(cfg, cfg.policies, newMetrics(), slog.New(slog.DiscardHandler), false))
 	t.Cleanup(g.close)
 	return g
 }
@@ -117,12 +119,12 @@ func (p *policy) aged(age time.Duration) string {
 	return must(then.issue(context.Background(), `{"user_id":123}`)).Token
 }
 
-func (p *policy) spend(token string) result {
-	return p.verify(request{token: token, maxPayload: signing.MaxPayload}).result
+func (p *policy) spend(token string) answer.Result {
+	return p.verify(request{token: token, maxPayload: signing.MaxPayload}).Result
 }
 
-func (p *policy) peek(token string) result {
-	return p.verify(request{token: token, peek: true, maxPayload: signing.MaxPayload}).result
+func (p *policy) peek(token string) answer.Result {
+	return p.verify(request{token: token, peek: true, maxPayload: signing.MaxPayload}).Result
 }
 
 func expect[T comparable](t testing.TB, what string, got, want T) {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/answer"
 	"oncegate/internal/signing"
 )
 
@@ -41,28 +42,28 @@ func TestLinksAsTheyArrive(t *testing.T) {
 	for name, via := range viaEach {
 		for _, c := range []struct {
 			colon, uri, header string
-			want               result
+			want               answer.Result
 		}{
-			{"%3A", "/?token={T}", "", resultOK}, {"%3a", "/?token={T}", "", resultOK}, {"%253A", "/?token={T}", "", resultOK},
-			{":", "/?token={T}%20", "", resultOK}, {":", "/?token={T}+", "", resultOK}, {":", "/?token={T}%0D%0A", "", resultOK},
-			{":", "/?token={T}.", "", resultOK}, {":", "/?token={T},", "", resultOK}, {"%3A", "/?token={T}).", "", resultOK},
-			{":", "/?token={T}%3E", "", resultOK}, {":", "/?token={T}%C2%A0%C2%BB", "", resultOK}, {"%3A", "/?token={T}%", "", resultOK},
-			{":", "/?utm_source=mail&token={T}&fbclid=x", "", resultOK}, {":", "/?token={T}?utm_source=mail", "", resultOK},
-			{":", "/?a=1&amp;token={T}", "", resultOK}, {":", "/?a=100%&b=1;2&token={T}", "", resultOK},
-			{":", "/?token={T}&token={T}", "", resultOK}, {":", "/?token={T}&token={T}.", "", resultOK},
-			{":", "/?token={T}&token=OTHER", "", resultMalformed}, {":", "/?token={T}x", "", resultBadSignature},
-			{":", "//a/../b?token={T}", "", resultOK},
-			{":", "/", "authorization: bearer {T}", resultOK}, {":", "/", "x-link: {T}", resultOK},
-			{"%3A", "/", "Cookie: a=b; link={T}", resultOK}, {":", "/", "Cookie: link={T}; link=x", resultMalformed},
-			{"%3A", "/r/7/{T}/?a=b", "", resultOK}, {":", "/r/{T}/", "", resultMissing}, {":", "/r/7/{T}/more", "", resultMissing},
-			{":", "/?token=first", "x-link: {T}", resultMalformed},
-			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", resultProbe}, {":", "/?token={T}", "Purpose: prefetch", resultProbe},
-			{":", "/?token={T}", "X-Moz: prefetch", resultProbe}, {":", "/?token={T}", "X-Purpose: preview", resultProbe},
-			{":", "/?token={T}", "User-Agent: Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)", resultProbe},
-			{":", "/?token={T}", "User-Agent: WhatsApp/2.23.20.0 A", resultProbe},
-			{":", "/?token={T}", "User-Agent: TelegramBot (like TwitterBot)", resultProbe},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (iPhone) Mobile/15E148 [FBAN/FBIOS;FBAV/440.0] WhatsApp/2.24", resultOK},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 Slack/4.36.140 Chrome/120 Telegram-Android/10.6 [LinkedInApp]", resultOK},
+			{"%3A", "/?token={T}", "", answer.OK}, {"%3a", "/?token={T}", "", answer.OK}, {"%253A", "/?token={T}", "", answer.OK},
+			{":", "/?token={T}%20", "", answer.OK}, {":", "/?token={T}+", "", answer.OK}, {":", "/?token={T}%0D%0A", "", answer.OK},
+			{":", "/?token={T}.", "", answer.OK}, {":", "/?token={T},", "", answer.OK}, {"%3A", "/?token={T}).", "", answer.OK},
+			{":", "/?token={T}%3E", "", answer.OK}, {":", "/?token={T}%C2%A0%C2%BB", "", answer.OK}, {"%3A", "/?token={T}%", "", answer.OK},
+			{":", "/?utm_source=mail&token={T}&fbclid=x", "", answer.OK}, {":", "/?token={T}?utm_source=mail", "", answer.OK},
+			{":", "/?a=1&amp;token={T}", "", answer.OK}, {":", "/?a=100%&b=1;2&token={T}", "", answer.OK},
+			{":", "/?token={T}&token={T}", "", answer.OK}, {":", "/?token={T}&token={T}.", "", answer.OK},
+			{":", "/?token={T}&token=OTHER", "", answer.Malformed}, {":", "/?token={T}x", "", answer.BadSignature},
+			{":", "//a/../b?token={T}", "", answer.OK},
+			{":", "/", "authorization: bearer {T}", answer.OK}, {":", "/", "x-link: {T}", answer.OK},
+			{"%3A", "/", "Cookie: a=b; link={T}", answer.OK}, {":", "/", "Cookie: link={T}; link=x", answer.Malformed},
+			{"%3A", "/r/7/{T}/?a=b", "", answer.OK}, {":", "/r/{T}/", "", answer.Missing}, {":", "/r/7/{T}/more", "", answer.Missing},
+			{":", "/?token=first", "x-link: {T}", answer.Malformed},
+			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", answer.Probe}, {":", "/?token={T}", "Purpose: prefetch", answer.Probe},
+			{":", "/?token={T}", "X-Moz: prefetch", answer.Probe}, {":", "/?token={T}", "X-Purpose: preview", answer.Probe},
+			{":", "/?token={T}", "User-Agent: Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)", answer.Probe},
+			{":", "/?token={T}", "User-Agent: WhatsApp/2.23.20.0 A", answer.Probe},
+			{":", "/?token={T}", "User-Agent: TelegramBot (like TwitterBot)", answer.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (iPhone) Mobile/15E148 [FBAN/FBIOS;FBAV/440.0] WhatsApp/2.24", answer.OK},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 Slack/4.36.140 Chrome/120 Telegram-Android/10.6 [LinkedInApp]", answer.OK},
 		} {
 			token := p.fresh()
 			var headers []string
@@ -71,7 +72,7 @@ func TestLinksAsTheyArrive(t *testing.T) {
 			}
 			got := via("GET", c.uri, headers...).result(g, strings.ReplaceAll(token, ":", c.colon))
 			expect(t, name+" "+c.uri+" "+c.header, got, c.want.String())
-			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == resultOK])
+			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == answer.OK])
 		}
 		token := p.fresh()
 		expect(t, name+": a scanner's HEAD", via("HEAD", "/?token={T}").result(g, token), "probe")
@@ -101,7 +102,7 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 		p := newWorld(t).policy(yaml)
 		token := must(p.sign(payload, p.now()))
 		id, recovered := must(p.format.Verify(token)).ID, 0
-		expect(t, "first use", p.spend(token), resultOK)
+		expect(t, "first use", p.spend(token), answer.OK)
 		for range 3000 {
 			spelling := token
 			for range 1 + random.IntN(3) {
@@ -111,7 +112,7 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 				recovered++
 				expect(t, spelling, got.ID, id)
 			}
-			expect(t, spelling+" passes", p.spend(spelling).passes(), false)
+			expect(t, spelling+" passes", p.spend(spelling).Passes(), false)
 		}
 		if recovered < 300 {
 			t.Errorf("only %d spellings were recovered", recovered)
@@ -192,15 +193,15 @@ func TestStoreKeepsAReuseWindowThatDoesNotSlide(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start("reuse_window: 10s"), start("reuse_window: 10s")
 		token, base := a.fresh(), time.Now().Truncate(time.Millisecond)
-		at := func(d time.Duration) verdict {
+		at := func(d time.Duration) answer.Verdict {
 			b.now = func() time.Time { return base.Add(d) }
 			return b.verify(request{token: token, maxPayload: signing.MaxPayload})
 		}
-		expect(t, "first use", at(0).result, resultOK)
-		expect(t, "a double click", race(token, 8, a), [resultCount]int{resultOK: 8})
-		expect(t, "at the window's end", at(10*time.Second).result, resultOK)
-		expect(t, "a repeat's subject", at(9*time.Second).subject, "123")
-		expect(t, "after it", at(10*time.Second+time.Millisecond).result, resultReplayed)
+		expect(t, "first use", at(0).Result, answer.OK)
+		expect(t, "a double click", race(token, 8, a), [answer.Count]int{answer.OK: 8})
+		expect(t, "at the window's end", at(10*time.Second).Result, answer.OK)
+		expect(t, "a repeat's subject", at(9*time.Second).Subject, "123")
+		expect(t, "after it", at(10*time.Second+time.Millisecond).Result, answer.Replayed)
 	})
 }
 
@@ -208,21 +209,21 @@ func TestStoreCountsUsesExactly(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start("max_uses: 5"), start("max_uses: 5")
 		for range 10 {
-			expect(t, "results", race(a.fresh(), 32, a, b), [resultCount]int{resultOK: 5, resultReplayed: 27})
+			expect(t, "results", race(a.fresh(), 32, a, b), [answer.Count]int{answer.OK: 5, answer.Replayed: 27})
 		}
 		token := a.fresh()
 		for _, id := range []string{"1", "1", "2", "2", "3", "4", "2"} {
-			expect(t, "request "+id, a.verify(request{token: token, gatewayID: id, maxPayload: signing.MaxPayload}).result, resultOK)
-			expect(t, "a peek", b.peek(token), resultOK)
+			expect(t, "request "+id, a.verify(request{token: token, gatewayID: id, maxPayload: signing.MaxPayload}).Result, answer.OK)
+			expect(t, "a peek", b.peek(token), answer.OK)
 		}
-		expect(t, "the fifth use", b.spend(token), resultOK)
-		expect(t, "a peek at the sixth", b.peek(token), resultReplayed)
+		expect(t, "the fifth use", b.spend(token), answer.OK)
+		expect(t, "a peek at the sixth", b.peek(token), answer.Replayed)
 
 		p := start("max_uses: 2\nreuse_window: 1m")
 		token = p.fresh()
-		expect(t, "within the window", race(token, 8, p), [resultCount]int{resultOK: 8})
+		expect(t, "within the window", race(token, 8, p), [answer.Count]int{answer.OK: 8})
 		p.now = func() time.Time { return time.Now().Add(2 * time.Minute) }
-		expect(t, "after it", race(token, 8, p), [resultCount]int{resultOK: 1, resultReplayed: 7})
+		expect(t, "after it", race(token, 8, p), [answer.Count]int{answer.OK: 1, answer.Replayed: 7})
 	})
 }
 
@@ -231,15 +232,15 @@ func TestNoLossAndNoForeignMarkerGrantsARepeat(t *testing.T) {
 		w := newWorld(t)
 		p := w.policy(yaml)
 		token := p.fresh()
-		expect(t, "first use", p.spend(token), resultOK)
+		expect(t, "first use", p.spend(token), answer.OK)
 		key := w.markers()[0]
 		marker := must(w.Get(key))
 		_ = w.Set(key, "1")
-		expect(t, yaml+", on a marker of Django's", p.spend(token), resultReplayed)
+		expect(t, yaml+", on a marker of Django's", p.spend(token), answer.Replayed)
 		w.FlushAll()
-		expect(t, yaml+", after a loss", race(token, 16, sidecar{policy: p})[resultOK], 0)
+		expect(t, yaml+", after a loss", race(token, 16, sidecar{policy: p})[answer.OK], 0)
 		_ = w.Set(key, marker) // as a refused claim leaves it, until it is erased
-		expect(t, yaml+", on a marker written since", p.spend(token), resultReplayed)
+		expect(t, yaml+", on a marker written since", p.spend(token), answer.Replayed)
 	}
 }
 
@@ -250,9 +251,9 @@ func TestPages(t *testing.T) {
 		return w.Body.String(), w.Header()
 	}
 	titles := map[string]bool{}
-	for r := range resultCount {
+	for r := range answer.Count {
 		for accept, lang := range map[string]string{"de, fr-CA;q=0.8, en;q=0.5": "fr", "<script>": "en"} {
-			if r.passes() {
+			if r.Passes() {
 				continue
 			}
 			body, header := page(g, r.String(), accept)

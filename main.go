@@ -2,122 +2,108 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"io"
 	"log/slog"
 	"net/http"
 	"os"
 	"os/signal"
+	"runtime/debug"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
 
-	"oncegate/internal/httpserver"
+	"oncegate/internal/cli"
+	"oncegate/internal/stores"
 )
+
+// version is set with -ldflags "-X main.version=...".
+var version string
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	os.Exit(run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr))
+	os.Exit(cli.Run(ctx, commands()))
+}
+
+func buildVersion() string {
+	if info, ok := debug.ReadBuildInfo(); ok && strings.HasPrefix(info.Main.Version, "v") {
+		return cmp.Or(version, info.Main.Version)
+	}
+	return cmp.Or(version, "dev")
 }
 
 // gate is the policies of one configuration, with their stores.
 type gate struct {
 	config   *config
 	policies map[string]*policy
-	stores   map[storeConfig]*watchedStore
+	stores   map[stores.Config]*stores.Store
 	metrics  *metrics
 	log      *slog.Logger
+	handler  http.Handler
 	advised  sync.Map // the advice that has been logged
+
+	stopWatching context.CancelFunc
+	watchers     sync.WaitGroup
+	inUse        sync.RWMutex // held by each request, so that close waits for it
+	closed       bool
 }
 
-// newGate opens the stores of some of the configuration's policies.
-func newGate(cfg *config, policies []*policyConfig, log *slog.Logger, lookOnly bool) (*gate, error) {
-	g := &gate{config: cfg, policies: map[string]*policy{}, stores: map[storeConfig]*watchedStore{}, metrics: newMetrics(), log: log}
+// newGate opens the stores of some of the configuration's policies. With lookOnly, it creates nothing in them.
+func newGate(cfg *config, policies []*policyConfig, m *metrics, log *slog.Logger, lookOnly bool) (*gate, error) {
+	g := &gate{config: cfg, policies: map[string]*policy{}, stores: map[stores.Config]*stores.Store{}, metrics: m, log: log, stopWatching: func() {}}
+	needs := map[stores.Config]stores.Options{}
+	for _, p := range policies {
+		o := needs[p.store]
+		needs[p.store] = stores.Options{
+			Timeout: max(o.Timeout, p.storeTimeout), Refusing: o.Refusing || !p.ignoreLoss, Lenient: o.Lenient || p.ignoreLoss,
+			LookOnly: lookOnly, Metrics: m.forStore(p.store.Label), Log: log,
+		}
+	}
+	for c, options := range needs {
+		s, err := stores.Open(c, options)
+		if err != nil {
+			g.close()
+			return nil, err
+		}
+		g.stores[c] = s
+	}
 	longest := reaches(cfg.policies)
 	for _, p := range policies {
 		s := g.stores[p.store]
-		if s == nil {
-			label := p.store.label
-			active := func() bool { return g.fenceActive(label) }
-			s = &watchedStore{config: p.store, metrics: g.metrics.forStore(label, active), log: log.With("store", label)}
-			g.stores[p.store] = s
-		}
-		s.serves(p)
-		g.policies[p.name] = &policy{policyConfig: p, blacklist: s, reaches: longest, metrics: g.metrics.forPolicy(p.name), now: time.Now}
+		g.policies[p.name] = &policy{policyConfig: p, blacklist: s, watched: s, reaches: longest, metrics: m.forPolicy(p.name), now: time.Now}
 	}
-	for _, s := range g.stores {
-		opened, err := s.config.open(s.timeout, lookOnly, s.noteLoss)
-		if err != nil {
-			g.close()
-			return nil, fmt.Errorf("store %s: %w", s.config.label, err)
-		}
-		s.blacklist = opened
-	}
+	g.handler = g.routes()
 	return g, nil
 }
 
-func (g *gate) close() {
+// start begins the work in the background.
+func (g *gate) start() {
+	for _, warning := range g.config.warnings {
+		g.log.Warn(warning)
+	}
+	g.metrics.serving.Store(g)
+	ctx, stop := context.WithCancel(context.Background()) //nolint:gosec // close calls stop.
+	g.stopWatching = stop
 	for _, s := range g.stores {
-		if s.blacklist == nil {
-			continue
-		}
-		if err := s.Close(); err != nil {
-			s.log.Warn("the store did not close cleanly", "error", s.explain(err))
-		}
-	}
-}
-
-// serve runs until ctx ends, and then finishes the requests in flight.
-// It calls listening with the address that it got.
-func serve(ctx context.Context, cfg *config, log *slog.Logger, listening func(address string)) error {
-	for _, warning := range cfg.warnings {
-		log.Warn(warning)
-	}
-	g, err := newGate(cfg, cfg.policies, log, false)
-	if err != nil {
-		return err
-	}
-	defer g.close()
-
-	var background sync.WaitGroup
-	var slowest time.Duration
-	ctx, stop := context.WithCancel(ctx)
-	defer background.Wait()
-	defer stop()
-	for _, s := range g.stores {
-		background.Go(func() { s.watch(ctx) })
-		slowest = max(slowest, s.timeout)
+		g.watchers.Go(func() { s.Watch(ctx) })
 	}
 	for _, p := range g.policies {
-		background.Go(func() { p.keepClean(ctx) })
+		g.watchers.Go(func() { p.watched.KeepClean(ctx, p.retention) })
 	}
-
-	servers := httpserver.NewGroup(slowest, log)
-	if cfg.metricsListen != "" {
-		mux := http.NewServeMux()
-		g.metrics.route(mux)
-		address, err := servers.Start(cfg.metricsListen, mux)
-		if err != nil {
-			return fmt.Errorf("metrics_listen: %w", err)
-		}
-		log.Info("serving metrics", "address", address)
-	}
-	address, err := servers.Start(cfg.listen, g.routes())
-	if err != nil {
-		return errors.Join(fmt.Errorf("listen: %w", err), servers.Stop())
-	}
-	log.Info("listening", "address", address, "version", buildVersion())
-	listening(address)
-	return servers.Wait(ctx)
 }
 
-func newLogger(cfg *config, out io.Writer) *slog.Logger {
-	options := &slog.HandlerOptions{Level: cfg.logLevel}
-	if cfg.logJSON {
-		return slog.New(slog.NewJSONHandler(out, options))
+// close waits for the requests that the gate is answering.
+func (g *gate) close() {
+	g.inUse.Lock()
+	g.closed = true
+	g.inUse.Unlock()
+	g.stopWatching()
+	g.watchers.Wait()
+	for _, s := range g.stores {
+		if err := s.Close(); err != nil {
+			s.Log.Warn("the store did not close cleanly", "error", s.Explain(err))
+		}
 	}
-	return slog.New(slog.NewTextHandler(out, options))
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -9,7 +10,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"oncegate/internal/answer"
 	"oncegate/internal/store"
+	"oncegate/internal/stores"
 )
 
 var (
@@ -24,7 +27,9 @@ type metrics struct {
 	registry                                   *prometheus.Registry
 	verifications, peeks, storeErrors, losses  *prometheus.CounterVec
 	verifyDuration, replayDelay, storeDuration *prometheus.HistogramVec
-	storeUp                                    *prometheus.GaugeVec
+	storeUp, fenceActive                       *prometheus.GaugeVec
+	reloaded                                   prometheus.Gauge
+	serving                                    atomic.Pointer[gate]
 }
 
 func newMetrics() *metrics {
@@ -41,7 +46,11 @@ func newMetrics() *metrics {
 		return with.NewHistogramVec(prometheus.HistogramOpts{Name: name, Help: help, Buckets: buckets}, []string{label})
 	}
 	gauge("oncegate_build_info", "Always 1, with the version as a label.", "version").WithLabelValues(buildVersion()).Set(1)
+	reloaded := with.NewGauge(prometheus.GaugeOpts{Name: "oncegate_last_reload_successful", Help: "0 if the latest SIGHUP left the old settings in place."})
+	reloaded.Set(1)
 	return &metrics{
+		reloaded:       reloaded,
+		fenceActive:    gauge("oncegate_fence_active", "1 while a fence can still refuse an unexpired token.", "store"),
 		registry:       registry,
 		verifications:  counter("oncegate_verifications_total", "Answers of /verify and /auth/.", "policy", "result"),
 		peeks:          counter("oncegate_peeks_total", "Answers of /peek.", "policy", "result"),
@@ -55,61 +64,79 @@ func newMetrics() *metrics {
 }
 
 func (m *metrics) route(mux *http.ServeMux) {
-	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
+	scrape := promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
+	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
+		if g := m.serving.Load(); g != nil { // a fence ends with time, and no event says so
+			for label, active := range g.activeFences() {
+				m.fenceActive.WithLabelValues(label).Set(active)
+			}
+		}
+		scrape.ServeHTTP(w, r)
+	})
 }
 
 type policyMetrics struct {
-	verifications, peeks  [resultCount]prometheus.Counter
+	verifications, peeks  [answer.Count]prometheus.Counter
 	duration, replayDelay prometheus.Observer
 }
 
 func (m *metrics) forPolicy(name string) *policyMetrics {
 	p := &policyMetrics{duration: m.verifyDuration.WithLabelValues(name), replayDelay: m.replayDelay.WithLabelValues(name)}
-	for r := range resultCount {
+	for r := range answer.Count {
 		p.verifications[r] = m.verifications.WithLabelValues(name, r.String())
 		p.peeks[r] = m.peeks.WithLabelValues(name, r.String())
 	}
 	return p
 }
 
-func (p *policyMetrics) record(v verdict, peek bool, start time.Time) {
+func (p *policyMetrics) record(v answer.Verdict, peek bool, start time.Time) {
 	if peek {
-		p.peeks[v.result].Inc()
+		p.peeks[v.Result].Inc()
 		return
 	}
-	p.verifications[v.result].Inc()
+	p.verifications[v.Result].Inc()
 	p.duration.Observe(time.Since(start).Seconds())
-	if !v.firstUse.IsZero() {
-		p.replayDelay.Observe(max(0, start.Sub(v.firstUse).Seconds()))
+	if !v.FirstUse.IsZero() {
+		p.replayDelay.Observe(max(0, start.Sub(v.FirstUse).Seconds()))
 	}
 }
 
-type storeMetrics struct {
-	up       prometheus.Gauge
-	errors   prometheus.Counter
-	duration prometheus.Observer
-	losses   map[string]prometheus.Counter
-}
-
-// forStore may be called again with one label, for a second key_prefix in one Redis.
-func (m *metrics) forStore(label string, fenceActive func() bool) storeMetrics {
-	_ = m.registry.Register(prometheus.NewGaugeFunc(prometheus.GaugeOpts{ // fails only for that second call
-		Name: "oncegate_fence_active", Help: "1 while a fence can still refuse an unexpired token.",
-		ConstLabels: prometheus.Labels{"store": label},
-	}, func() float64 {
-		if fenceActive() {
-			return 1
-		}
-		return 0
-	}))
-	s := storeMetrics{
-		up:       m.storeUp.WithLabelValues(label),
-		errors:   m.storeErrors.WithLabelValues(label),
-		duration: m.storeDuration.WithLabelValues(label),
-		losses:   map[string]prometheus.Counter{},
+// forStore may be called again with one label, after a reload or for a second key_prefix in one Redis.
+func (m *metrics) forStore(label string) stores.Metrics {
+	m.fenceActive.WithLabelValues(label)
+	s := stores.Metrics{
+		Up:       m.storeUp.WithLabelValues(label),
+		Errors:   m.storeErrors.WithLabelValues(label),
+		Duration: m.storeDuration.WithLabelValues(label),
+		Losses:   map[string]prometheus.Counter{},
 	}
 	for _, cause := range store.Causes {
-		s.losses[cause] = m.losses.WithLabelValues(label, cause)
+		s.Losses[cause] = m.losses.WithLabelValues(label, cause)
 	}
 	return s
+}
+
+// forgetStores drops the gauges of the stores that only the closed gate had, so that they raise no alert.
+func (m *metrics) forgetStores(closed, open *gate) {
+	kept := open.activeFences()
+	for c := range closed.stores {
+		if _, ok := kept[c.Label]; !ok {
+			m.storeUp.DeleteLabelValues(c.Label)
+			m.fenceActive.DeleteLabelValues(c.Label)
+		}
+	}
+}
+
+// activeFences has 1 or 0 for each store.
+func (g *gate) activeFences() map[string]float64 {
+	active := map[string]float64{}
+	for _, p := range g.policies {
+		if _, seen := active[p.store.Label]; !seen {
+			active[p.store.Label] = 0
+		}
+		if p.knownFence().Active {
+			active[p.store.Label] = 1
+		}
+	}
+	return active
 }

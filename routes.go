@@ -7,6 +7,8 @@ import (
 	"net/http"
 	"time"
 
+	"oncegate/internal/admin"
+	"oncegate/internal/answer"
 	"oncegate/internal/gateway"
 	"oncegate/internal/locate"
 	"oncegate/internal/signing"
@@ -33,7 +35,11 @@ func (g *gate) routes() http.HandlerFunc {
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", g.serveReady)
 	if g.config.adminToken != "" {
-		mux.Handle("/admin/", g.adminRoutes())
+		policies := map[string]admin.Policy{}
+		for name, p := range g.policies {
+			policies[name] = p
+		}
+		mux.Handle("/admin/", admin.Routes(g.config.adminToken, policies))
 	}
 	if g.config.metricsListen == "" {
 		g.metrics.route(mux)
@@ -62,7 +68,7 @@ func (g *gate) withPolicy(next policyHandler) http.HandlerFunc {
 func (g *gate) notFound(advice string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		g.advise(advice)
-		writeError(w, http.StatusNotFound, advice)
+		answer.Error(w, http.StatusNotFound, advice)
 	}
 }
 
@@ -71,20 +77,20 @@ func (g *gate) serveAPI(peek bool) policyHandler {
 	return func(w http.ResponseWriter, r *http.Request, p *policy) {
 		if r.Method != http.MethodGet && r.Method != http.MethodPost && !neverSpends(r.Method) {
 			w.Header().Set("Allow", "GET, POST")
-			writeError(w, http.StatusMethodNotAllowed, "Use GET or POST.")
+			answer.Error(w, http.StatusMethodNotAllowed, "Use GET or POST.")
 			return
 		}
 		start := time.Now()
 		v := g.decideAPI(w, r, p, peek)
 		g.record(p, v, peek, start)
-		answer(w, r, p, v)
+		answer.Write(w, r, p.name, p.pages, v)
 	}
 }
 
-func (g *gate) decideAPI(w http.ResponseWriter, r *http.Request, p *policy, peek bool) verdict {
+func (g *gate) decideAPI(w http.ResponseWriter, r *http.Request, p *policy, peek bool) answer.Verdict {
 	gateways, method := gateway.Recognise(r)
 	if neverSpends(r.Method) || neverSpends(method) || gateway.DeclaresProbe(r.Header) {
-		return verdict{result: resultProbe}
+		return answer.Verdict{Result: answer.Probe}
 	}
 	asked, err := locate.InAPIRequest(w, r)
 	// A gateway that asked /peek would let a Bearer token through for ever.
@@ -92,7 +98,7 @@ func (g *gate) decideAPI(w http.ResponseWriter, r *http.Request, p *policy, peek
 		return g.misconfigured("This route is for applications." + rightRoutes(r, p))
 	}
 	if err != nil {
-		return refusalFor(err)
+		return answer.RefusalFor(err)
 	}
 	return p.verify(request{token: asked.Token, path: asked.Path, method: asked.Method, peek: peek, maxPayload: signing.MaxPayload})
 }
@@ -101,9 +107,9 @@ func neverSpends(method string) bool {
 	return method == http.MethodHead || method == http.MethodOptions
 }
 
-func (g *gate) misconfigured(advice string) verdict {
+func (g *gate) misconfigured(advice string) answer.Verdict {
 	g.advise(advice)
-	return verdict{result: resultMissing, detail: advice}
+	return answer.Verdict{Result: answer.Missing, Detail: advice}
 }
 
 // advise logs each piece of advice once, since nginx shows an answer's body to no one.
@@ -116,7 +122,7 @@ func (g *gate) advise(advice string) {
 
 func (g *gate) serveReady(w http.ResponseWriter, r *http.Request) {
 	for _, s := range g.stores {
-		if s.ping(r.Context()) != nil {
+		if s.Ping(r.Context()) != nil {
 			http.Error(w, "a store does not answer; the log says which, and why", http.StatusServiceUnavailable)
 			return
 		}
@@ -124,7 +130,7 @@ func (g *gate) serveReady(w http.ResponseWriter, r *http.Request) {
 	fmt.Fprintln(w, "ready")
 }
 
-func (g *gate) record(p *policy, v verdict, peek bool, start time.Time) {
+func (g *gate) record(p *policy, v answer.Verdict, peek bool, start time.Time) {
 	p.metrics.record(v, peek, start)
-	g.log.Debug("answered", "policy", p.name, "result", v.result.String(), "peek", peek, "token_id", v.token.ID)
+	g.log.Debug("answered", "policy", p.name, "result", v.Result.String(), "peek", peek, "token_id", v.Token.ID)
 }

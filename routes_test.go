@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/answer"
 	"oncegate/internal/testserver"
 )
 
@@ -33,7 +34,7 @@ func (c call) send(g *gate, token string) *httptest.ResponseRecorder {
 		r.Header.Add(name, value)
 	}
 	w := httptest.NewRecorder()
-	g.routes().ServeHTTP(w, r)
+	g.handler.ServeHTTP(w, r)
 	return w
 }
 
@@ -60,52 +61,52 @@ const (
 
 var requestCases = map[string]struct {
 	call
-	want result
+	want answer.Result
 	says string
 }{
-	"query":              {get("/verify?token={T}"), resultOK, ""},
-	"named policy":       {get("/verify/default?token={escaped T}"), resultOK, ""},
-	"among junk":         {get("/verify?a=%&b=1;2&token={T}&fbclid=x"), resultOK, ""},
-	"twice":              {get("/verify?token={T}&token={escaped T}"), resultOK, ""},
-	"two tokens":         {get("/verify?token={T}&%74oken=other"), resultMalformed, "two different"},
-	"bearer":             {get("/verify", "Authorization: bearer {T}"), resultOK, ""},
-	"two bearers":        {get("/verify", "Authorization: Bearer {T}", "Authorization: Bearer x"), resultMalformed, ""},
-	"query before":       {get("/verify?token={T}", "Authorization: Bearer other"), resultOK, ""},
-	"basic":              {get("/verify", "Authorization: Basic {T}"), resultMissing, ""},
-	"empty":              {get("/verify?token="), resultMissing, ""},
-	"form":               {post(formType, "a=1&token={escaped T}"), resultOK, ""},
-	"multipart":          {post(multipartType, multipartBody), resultOK, ""},
-	"JSON":               {post("application/json", ` {"a":[1e999],"token":"{T}"}`), resultOK, ""},
-	"JSON as a form":     {post(formType, `{"token":"{T}"}`), resultOK, ""},
-	"two JSON tokens":    {post("application/json", `{"token":"x","token":"{T}"}`), resultMalformed, ""},
-	"broken JSON":        {post("application/json", `{"token":"{T}"`), resultMalformed, "body"},
-	"JSON number":        {post("application/json", `{"token":1}`), resultMalformed, "body"},
-	"large body":         {post(formType, "token={T}&a="+strings.Repeat("a", 64<<10)), resultTooLarge, ""},
-	"HEAD":               {call{line: "HEAD /verify?token={T}"}, resultProbe, ""},
-	"OPTIONS":            {call{line: "OPTIONS /verify?token={T}"}, resultProbe, ""},
-	"nginx at /verify":   {get("/verify", "X-Original-URI: /?token={T}"), resultMissing, "/auth/nginx/default"},
-	"Traefik at /verify": {get("/verify", "X-Forwarded-Uri: /?token={T}"), resultMissing, "/auth/traefik/default"},
-	"a gateway at /peek": {get("/peek", "X-Forwarded-Uri: /", "Authorization: Bearer {T}"), resultMissing, "/auth/traefik/default"},
-	"the wrong dialect":  {get("/auth/traefik/default", viaNginx("GET", "/?token={T}").headers...), resultMissing, "/auth/nginx/default"},
-	"HEAD via /verify":   {get("/verify", "X-Forwarded-Uri: /", "X-Forwarded-Method: HEAD", "Authorization: Bearer {T}"), resultProbe, ""},
-	"a browser":          {get("/verify", "Accept: text/html,application/xml;q=0.9,*/*;q=0.8"), resultMissing, "<h1>"},
-	"not a browser":      {get("/verify", "Accept: application/json, text/html;q=0.5"), resultMissing, `{"result"`},
+	"query":              {get("/verify?token={T}"), answer.OK, ""},
+	"named policy":       {get("/verify/default?token={escaped T}"), answer.OK, ""},
+	"among junk":         {get("/verify?a=%&b=1;2&token={T}&fbclid=x"), answer.OK, ""},
+	"twice":              {get("/verify?token={T}&token={escaped T}"), answer.OK, ""},
+	"two tokens":         {get("/verify?token={T}&%74oken=other"), answer.Malformed, "two different"},
+	"bearer":             {get("/verify", "Authorization: bearer {T}"), answer.OK, ""},
+	"two bearers":        {get("/verify", "Authorization: Bearer {T}", "Authorization: Bearer x"), answer.Malformed, ""},
+	"query before":       {get("/verify?token={T}", "Authorization: Bearer other"), answer.OK, ""},
+	"basic":              {get("/verify", "Authorization: Basic {T}"), answer.Missing, ""},
+	"empty":              {get("/verify?token="), answer.Missing, ""},
+	"form":               {post(formType, "a=1&token={escaped T}"), answer.OK, ""},
+	"multipart":          {post(multipartType, multipartBody), answer.OK, ""},
+	"JSON":               {post("application/json", ` {"a":[1e999],"token":"{T}"}`), answer.OK, ""},
+	"JSON as a form":     {post(formType, `{"token":"{T}"}`), answer.OK, ""},
+	"two JSON tokens":    {post("application/json", `{"token":"x","token":"{T}"}`), answer.Malformed, ""},
+	"broken JSON":        {post("application/json", `{"token":"{T}"`), answer.Malformed, "body"},
+	"JSON number":        {post("application/json", `{"token":1}`), answer.Malformed, "body"},
+	"large body":         {post(formType, "token={T}&a="+strings.Repeat("a", 64<<10)), answer.TooLarge, ""},
+	"HEAD":               {call{line: "HEAD /verify?token={T}"}, answer.Probe, ""},
+	"OPTIONS":            {call{line: "OPTIONS /verify?token={T}"}, answer.Probe, ""},
+	"nginx at /verify":   {get("/verify", "X-Original-URI: /?token={T}"), answer.Missing, "/auth/nginx/default"},
+	"Traefik at /verify": {get("/verify", "X-Forwarded-Uri: /?token={T}"), answer.Missing, "/auth/traefik/default"},
+	"a gateway at /peek": {get("/peek", "X-Forwarded-Uri: /", "Authorization: Bearer {T}"), answer.Missing, "/auth/traefik/default"},
+	"the wrong dialect":  {get("/auth/traefik/default", viaNginx("GET", "/?token={T}").headers...), answer.Missing, "/auth/nginx/default"},
+	"HEAD via /verify":   {get("/verify", "X-Forwarded-Uri: /", "X-Forwarded-Method: HEAD", "Authorization: Bearer {T}"), answer.Probe, ""},
+	"a browser":          {get("/verify", "Accept: text/html,application/xml;q=0.9,*/*;q=0.8"), answer.Missing, "<h1>"},
+	"not a browser":      {get("/verify", "Accept: application/json, text/html;q=0.5"), answer.Missing, `{"result"`},
 
-	"nginx":               {viaNginx("GET", "/a?token={T}"), resultOK, ""},
-	"nginx, bearer":       {viaNginx("DELETE", "/a", "Authorization: Bearer {T}"), resultOK, ""},
-	"nginx, HEAD":         {viaNginx("HEAD", "/a?token={T}"), resultProbe, ""},
-	"nginx, forged URI":   {viaNginx("GET", "/a", "X-Forwarded-Uri: /?token={T}"), resultMissing, ""},
-	"nginx, no URI":       {get("/auth/nginx/default?token={T}", "X-Forwarded-Uri: /?token={T}"), resultMissing, "X-Original-URI"},
-	"nginx, no method":    {get("/auth/nginx/default", "X-Original-URI: /?token={T}"), resultMissing, "X-Original-Method"},
-	"nginx, literal id":   {get("/auth/nginx/default/$request_id", viaNginx("GET", "/?token={T}").headers...), resultMissing, "not expanded"},
-	"Traefik":             {viaTraefik("POST", "/a?token={escaped T}"), resultOK, ""},
-	"Traefik, OPTIONS":    {viaTraefik("OPTIONS", "/a?token={T}"), resultProbe, ""},
-	"Traefik, forged URI": {viaTraefik("GET", "/a", "X-Original-URI: /?token={T}"), resultMissing, "no token"},
-	"Traefik, two URIs":   {viaTraefik("GET", "/a", "X-Forwarded-Uri: /?token={T}"), resultMissing, "X-Forwarded-Uri"},
+	"nginx":               {viaNginx("GET", "/a?token={T}"), answer.OK, ""},
+	"nginx, bearer":       {viaNginx("DELETE", "/a", "Authorization: Bearer {T}"), answer.OK, ""},
+	"nginx, HEAD":         {viaNginx("HEAD", "/a?token={T}"), answer.Probe, ""},
+	"nginx, forged URI":   {viaNginx("GET", "/a", "X-Forwarded-Uri: /?token={T}"), answer.Missing, ""},
+	"nginx, no URI":       {get("/auth/nginx/default?token={T}", "X-Forwarded-Uri: /?token={T}"), answer.Missing, "X-Original-URI"},
+	"nginx, no method":    {get("/auth/nginx/default", "X-Original-URI: /?token={T}"), answer.Missing, "X-Original-Method"},
+	"nginx, literal id":   {get("/auth/nginx/default/$request_id", viaNginx("GET", "/?token={T}").headers...), answer.Missing, "not expanded"},
+	"Traefik":             {viaTraefik("POST", "/a?token={escaped T}"), answer.OK, ""},
+	"Traefik, OPTIONS":    {viaTraefik("OPTIONS", "/a?token={T}"), answer.Probe, ""},
+	"Traefik, forged URI": {viaTraefik("GET", "/a", "X-Original-URI: /?token={T}"), answer.Missing, "no token"},
+	"Traefik, two URIs":   {viaTraefik("GET", "/a", "X-Forwarded-Uri: /?token={T}"), answer.Missing, "X-Forwarded-Uri"},
 
-	"page":           {get("/page/nginx/default?token={T}", "X-Token-Result: replayed"), resultReplayed, "already been used"},
-	"page of a pass": {get("/page/nginx/default?token={T}", "X-Token-Result: ok"), resultStoreUnavailable, ""},
-	"page of junk":   {get("/page/nginx/default", "X-Token-Result: <b>"), resultStoreUnavailable, ""},
+	"page":           {get("/page/nginx/default?token={T}", "X-Token-Result: replayed"), answer.Replayed, "already been used"},
+	"page of a pass": {get("/page/nginx/default?token={T}", "X-Token-Result: ok"), answer.StoreUnavailable, ""},
+	"page of junk":   {get("/page/nginx/default", "X-Token-Result: <b>"), answer.StoreUnavailable, ""},
 }
 
 func TestRequests(t *testing.T) {
@@ -116,15 +117,15 @@ func TestRequests(t *testing.T) {
 			token := p.fresh()
 			w := c.send(g, token)
 			expect(t, "result", w.Header().Get("X-Token-Result"), c.want.String())
-			expect(t, "status", w.Code, results[c.want].status)
-			expect(t, "spent", p.peek(token) == resultReplayed, c.want == resultOK)
+			expect(t, "status", w.Code, c.want.Status())
+			expect(t, "spent", p.peek(token) == answer.Replayed, c.want == answer.OK)
 			expectIn(t, w.Body.String(), c.says)
 			expect(t, "Cache-Control", w.Header().Get("Cache-Control"), "no-store")
 			expect(t, "WWW-Authenticate", w.Header().Get("WWW-Authenticate") != "", w.Code == 401)
 			for _, header := range []string{"Result", "Policy", "Id", "Subject", "Payload"} {
 				expect(t, "copies of X-Token-"+header, len(w.Header().Values("X-Token-"+header)), 1)
 			}
-			if strings.Contains(c.line, "/auth/") && c.want == resultOK || strings.Contains(c.line, "/auth/nginx") && c.says == "" {
+			if strings.Contains(c.line, "/auth/") && c.want == answer.OK || strings.Contains(c.line, "/auth/nginx") && c.says == "" {
 				expect(t, "body", w.Body.String(), "")
 			}
 		})
@@ -159,12 +160,12 @@ func TestAnswers(t *testing.T) {
 	token := must(g.policies[defaultPolicy].format.Sign(payload, w.now))
 	id := fmt.Sprintf("%x", sha256.Sum256([]byte(token)))
 	for _, route := range []string{"/peek", "/verify"} {
-		answer := get(route+"?token={T}").send(g, token)
-		expect(t, "body", answer.Body.String(), `{"result":"ok","policy":"default","subject":" aé%\r\n b ","payload":`+payload+
+		got := get(route+"?token={T}").send(g, token)
+		expect(t, "body", got.Body.String(), `{"result":"ok","policy":"default","subject":" aé%\r\n b ","payload":`+payload+
 			`,"token_id":"`+id+`","issued_at":"2026-12-21T12:00:00Z","expires_at":"2026-12-21T12:30:00Z"}`+"\n")
-		expect(t, "subject", answer.Header().Get("X-Token-Subject"), "%20a%C3%A9%25%0D%0A b%20")
-		expect(t, "payload", answer.Header().Get("X-Token-Payload"), base64.RawURLEncoding.EncodeToString([]byte(payload)))
-		expect(t, "id", answer.Header().Get("X-Token-Id"), id)
+		expect(t, "subject", got.Header().Get("X-Token-Subject"), "%20a%C3%A9%25%0D%0A b%20")
+		expect(t, "payload", got.Header().Get("X-Token-Payload"), base64.RawURLEncoding.EncodeToString([]byte(payload)))
+		expect(t, "id", got.Header().Get("X-Token-Id"), id)
 	}
 	expect(t, "refusal", get("/verify?token={T}").send(g, token).Body.String(),
 		`{"result":"replayed","policy":"default","message":"This token has already been used."}`+"\n")
@@ -176,10 +177,10 @@ func TestAPayloadTooLargeForAHeader(t *testing.T) {
 	sized := func(n int) string { return must(p.sign(`"`+strings.Repeat("a", n-2)+`"`, p.now())) }
 	expect(t, "4 KiB at a gateway", viaTraefik("GET", "/?token={T}").send(g, sized(4096)).Code, 200)
 	expect(t, "more", viaTraefik("GET", "/?token={T}").send(g, sized(4097)).Header().Get("X-Token-Result"), "too_large")
-	answer := get("/verify?token={T}").send(g, sized(4097))
-	expect(t, "the same token at /verify", answer.Code, 200)
-	expect(t, "its header", answer.Header().Get("X-Token-Payload"), "")
-	expectIn(t, answer.Body.String(), `"payload":"`+strings.Repeat("a", 4095))
+	got := get("/verify?token={T}").send(g, sized(4097))
+	expect(t, "the same token at /verify", got.Code, 200)
+	expect(t, "its header", got.Header().Get("X-Token-Payload"), "")
+	expectIn(t, got.Body.String(), `"payload":"`+strings.Repeat("a", 4095))
 }
 
 type endless struct{ read int }
@@ -192,7 +193,7 @@ func TestALargeBodyIsNotRead(t *testing.T) {
 		body := &endless{}
 		r, w := httptest.NewRequest(http.MethodPost, "/verify", body), httptest.NewRecorder()
 		r.ContentLength = length
-		g.routes().ServeHTTP(w, r)
+		g.handler.ServeHTTP(w, r)
 		expect(t, "result", w.Header().Get("X-Token-Result"), "too_large")
 		expect(t, "bytes read", body.read, most)
 	}
@@ -226,7 +227,7 @@ func TestMetrics(t *testing.T) {
 // A request passes only if it holds the one valid token, and whatever it holds gets a verdict.
 func FuzzRequest(f *testing.F) {
 	g := newWorld(f).gate("")
-	mux, p := g.routes(), g.policies[defaultPolicy]
+	mux, p := g.handler, g.policies[defaultPolicy]
 	token := p.fresh()
 	id := fmt.Sprintf("%x", sha256.Sum256([]byte(token)))
 	for _, c := range requestCases {
@@ -256,7 +257,7 @@ func FuzzRequest(f *testing.F) {
 // BenchmarkHandler is everything but the HTTP server, with 64 requests at once on a real Redis.
 func BenchmarkHandler(b *testing.B) {
 	g := openGate(b, testserver.StartRedis(b).URL(), "salt: a")
-	routes, uris := g.routes(), make(chan string, b.N)
+	routes, uris := g.handler, make(chan string, b.N)
 	for range b.N {
 		uris <- "/reset?token=" + g.policies[defaultPolicy].fresh()
 	}

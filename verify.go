@@ -3,19 +3,18 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
-	"strings"
 	"time"
 
-	"oncegate/internal/signing"
+	"oncegate/internal/answer"
 	"oncegate/internal/store"
-	"oncegate/internal/tidy"
+	"oncegate/internal/stores"
 )
 
 // policy decides on one kind of token.
 type policy struct {
 	*policyConfig
-	blacklist *watchedStore
+	blacklist blacklist
+	watched   *stores.Store // the same store, with all that the decision does not need
 	reaches   map[string]reach
 	metrics   *policyMetrics
 	now       func() time.Time
@@ -33,23 +32,23 @@ type request struct {
 
 // verify is the decision. Whatever can refuse a token without the store comes first,
 // so that a refused token stays unspent.
-func (p *policy) verify(req request) verdict {
+func (p *policy) verify(req request) answer.Verdict {
 	token, err := p.read(req.token)
 	now := p.now()
 	from, until := token.Valid(p.maxAge)
 	switch {
 	case err != nil:
-		return refusalFor(err)
+		return answer.RefusalFor(err)
 	case len(token.Payload) > req.maxPayload:
-		return verdict{result: resultTooLarge}
+		return answer.Verdict{Result: answer.TooLarge}
 	case from.After(now.Add(p.clockSkew)):
-		return verdict{result: resultNotYetValid}
+		return answer.Verdict{Result: answer.NotYetValid}
 	case now.After(until):
-		return verdict{result: resultExpired}
+		return answer.Verdict{Result: answer.Expired}
 	}
 	claim, err := p.claim(token, req, now)
 	if err = cmp.Or(err, p.binds(token, req)); err != nil {
-		return refusalFor(err)
+		return answer.RefusalFor(err)
 	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), p.storeTimeout)
@@ -57,36 +56,12 @@ func (p *policy) verify(req request) verdict {
 	outcome, err := p.use(ctx, claim)
 	switch {
 	case err != nil:
-		return verdict{result: resultStoreUnavailable}
+		return answer.Verdict{Result: answer.StoreUnavailable}
 	case outcome.State != store.Fresh:
-		return verdict{result: refusalOf[outcome.State], firstUse: outcome.FirstUse}
+		return answer.Verdict{Result: answer.RefusalOf[outcome.State], FirstUse: outcome.FirstUse}
 	case p.now().After(until):
 		// It expired while the claim waited, and an earlier marker may have expired with it.
-		return verdict{result: resultExpired}
+		return answer.Verdict{Result: answer.Expired}
 	}
-	return verdict{result: resultOK, token: token, subject: cmp.Or(outcome.Subject, claim.Subject), issuedAt: token.Issued(p.maxAge), expiresAt: until}
-}
-
-// read checks the signature, of the text as it came or else of a tidied spelling.
-func (p *policyConfig) read(text string) (token signing.Token, err error) {
-	for spelling := range tidy.Spellings(text) {
-		token, failure := p.format.Verify(spelling)
-		if !errors.Is(failure, signing.ErrMalformed) && !errors.Is(failure, signing.ErrBadSignature) {
-			return token, failure
-		}
-		err = cmp.Or(err, failure)
-	}
-	return token, err
-}
-
-// binds checks the path and the method that the token names.
-func (p *policyConfig) binds(token signing.Token, req request) error {
-	path, method := token.Field(p.pathField), token.Field(p.methodField)
-	switch {
-	case p.pathField != "" && path == "", p.methodField != "" && method == "":
-		return signing.ErrBadPayload
-	case path != "" && path != req.path, method != "" && !req.anyMethod && !strings.EqualFold(method, req.method):
-		return errWrongRequest
-	}
-	return nil
+	return answer.Verdict{Result: answer.OK, Token: token, Subject: cmp.Or(outcome.Subject, claim.Subject), IssuedAt: token.Issued(p.maxAge), ExpiresAt: until}
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/answer"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
@@ -24,21 +25,21 @@ func TestDecision(t *testing.T) {
 		yaml  string
 		token func(*policy) string
 		wait  time.Duration
-		want  result
+		want  answer.Result
 	}{
-		"fresh":                 {token: aged(0), want: resultOK},
-		"exactly max_age old":   {token: aged(30 * time.Minute), want: resultOK},
-		"a millisecond older":   {token: aged(30 * time.Minute), wait: time.Millisecond, want: resultExpired},
-		"skew adds no time":     {yaml: "clock_skew: 1h", token: aged(31 * time.Minute), want: resultExpired},
-		"ahead within the skew": {token: aged(-2 * time.Second), want: resultOK},
-		"ahead by more":         {token: aged(-3 * time.Second), want: resultNotYetValid},
-		"not a token":           {token: literal("hello"), want: resultMalformed},
-		"over 8 KiB":            {token: literal(strings.Repeat("a", 8193)), want: resultTooLarge},
-		"another secret":        {token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: resultBadSignature},
-		"a fallback secret":     {yaml: "fallback_secrets: [w, x]", token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: resultOK},
-		"another salt":          {yaml: "salt: reset", token: signedBy(signing.Options{Secrets: ours}, "1"), want: resultBadSignature},
-		"text where JSON is":    {token: signedBy(signing.Options{Secrets: ours, Text: true}, "a b"), want: resultBadPayload},
-		"text":                  {yaml: "payload: text", token: signedBy(signing.Options{Secrets: ours, Text: true}, "a:b"), want: resultOK},
+		"fresh":                 {token: aged(0), want: answer.OK},
+		"exactly max_age old":   {token: aged(30 * time.Minute), want: answer.OK},
+		"a millisecond older":   {token: aged(30 * time.Minute), wait: time.Millisecond, want: answer.Expired},
+		"skew adds no time":     {yaml: "clock_skew: 1h", token: aged(31 * time.Minute), want: answer.Expired},
+		"ahead within the skew": {token: aged(-2 * time.Second), want: answer.OK},
+		"ahead by more":         {token: aged(-3 * time.Second), want: answer.NotYetValid},
+		"not a token":           {token: literal("hello"), want: answer.Malformed},
+		"over 8 KiB":            {token: literal(strings.Repeat("a", 8193)), want: answer.TooLarge},
+		"another secret":        {token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: answer.BadSignature},
+		"a fallback secret":     {yaml: "fallback_secrets: [w, x]", token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: answer.OK},
+		"another salt":          {yaml: "salt: reset", token: signedBy(signing.Options{Secrets: ours}, "1"), want: answer.BadSignature},
+		"text where JSON is":    {token: signedBy(signing.Options{Secrets: ours, Text: true}, "a b"), want: answer.BadPayload},
+		"text":                  {yaml: "payload: text", token: signedBy(signing.Options{Secrets: ours, Text: true}, "a:b"), want: answer.OK},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t)
@@ -48,9 +49,9 @@ func TestDecision(t *testing.T) {
 			expect(t, "peek", p.peek(token), c.want)
 			expect(t, "markers after a peek", len(w.markers()), 0)
 			expect(t, "first use", p.spend(token), c.want)
-			if c.want == resultOK {
-				expect(t, "second use", p.spend(token), resultReplayed)
-				expect(t, "peek afterwards", p.peek(token), resultReplayed)
+			if c.want == answer.OK {
+				expect(t, "second use", p.spend(token), answer.Replayed)
+				expect(t, "peek afterwards", p.peek(token), answer.Replayed)
 			} else {
 				expect(t, "markers after a refusal", len(w.markers()), 0)
 			}
@@ -70,13 +71,13 @@ func TestNoAlteredTokenPassesOrSpends(t *testing.T) {
 			}
 		}
 		for _, other := range altered {
-			if got := p.spend(other); got != resultMalformed && got != resultBadSignature {
+			if got := p.spend(other); got != answer.Malformed && got != answer.BadSignature {
 				t.Fatalf("%q: %v", other, got)
 			}
 		}
 	}
 	expect(t, "commands that reached Redis", w.CommandCount(), 0)
-	expect(t, "the real token", p.spend(token), resultOK)
+	expect(t, "the real token", p.spend(token), answer.OK)
 }
 
 func TestTheMarker(t *testing.T) {
@@ -102,7 +103,7 @@ func TestTheMarker(t *testing.T) {
 	} {
 		token := p.fresh()
 		write(key(token))
-		expect(t, "a marker that holds "+name, p.spend(token), resultReplayed)
+		expect(t, "a marker that holds "+name, p.spend(token), answer.Replayed)
 	}
 }
 
@@ -110,30 +111,30 @@ func TestATokenDatedAheadNeverPassesAgain(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s")
 	token := p.aged(-time.Second)
-	expect(t, "first use", p.spend(token), resultOK)
+	expect(t, "first use", p.spend(token), answer.OK)
 	for range 30 {
 		w.wait(100 * time.Millisecond)
-		expect(t, "until it expires", p.spend(token), resultReplayed)
+		expect(t, "until it expires", p.spend(token), answer.Replayed)
 	}
 	w.wait(time.Millisecond)
-	expect(t, "afterwards", p.spend(token), resultExpired)
+	expect(t, "afterwards", p.spend(token), answer.Expired)
 }
 
 func TestAMarkerOutlivesEveryPolicyThatAcceptsItsToken(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}, other: {max_age: 9h, salt: other}}")
 	token := g.policies["short"].fresh()
-	expect(t, "first use", g.policies["short"].spend(token), resultOK)
+	expect(t, "first use", g.policies["short"].spend(token), answer.OK)
 	expect(t, "TTL", w.TTL(w.markers()[0]), time.Hour+2*time.Second)
 	w.wait(5 * time.Second)
-	expect(t, "under the longer policy", g.policies["long"].spend(token), resultReplayed)
+	expect(t, "under the longer policy", g.policies["long"].spend(token), answer.Replayed)
 }
 
 func TestTwoTokensSignedInOneSecondEachPassOnce(t *testing.T) {
 	p := newWorld(t).policy("")
 	for _, token := range []string{p.fresh(), p.fresh()} {
-		expect(t, "first use", p.spend(token), resultOK)
-		expect(t, "second use", p.spend(token), resultReplayed)
+		expect(t, "first use", p.spend(token), answer.OK)
+		expect(t, "second use", p.spend(token), answer.Replayed)
 	}
 }
 
@@ -151,13 +152,13 @@ func TestAReplayWhoseMarkerExpiresWhileItWaitsIsRefused(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s\nclock_skew: 0")
 	token := p.fresh()
-	expect(t, "first use", p.spend(token), resultOK)
-	inner := p.blacklist.blacklist
-	p.blacklist.blacklist = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
+	expect(t, "first use", p.spend(token), answer.OK)
+	inner := p.blacklist
+	p.blacklist = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
-	expect(t, "the slow replay", p.spend(token), resultExpired)
+	expect(t, "the slow replay", p.spend(token), answer.Expired)
 }
 
 func TestAStoreFaultNeverPasses(t *testing.T) {
@@ -165,12 +166,12 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 	p := w.policy("")
 	token := p.fresh()
 	w.SetError("OOM command not allowed")
-	expect(t, "an error", p.spend(token), resultStoreUnavailable)
-	expect(t, "a peek", p.peek(token), resultStoreUnavailable)
+	expect(t, "an error", p.spend(token), answer.StoreUnavailable)
+	expect(t, "a peek", p.peek(token), answer.StoreUnavailable)
 	w.SetError("")
-	expect(t, "afterwards", p.spend(token), resultOK)
+	expect(t, "afterwards", p.spend(token), answer.OK)
 	w.Close()
-	expect(t, "no server", p.spend(p.fresh()), resultStoreUnavailable)
+	expect(t, "no server", p.spend(p.fresh()), answer.StoreUnavailable)
 
 	for name, claim := range map[string]func(context.Context, store.Claim) (store.Outcome, error){
 		"no answer": func(context.Context, store.Claim) (store.Outcome, error) { return store.Outcome{}, nil },
@@ -178,7 +179,7 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 			return store.Outcome{State: store.Fresh}, context.Canceled
 		},
 	} {
-		p.blacklist.blacklist = tampered{p.blacklist.blacklist, claim}
-		expect(t, name, p.spend(p.fresh()), resultStoreUnavailable)
+		p.blacklist = tampered{p.blacklist, claim}
+		expect(t, name, p.spend(p.fresh()), answer.StoreUnavailable)
 	}
 }

@@ -70,15 +70,8 @@ func (g *Group) Start(address string, handler http.Handler) (string, error) {
 	return listener.Addr().String(), nil
 }
 
-// Wait stops the servers when ctx ends, or when one fails.
-func (g *Group) Wait(ctx context.Context) (err error) {
-	select {
-	case <-ctx.Done():
-		g.log.Info("stopping")
-	case err = <-g.failed:
-	}
-	return errors.Join(err, g.Stop())
-}
+// Failed gives the error of a server that has stopped by itself.
+func (g *Group) Failed() <-chan error { return g.failed }
 
 // Stop lets the requests in flight finish.
 func (g *Group) Stop() (err error) {
@@ -144,4 +137,13 @@ func Probe(ctx context.Context, address, path string) error {
 		return fmt.Errorf("%s answered %s", path, response.Status)
 	}
 	return nil
+}
+
+// OnLoopback keeps only the port of an address that other machines could reach.
+func OnLoopback(address string) string {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil || host == "unix" || net.ParseIP(host).IsLoopback() {
+		return address
+	}
+	return net.JoinHostPort("127.0.0.1", port)
 }

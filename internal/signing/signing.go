@@ -72,6 +72,11 @@ func (t Token) Subject(field string) string {
 	if json.Unmarshal(value, &object) == nil {
 		value = object[field]
 	}
+	return Scalar(value)
+}
+
+// Scalar is the text of a JSON string or number, or "".
+func Scalar(value json.RawMessage) string {
 	var text string
 	if json.Unmarshal(value, &text) == nil {
 		return text

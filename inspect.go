@@ -4,81 +4,71 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/url"
 	"os"
 	"strings"
 	"time"
 
-	"github.com/spf13/cobra"
-
+	"oncegate/internal/answer"
+	"oncegate/internal/cli"
+	"oncegate/internal/failure"
 	"oncegate/internal/locate"
 	"oncegate/internal/signing"
 	"oncegate/internal/tidy"
 )
 
-func inspectCommand() *cobra.Command {
-	return addPolicyFlag(&cobra.Command{
-		Use:   "inspect TOKEN",
-		Short: "Explain a token or a link, without spending it",
-		Long: "Show a token's age, payload and state, or the likely cause of its refusal.\n" +
-			"TOKEN may be a whole link, or - for standard input. The exit status is 0 if it would pass.",
-		Example: "  oncegate inspect 'https://example.com/reset?token=...'",
-		Args:    wantArgs(1),
-		RunE: withPolicyAndText(func(cmd *cobra.Command, cfg *config, p *policyConfig, text string) error {
-			show := func(name string, value any) { fmt.Fprintf(cmd.OutOrStdout(), "%-9s %v\n", name+":", value) }
-			result := inspect(cfg, p, text, show)
-			show("result", result)
-			if !result.passes() {
-				return failed(errors.New(results[result].message))
-			}
-			return nil
-		}),
-	})
+func inspectCommand(call cli.Call, cfg *config, p *policyConfig) error {
+	result := inspect(cfg, p, call.Text)
+	if show("result", result); !result.Passes() {
+		return failure.Of(errors.New(result.Message()))
+	}
+	return nil
 }
 
-func inspect(cfg *config, p *policyConfig, text string, show func(string, any)) result {
+func show(name string, value any) { fmt.Printf("%-9s %v\n", name+":", value) }
+
+func inspect(cfg *config, p *policyConfig, text string) answer.Result {
 	show("policy", p.name)
 	raw, path := tokenIn(text, p)
 	token, err := p.read(raw)
 	if err != nil {
 		show("cause", diagnose(cfg, p, raw))
-		return refusalFor(err).result
+		return answer.RefusalFor(err).Result
 	}
 	show("token id", token.ID)
-	if !p.store.registry {
-		show("subject", escapeSubject(token.Subject(p.subjectField)))
+	if !p.store.Registry {
+		show("subject", answer.EscapeSubject(token.Subject(p.subjectField)))
 	}
 	show("payload", string(token.Payload))
 	_, until := token.Valid(p.maxAge)
 	show("issued", describeTime(token.Issued(p.maxAge)))
 	show("expires", describeTime(until))
-	show("store", p.store.label)
-	if _, err := os.Stat(p.store.sqlitePath); p.store.sqlitePath != "" && err != nil {
+	show("store", p.store.Label)
+	if _, err := os.Stat(p.store.SQLitePath); p.store.SQLitePath != "" && err != nil {
 		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
 	}
 
-	g, err := newGate(cfg, []*policyConfig{p}, slog.New(slog.DiscardHandler), true)
+	g, err := quietGate(cfg, true, p)
 	if err != nil {
 		show("cause", err)
-		return resultStoreUnavailable
+		return answer.StoreUnavailable
 	}
 	defer g.close()
 	v := g.policies[p.name].verify(request{token: raw, path: cmp.Or(path, token.Field(p.pathField)), anyMethod: true, peek: true, maxPayload: signing.MaxPayload})
 	switch {
-	case v.result.passes():
-		if p.store.registry {
-			show("subject", escapeSubject(v.subject))
+	case v.Result.Passes():
+		if p.store.Registry {
+			show("subject", answer.EscapeSubject(v.Subject))
 		}
 		show("state", map[bool]string{true: "unspent", false: "has a use left"}[p.maxUses == 1 && p.reuseWindow == 0])
-	case v.result == resultBadPayload:
+	case v.Result == answer.BadPayload:
 		show("cause", "the payload lacks what the policy needs: a UUID nonce in registry mode, or its path_field or method_field")
-	case !v.firstUse.IsZero():
-		show("state", "spent at "+describeTime(v.firstUse))
-	case v.result == resultStoreUnavailable:
+	case !v.FirstUse.IsZero():
+		show("state", "spent at "+describeTime(v.FirstUse))
+	case v.Result == answer.StoreUnavailable:
 		show("cause", "the store does not answer; oncegate check says why")
 	}
-	return v.result
+	return v.Result
 }
 
 // tokenIn takes the token and the path out of a link. Any other text is the token itself.

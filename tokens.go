@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -11,50 +12,80 @@ import (
 
 	"github.com/google/uuid"
 
+	"oncegate/internal/admin"
+	"oncegate/internal/answer"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
+	"oncegate/internal/tidy"
 )
 
-// issued is a new token.
-type issued struct {
-	Token     string    `json:"token"`
-	TokenID   string    `json:"token_id"`
-	ExpiresAt time.Time `json:"expires_at"`
+// read checks the signature, of the text as it came or else of a tidied spelling.
+func (p *policyConfig) read(text string) (token signing.Token, err error) {
+	for spelling := range tidy.Spellings(text) {
+		token, failure := p.format.Verify(spelling)
+		if !errors.Is(failure, signing.ErrMalformed) && !errors.Is(failure, signing.ErrBadSignature) {
+			return token, failure
+		}
+		err = cmp.Or(err, failure)
+	}
+	return token, err
+}
+
+// binds checks the path and the method that the token names.
+func (p *policyConfig) binds(token signing.Token, req request) error {
+	path, method := token.Field(p.pathField), token.Field(p.methodField)
+	switch {
+	case p.pathField != "" && path == "", p.methodField != "" && method == "":
+		return signing.ErrBadPayload
+	case path != "" && path != req.path, method != "" && !req.anyMethod && !strings.EqualFold(method, req.method):
+		return answer.ErrWrongRequest
+	}
+	return nil
+}
+
+// IssueJSON turns what an operator sent into the text that issue takes.
+func (p *policy) IssueJSON(ctx context.Context, payload, subject json.RawMessage) (admin.Issued, error) {
+	text, plain := string(payload), p.signing.Text && !p.store.Registry
+	switch {
+	case subject != nil && plain:
+		text = signing.Scalar(subject)
+	case subject != nil:
+		text = signing.WithField("{}", p.subjectField, subject)
+	case plain && json.Unmarshal(payload, &text) != nil:
+		return admin.Issued{}, errors.New("with payload: text, the payload must be a string")
+	}
+	return p.issue(ctx, text)
 }
 
 // issue signs a payload, and in registry mode inserts its row. An error is the caller's
 // mistake, unless it is a failure.
-func (p *policy) issue(ctx context.Context, payload string) (issued, error) {
+func (p *policy) issue(ctx context.Context, payload string) (admin.Issued, error) {
 	now := p.now()
 	row := store.Registration{Policy: p.name, IssuedAt: now}
 	var err error
-	if p.store.registry {
+	if p.store.Registry {
 		row.Nonce = uuid.NewString()
 		if payload, row.Subject, err = p.registryPayload(payload, row.Nonce); err != nil {
-			return issued{}, err
+			return admin.Issued{}, err
 		}
 	}
 	raw, err := p.sign(payload, now)
 	if err != nil {
-		return issued{}, err
+		return admin.Issued{}, err
 	}
 	token, err := p.format.Verify(raw)
 	if err != nil {
-		return issued{}, err
+		return admin.Issued{}, err
 	}
-	if p.store.registry {
+	if p.store.Registry {
 		reach := p.reaches[token.Signer]
 		row.ExpiresAt = now.Add(reach.maxAge + reach.clockSkew)
-		ctx, cancel := context.WithTimeout(ctx, p.storeTimeout)
-		defer cancel()
-		if err := p.ledger().Register(ctx, row); errors.Is(err, store.ErrRejected) {
-			return issued{}, err
-		} else if err != nil {
-			return issued{}, failed(p.blacklist.explain(err))
+		if err := p.withStore(ctx, func(ctx context.Context) error { return p.watched.Ledger.Register(ctx, row) }); err != nil {
+			return admin.Issued{}, err
 		}
 	}
 	_, until := token.Valid(p.maxAge)
-	return issued{raw, token.ID, until.UTC()}, nil
+	return admin.Issued{Token: raw, TokenID: token.ID, ExpiresAt: until.UTC()}, nil
 }
 
 // sign gives a JSON object a random nonce, so that no two tokens are alike.
