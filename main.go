@@ -84,7 +84,7 @@ func (g *gate) start() {
 		g.log.Warn(warning)
 	}
 	g.metrics.serving.Store(g)
-	ctx, stop := context.WithCancel(context.Background()) //nolint:gosec // close calls stop.
+	ctx, stop := context.WithCancel(context.Background())
 	g.stopWatching = stop
 	for _, s := range g.stores {
 		g.watchers.Go(func() { s.Watch(ctx) })

@@ -2,7 +2,6 @@ package bench
 
 import (
 	"fmt"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -10,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"oncegate/internal/httpserver"
 	"oncegate/internal/testserver"
 )
 
@@ -52,9 +52,7 @@ func (r *run) oncegate(store string, flags ...string) {
 		return cmd
 	})
 	testserver.Eventually(r.b, "oncegate to be ready", func() bool {
-		response := must(http.Get("http://" + r.address + "/readyz"))
-		defer response.Body.Close()
-		return response.StatusCode == http.StatusOK
+		return httpserver.Probe(r.b.Context(), r.address, "/readyz") == nil
 	})
 }
 

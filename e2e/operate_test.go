@@ -1,0 +1,82 @@
+package e2e
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"go.yaml.in/yaml/v3"
+
+	"oncegate/internal/testserver"
+)
+
+func TestEachAlertFiresAndStaysQuiet(t *testing.T) {
+	t.Parallel()
+	if output, err := exec.Command(testserver.Program(t, "promtool"), "test", "rules", "testdata/rules_test.yaml").CombinedOutput(); err != nil {
+		t.Errorf("%v: %s", err, output)
+	}
+	cases := string(must(os.ReadFile("testdata/rules_test.yaml")))
+	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(string(must(os.ReadFile("../deploy/prometheus-rules.yaml"))), -1) {
+		expectIn(t, cases, alert[1]+" fires", alert[1]+" stays quiet")
+	}
+}
+
+func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
+	t.Parallel()
+	redis, address, dir := testserver.StartRedis(t), testserver.Address(t), t.TempDir()
+	c := newSetup(t, "store="+redis.URL()).start()
+	config := writeFile(t, filepath.Join(dir, "prometheus.yaml"), "global: {scrape_interval: 500ms, evaluation_interval: 500ms}\n"+
+		"rule_files: ["+must(filepath.Abs("../deploy/prometheus-rules.yaml"))+"]\n"+
+		"scrape_configs: [{job_name: oncegate, static_configs: [{targets: ['"+c.address+"']}]}]")
+	testserver.Start(t, exec.Command(testserver.Program(t, "prometheus"), "--config.file="+config, "--storage.tsdb.path="+dir, "--web.listen-address="+address))
+	awaitData := func(query string) {
+		testserver.Eventually(t, "data for "+query, func() bool {
+			race(newToken(), 2, c)
+			body := send("GET", "http://"+address+"/api/v1/query?query="+url.QueryEscape(query), "").body
+			return strings.Contains(body, `"value":`) && !strings.Contains(body, "NaN")
+		})
+	}
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	must(0, json.Unmarshal(must(os.ReadFile("../deploy/grafana-dashboard.json")), &dashboard))
+	expect(t, "panels", len(dashboard.Panels), 8)
+	for _, panel := range dashboard.Panels {
+		for _, target := range panel.Targets {
+			awaitData(strings.NewReplacer("$policy", ".*", "$__rate_interval", "1m").Replace(target.Expr))
+		}
+	}
+	awaitData(`oncegate_replay_delay_seconds_bucket{le=~"300(\\.0)?"}`) // which an alert names
+	awaitData(`absent(ALERTS{alertstate="firing"})`)
+	redis.Do("FLUSHALL")
+	awaitData(`ALERTS{alertname="OncegateDataLoss",alertstate="firing",cause="emptied"}`)
+}
+
+// No container engine is needed to see that these files are YAML, and that oncegate takes their settings.
+func TestTheDeploymentFilesHoldValidSettings(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"compose.yaml", "kubernetes.yaml", "envoy.yaml"} {
+		text := string(must(os.ReadFile("../deploy/" + name)))
+		for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
+			if err := decoder.Decode(new(any)); errors.Is(err, io.EOF) {
+				break
+			} else if err != nil {
+				t.Fatalf("%s: %v", name, err)
+			}
+		}
+		s := newSetup(t)
+		for _, match := range regexp.MustCompile(`(?m)^[^#\n]*?ONCEGATE_(\w+)(?:, value)?: "?([^"}\n]+)`).FindAllStringSubmatch(text, -1) {
+			if !strings.HasPrefix(match[1], "SECRET") {
+				s = s.with(match[1] + "=" + match[2])
+			}
+		}
+		s.run(0, "sign", "{}") // which reads every setting, and reaches no store
+	}
+}

@@ -1,0 +1,115 @@
+# For promtool test rules. Each alert has a case in which it fires, and one in which it stays quiet.
+rule_files: [../../deploy/prometheus-rules.yaml]
+tests:
+  - name: OncegateReplaySurge fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="replayed"}', values: 0+60x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateReplaySurge",alertstate="firing",policy="p",severity="warning"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateReplaySurge stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="replayed"}', values: 0+60x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+600x30}
+    alert_rule_test: [{alertname: OncegateReplaySurge, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateLateReplays fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_replay_delay_seconds_count{policy="p"}', values: 0+5x30}
+      - {series: 'oncegate_replay_delay_seconds_bucket{policy="p",le="300"}', values: 0+1x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateLateReplays",alertstate="firing",policy="p",severity="warning"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateLateReplays stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_replay_delay_seconds_count{policy="p"}', values: 0+5x30}
+      - {series: 'oncegate_replay_delay_seconds_bucket{policy="p",le="300"}', values: 0+5x30}
+    alert_rule_test: [{alertname: OncegateLateReplays, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateBadSignatureSurge fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="bad_signature"}', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateBadSignatureSurge",alertstate="firing",policy="p",severity="warning"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateBadSignatureSurge stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="bad_signature"}', values: 0+5x30}
+    alert_rule_test: [{alertname: OncegateBadSignatureSurge, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateStoreDown fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_store_up{store="s"}', values: 1+0x10 0+0x19}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateStoreDown",alertstate="firing",severity="critical",store="s"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateStoreDown stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_store_up{store="s"}', values: 1+0x19 0 1+0x9}
+    alert_rule_test: [{alertname: OncegateStoreDown, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateDataLoss fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_store_losses_total{store="s",cause="emptied"}', values: 0+0x18 1+0x11}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateDataLoss",alertstate="firing",cause="emptied",severity="critical",store="s"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateDataLoss stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_store_losses_total{store="s",cause="emptied"}', values: 0 1+0x29}
+    alert_rule_test: [{alertname: OncegateDataLoss, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateFenceActive fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_fence_active{store="s"}', values: 0+0x10 1+0x19}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateFenceActive",alertstate="firing",severity="warning",store="s"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateFenceActive stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_fence_active{store="s"}', values: 1+0x10 0+0x19}
+    alert_rule_test: [{alertname: OncegateFenceActive, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateSlowAnswers fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verify_duration_seconds_bucket{policy="p",le="0.25"}', values: 0+90x30}
+      - {series: 'oncegate_verify_duration_seconds_bucket{policy="p",le="1"}', values: 0+100x30}
+      - {series: 'oncegate_verify_duration_seconds_bucket{policy="p",le="+Inf"}', values: 0+100x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateSlowAnswers",alertstate="firing",policy="p",severity="warning"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateSlowAnswers stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verify_duration_seconds_bucket{policy="p",le="0.25"}', values: 0+100x30}
+      - {series: 'oncegate_verify_duration_seconds_bucket{policy="p",le="1"}', values: 0+100x30}
+      - {series: 'oncegate_verify_duration_seconds_bucket{policy="p",le="+Inf"}', values: 0+100x30}
+    alert_rule_test: [{alertname: OncegateSlowAnswers, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateReloadFailed fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_last_reload_successful', values: 1+0x10 0+0x19}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateReloadFailed",alertstate="firing",severity="warning"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateReloadFailed stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_last_reload_successful', values: 1+0x30}
+    alert_rule_test: [{alertname: OncegateReloadFailed, eval_time: 20m, exp_alerts: []}]
