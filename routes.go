@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"time"
 
@@ -132,5 +133,7 @@ func (g *gate) serveReady(w http.ResponseWriter, r *http.Request) {
 
 func (g *gate) record(p *policy, v answer.Verdict, peek bool, start time.Time) {
 	p.metrics.record(v, peek, start)
-	g.log.Debug("answered", "policy", p.name, "result", v.Result.String(), "peek", peek, "token_id", v.Token.ID)
+	if g.config.logLevel <= slog.LevelDebug {
+		g.log.Debug("answered", "policy", p.name, "result", v.Result.String(), "peek", peek, "token_id", v.Token.ID)
+	}
 }

@@ -68,12 +68,10 @@ func SetHeaders(h http.Header, policy string, v Verdict) {
 	if len(v.Token.Payload) <= MaxHeaderPayload {
 		payload = base64.RawURLEncoding.EncodeToString(v.Token.Payload)
 	}
-	h.Set("Cache-Control", "no-store")
-	h.Set("X-Token-Result", v.Result.String())
-	h.Set("X-Token-Policy", policy)
-	h.Set("X-Token-Id", v.Token.ID)
-	h.Set("X-Token-Subject", subject)
-	h.Set("X-Token-Payload", payload)
+	values := []string{"no-store", v.Result.String(), policy, v.Token.ID, subject, payload}
+	for i, name := range [...]string{"Cache-Control", "X-Token-Result", "X-Token-Policy", "X-Token-Id", "X-Token-Subject", "X-Token-Payload"} {
+		h[name] = values[i : i+1 : i+1] // Set would allocate for each
+	}
 	if v.Result.Status() == http.StatusUnauthorized {
 		h.Set("WWW-Authenticate", `Bearer realm="oncegate"`)
 	}

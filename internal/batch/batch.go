@@ -5,6 +5,7 @@ package batch
 import (
 	"context"
 	"errors"
+	"runtime"
 	"time"
 )
 
@@ -79,6 +80,7 @@ func (q *Queue[In, Out]) loop() {
 	for {
 		select {
 		case first := <-q.waiting:
+			runtime.Gosched() // the callers that are ready to run join this batch
 			q.send(q.collect(first))
 		case <-q.open.Done():
 			return

@@ -1,6 +1,7 @@
 package signing
 
 import (
+	"crypto/hmac"
 	"encoding/base64"
 	"math/big"
 	"regexp"
@@ -48,7 +49,9 @@ func openItsdangerous(o Options) (Format, error) {
 		case "concat":
 			return f.digest(salt + secret)
 		case "hmac":
-			return f.mac([]byte(secret), salt)
+			mac := hmac.New(f.hash, []byte(secret))
+			mac.Write([]byte(salt))
+			return mac.Sum(nil)
 		case "none":
 			return []byte(secret)
 		}

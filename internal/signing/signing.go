@@ -8,6 +8,8 @@ import (
 	"encoding/json"
 	"errors"
 	"time"
+
+	"github.com/tidwall/gjson"
 )
 
 // Limits on a token, and on its payload once inflated.
@@ -67,34 +69,40 @@ func (t Token) Valid(maxAge time.Duration) (from, until time.Time) {
 
 // Subject says whose token it is: the named field of an object, or a string or number payload itself.
 func (t Token) Subject(field string) string {
-	value := t.Payload
-	var object map[string]json.RawMessage
-	if json.Unmarshal(value, &object) == nil {
-		value = object[field]
+	value := gjson.ParseBytes(t.Payload)
+	if value.IsObject() {
+		value = member(value, field)
 	}
-	return Scalar(value)
-}
-
-// Scalar is the text of a JSON string or number, or "".
-func Scalar(value json.RawMessage) string {
-	var text string
-	if json.Unmarshal(value, &text) == nil {
-		return text
-	}
-	var number json.Number
-	if json.Unmarshal(value, &number) == nil {
-		return number.String()
-	}
-	return ""
+	return scalar(value)
 }
 
 // Field is a string field of the payload, or "".
-func (t Token) Field(name string) (text string) {
-	var object map[string]json.RawMessage
-	if name != "" && json.Unmarshal(t.Payload, &object) == nil {
-		_ = json.Unmarshal(object[name], &text)
+func (t Token) Field(name string) string {
+	if name == "" {
+		return ""
 	}
-	return text
+	return member(gjson.ParseBytes(t.Payload), name).Str
+}
+
+// Scalar is the text of a JSON string or number, or "".
+func Scalar(value json.RawMessage) string { return scalar(gjson.ParseBytes(value)) }
+
+func scalar(value gjson.Result) string {
+	if value.Type == gjson.Number {
+		return value.Raw // every digit
+	}
+	return value.Str
+}
+
+// member takes the last of two with one name, as Python does.
+func member(object gjson.Result, name string) (found gjson.Result) {
+	object.ForEach(func(key, value gjson.Result) bool {
+		if key.Str == name {
+			found = value
+		}
+		return true
+	})
+	return found
 }
 
 func tokenID(canonical string) string {

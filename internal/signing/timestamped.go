@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"hash"
 	"strings"
+	"sync"
 	"time"
 )
 
@@ -26,7 +27,7 @@ type timestamped struct {
 	formatTime func(seconds int64) string
 
 	hash    func() hash.Hash
-	keys    [][]byte
+	macs    []*sync.Pool // of HMACs, one pool for each key: setting one up costs more than using it
 	signers []string
 }
 
@@ -39,8 +40,9 @@ func (f *timestamped) derive(defaultSalts []string, key func(salt, secret string
 	}
 	for _, secret := range f.Secrets {
 		for _, salt := range salts {
-			f.keys = append(f.keys, key(salt, secret))
-			f.signers = append(f.signers, fingerprint(key(salt, secret), f.Format+" "+f.Separator))
+			derived := key(salt, secret)
+			f.macs = append(f.macs, &sync.Pool{New: func() any { return hmac.New(f.hash, derived) }})
+			f.signers = append(f.signers, fingerprint(derived, f.Format+" "+f.Separator))
 		}
 	}
 }
@@ -51,14 +53,12 @@ func (f *timestamped) digest(text string) []byte {
 	return h.Sum(nil)
 }
 
-func (f *timestamped) mac(key []byte, text string) []byte {
-	mac := hmac.New(f.hash, key)
-	mac.Write([]byte(text))
-	return mac.Sum(nil)
-}
-
-func (f *timestamped) signature(key []byte, signed string) string {
-	return base64.RawURLEncoding.EncodeToString(f.mac(key, signed))
+func signatureOf(macs *sync.Pool, signed string) []byte {
+	mac, _ := macs.Get().(hash.Hash)
+	defer macs.Put(mac)
+	mac.Reset()
+	mac.Write([]byte(signed))
+	return base64.RawURLEncoding.AppendEncode(nil, mac.Sum(nil))
 }
 
 func (f *timestamped) Signers() []string { return f.signers }
@@ -73,10 +73,10 @@ func (f *timestamped) Verify(raw string) (Token, error) {
 	if !ok || signature == "" {
 		return Token{}, ErrMalformed
 	}
-	for i, key := range f.keys {
+	for i, macs := range f.macs {
 		// Compared as text, so a token has one spelling and one id. itsdangerous itself decodes
 		// the signature first, and so takes several.
-		if hmac.Equal([]byte(f.signature(key, signed)), []byte(signature)) {
+		if hmac.Equal(signatureOf(macs, signed), []byte(signature)) {
 			payload, err := decodePayload(value, f.Text)
 			if err != nil {
 				return Token{}, err
@@ -93,7 +93,7 @@ func (f *timestamped) Sign(payload string, now time.Time) (string, error) {
 		return "", err
 	}
 	signed := value + f.Separator + f.formatTime(now.Unix())
-	return withinLimit(signed + f.Separator + f.signature(f.keys[0], signed))
+	return withinLimit(signed + f.Separator + string(signatureOf(f.macs[0], signed)))
 }
 
 // cutLast splits at the last separator, since a text value may hold one too.

@@ -91,7 +91,12 @@ func (s *shard) readGuard(record *redis.StringCmd) (guard, error) {
 		return guard{}, nil
 	case err != nil:
 		return guard{}, err
-	default:
-		return parseGuard(text)
+	case text != s.parsedText || text == "":
+		parsed, err := parseGuard(text)
+		if err != nil {
+			return guard{}, err
+		}
+		s.parsed, s.parsedText = parsed, text
 	}
+	return s.parsed, nil
 }

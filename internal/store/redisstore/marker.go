@@ -3,7 +3,6 @@ package redisstore
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strconv"
 	"time"
 
@@ -15,13 +14,21 @@ import (
 // A marker's value is a decimal integer, which Django's cache reads as it is: the format
 // version 1, the time of use in Unix milliseconds (13 digits), and the attempt (20 digits).
 const (
-	markerFormat = "1%013d%020d"
 	attemptStart = 1 + 13
 	markerLength = attemptStart + 20
 )
 
 func markerValue(c *store.Claim) string {
-	return fmt.Sprintf(markerFormat, c.Now.UnixMilli(), c.Attempt)
+	value := [markerLength]byte{'1'}
+	putDigits(value[1:attemptStart], uint64(max(0, c.Now.UnixMilli())))
+	putDigits(value[attemptStart:], c.Attempt)
+	return string(value[:])
+}
+
+func putDigits(digits []byte, n uint64) {
+	for i := len(digits) - 1; i >= 0; i, n = i-1, n/10 {
+		digits[i] = '0' + byte(n%10)
+	}
 }
 
 // parseMarker says what an existing marker means for a claim. Any value means spent,

@@ -59,6 +59,9 @@ type memory struct {
 	rolledBack bool      // Redis has since forgotten one of them
 	lastSure   time.Time // when the last pipeline that could pass a token was sent
 	lastFull   time.Time // when the server's settings were last read
+
+	parsed     guard // the latest guard, whose text seldom changes
+	parsedText string
 }
 
 func newShard(o *Options, r *record, slot int, master func(context.Context) (*redis.Client, error), isNew func() bool) *shard {
