@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"runtime"
 	"runtime/debug"
 	"strings"
 	"sync"
@@ -22,12 +23,21 @@ import (
 var version string
 
 func main() {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(400) // the live heap is a few megabytes, so the default would collect all the time
-	}
+	tuneRuntime()
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	os.Exit(cli.Run(ctx, commands()))
+}
+
+// tuneRuntime sets defaults for a sidecar, which the usual variables override. docs/speed.md has their gains.
+func tuneRuntime() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(400) // the live heap is a few megabytes, so the default would collect all the time
+	}
+	if os.Getenv("GOMAXPROCS") == "" {
+		// It shares the machine with the gateway. With a thread for every core, they only push each other off.
+		runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), max(1, runtime.NumCPU()/2)))
+	}
 }
 
 func buildVersion() string {
