@@ -29,7 +29,7 @@ func main() {
 	os.Exit(cli.Run(ctx, commands()))
 }
 
-// tuneRuntime sets defaults for a sidecar, which the usual variables override. docs/speed.md has their gains.
+// tuneRuntime sets defaults for a sidecar, which the usual variables override. docs/speed.md says why.
 func tuneRuntime() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(400) // the live heap is a few megabytes, so the default would collect all the time
