@@ -219,3 +219,13 @@ func TestWrongAdminCalls(t *testing.T) {
 	w.Close()
 	expect(t, "revoking with no store", g.admin("POST /admin/revoke/default", `{"all":true}`).Code, 503)
 }
+
+func TestRevokingAnIDCoversATokenDatedAhead(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin)
+	p := g.policies[defaultPolicy]
+	token := p.aged(-time.Minute)
+	g.revoke(t, `{"token_id":"`+must(p.read(token)).ID+`"}`)
+	w.wait(time.Minute)
+	expect(t, "once it is valid", p.spend(token), answer.Revoked)
+}

@@ -8,19 +8,22 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
-	"slices"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	"oncegate/internal/failure"
 	"oncegate/internal/httpserver"
+	"oncegate/internal/stores"
 )
 
 // server hands each request to the gate of the latest good configuration.
 type server struct {
 	load func() (*config, error)
 	gate atomic.Pointer[gate]
+
+	first  *config
+	places map[string]stores.Place // where each signing key's tokens have been recorded since the start
 }
 
 // serve runs until ctx ends, and then finishes the requests in flight.
@@ -36,9 +39,8 @@ func serve(ctx context.Context, load func() (*config, error), listening func(cfg
 	if err != nil {
 		return failure.Of(err)
 	}
-	s := &server{load: load}
-	s.gate.Store(g)
-	g.start()
+	s := &server{load: load, first: cfg, places: map[string]stores.Place{}}
+	s.use(g)
 	defer func() { s.gate.Load().close() }()
 
 	servers := httpserver.NewGroup(cfg.slowestStore(), g.log)
@@ -57,6 +59,16 @@ func serve(ctx context.Context, load func() (*config, error), listening func(cfg
 		}
 	}
 	return failure.Of(errors.Join(err, servers.Stop()))
+}
+
+func (s *server) use(g *gate) {
+	for _, p := range g.config.policies {
+		for _, signer := range p.format.Signers() {
+			s.places[signer] = p.store.Place()
+		}
+	}
+	g.start()
+	s.gate.Store(g)
 }
 
 func (s *server) listen(servers *httpserver.Group, g *gate) (string, error) {
@@ -102,8 +114,7 @@ func (s *server) reload(ctx context.Context) {
 		old.log.Error("the reload failed, so the old settings stay", "error", err)
 		return
 	}
-	next.start()
-	s.gate.Store(next)
+	s.use(next)
 	old.close()
 	next.metrics.reloaded.Set(1)
 	next.metrics.forgetStores(old, next)
@@ -115,7 +126,7 @@ func (s *server) nextGate(ctx context.Context, old *gate) (*gate, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := checkReload(old.config, cfg); err != nil {
+	if err := s.checkReload(cfg); err != nil {
 		return nil, err
 	}
 	if cfg.listen != old.config.listen || cfg.metricsListen != old.config.metricsListen {
@@ -126,9 +137,13 @@ func (s *server) nextGate(ctx context.Context, old *gate) (*gate, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A store that is down does not stop a reload, but a new password that does not work does.
+	// A new password must work. And only the old gate can tell if Redis comes back without its writes.
 	for c, store := range next.stores {
-		if err := store.Ping(ctx); err != nil && old.stores[c] == nil {
+		err := store.Ping(ctx)
+		if was := old.stores[c]; was != nil && err == nil {
+			err = was.Ping(ctx)
+		}
+		if err != nil && (c.IsRedis() || old.stores[c] == nil) {
 			next.close()
 			next.metrics.forgetStores(next, old)
 			return nil, fmt.Errorf("store %s: %w", c.Label, err)
@@ -138,15 +153,18 @@ func (s *server) nextGate(ctx context.Context, old *gate) (*gate, error) {
 }
 
 // checkReload refuses a change under which spent tokens would pass again.
-func checkReload(old, next *config) error {
-	if next.stateDir != old.stateDir {
+func (s *server) checkReload(next *config) error {
+	if next.stateDir != s.first.stateDir {
 		return errors.New("state_dir needs a restart to change")
 	}
-	for _, a := range old.policies {
-		for _, b := range next.policies {
-			if slices.ContainsFunc(a.format.Signers(), b.accepts) && a.store.Place() != b.store.Place() {
+	if next.slowestStore() > s.first.slowestStore()+5*time.Second { // the server's own timeouts would drop the answer
+		return errors.New("store_timeout needs a restart to grow by more than 5s")
+	}
+	for _, p := range next.policies {
+		for _, signer := range p.format.Signers() {
+			if place, known := s.places[signer]; known && place != p.store.Place() {
 				return fmt.Errorf("policy %s: store, key_prefix, mode and registry_table need a restart to change, "+
-					"and the new place does not know which tokens were spent", b.name)
+					"and the new place does not know which tokens were spent", p.name)
 			}
 		}
 	}

@@ -59,8 +59,8 @@ func (p *policy) verify(req request) answer.Verdict {
 		return answer.Verdict{Result: answer.StoreUnavailable}
 	case outcome.State != store.Fresh:
 		return answer.Verdict{Result: answer.RefusalOf[outcome.State], FirstUse: outcome.FirstUse}
-	case p.now().After(until):
-		// It expired while the claim waited, and an earlier marker may have expired with it.
+	case p.now().After(claim.IssuedAt.Add(claim.MaxAge)):
+		// It expired under every policy while the claim waited, and an earlier marker may have too.
 		return answer.Verdict{Result: answer.Expired}
 	}
 	return answer.Verdict{Result: answer.OK, Token: token, Subject: cmp.Or(outcome.Subject, claim.Subject), IssuedAt: token.Issued(p.maxAge), ExpiresAt: until}

@@ -183,3 +183,14 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 		expect(t, name, p.spend(p.fresh()), answer.StoreUnavailable)
 	}
 }
+
+func TestASlowClaimIsNotRefusedAndSpentAtOnce(t *testing.T) {
+	w := newWorld(t)
+	p := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}}").policies["short"]
+	inner := p.blacklist
+	p.blacklist = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
+		w.wait(3 * time.Second)
+		return inner.Claim(ctx, c)
+	}}
+	expect(t, "a token that came in time", p.spend(p.fresh()), answer.OK)
+}

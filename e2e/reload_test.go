@@ -95,8 +95,15 @@ func TestAReloadThatCannotBeDoneChangesNothing(t *testing.T) {
 		expect(t, "results", c.spend(spent)+" "+c.spend(newToken()), "replayed ok")
 		expect(t, "oncegate_last_reload_successful", c.metric("last_reload_successful"), 0)
 	}
+	rewrite("secret: mistyped")
+	expectIn(t, c.reload(), "reloaded")
+	rewrite("secret: " + secret)
+	expectIn(t, c.reload(), "need a restart")
+
 	rewrite(good + "\nmetrics_listen: 127.0.0.1:1\npolicies: {added: {}}")
 	expectIn(t, c.reload(), "metrics_listen need a restart", "reloaded")
 	expect(t, "under a new name", c.get("/verify/added?token="+spent).result(), "replayed")
 	expect(t, "oncegate_last_reload_successful", c.metric("last_reload_successful"), 1)
+	redis.Kill()
+	expectIn(t, c.reload(), "the old settings stay") // with its memory of what Redis held
 }

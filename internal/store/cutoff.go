@@ -51,7 +51,7 @@ type Cutoffs struct{ Revoked, Forgotten bool }
 // Apply takes in one of the claim's Targets, with its time in Unix milliseconds.
 func (found *Cutoffs) Apply(c Claim, target string, through int64) {
 	switch {
-	case c.IssuedAt.UnixMilli() > through:
+	case c.IssuedAt.UnixMilli() > through && target != TargetToken(c.TokenID): // an id does not say when its token is dated
 	case target == TargetForgotten:
 		found.Forgotten = true
 	default:

@@ -119,7 +119,12 @@ func (c Config) IsRedis() bool { return c.redis != redisstore.Address{} }
 func (c Config) isPostgres() bool { return c.postgres != sqlstore.PostgresAddress{} }
 
 // Place is equal for two stores that see each other's uses.
-func (c Config) Place() [4]any { return [4]any{c.Label, c.KeyPrefix, c.Registry, c.RegistryTable} }
+type Place [5]any
+
+// Place is where the store records uses.
+func (c Config) Place() Place {
+	return Place{c.Label, c.postgres.Schema, c.KeyPrefix, c.Registry, c.RegistryTable}
+}
 
 // UsesTLS reports a store that reads store_ca_file.
 func (c Config) UsesTLS() bool { return c.redis.UsesTLS() || c.isPostgres() }

@@ -24,8 +24,20 @@ type claim struct {
 	recordedAttempt, usedAt int64
 }
 
-// claimAll takes every claim through each step before the next step, so that a step is one round trip.
+// claimAll keeps a row that the application has locked from failing the other claims of its batch.
 func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, store.Outcome]) error {
+	err := s.claimTogether(ctx, calls)
+	if !waitedTooLong(err) || len(calls) == 1 {
+		return err
+	}
+	for i, call := range calls {
+		call.Err = s.claimTogether(ctx, calls[i:i+1])
+	}
+	return nil
+}
+
+// claimTogether takes every claim through each step before the next step, so that a step is one round trip.
+func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Claim, store.Outcome]) error {
 	// In one order on every sidecar, so that two batches never wait for each other's rows.
 	slices.SortStableFunc(calls, func(a, b *batch.Call[store.Claim, store.Outcome]) int {
 		return cmp.Or(strings.Compare(a.In.Nonce, b.In.Nonce), strings.Compare(a.In.TokenID, b.In.TokenID))
@@ -34,16 +46,21 @@ func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, s
 	return s.transact(ctx, writes, func(run runner) error {
 		claims := make([]claim, len(calls))
 		for i, call := range calls {
+			call.Out = store.Outcome{} // this may be a second try
 			claims[i] = claim{Claim: call.In, answer: &call.Out, number: 1}
 		}
+		var queries []query
+		if s.RegistryTable != "" && s.shortWaits != "" {
+			queries = []query{{sql: s.shortWaits}}
+		}
 		for _, step := range []func(*claim) []query{s.takeNonce, s.readNonce, insertUse, readUse, s.decide} {
-			var queries []query
 			for i := range claims {
 				queries = append(queries, step(&claims[i])...)
 			}
 			if err := run(queries...); err != nil {
 				return err
 			}
+			queries = nil
 		}
 		return nil
 	})

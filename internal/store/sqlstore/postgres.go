@@ -23,6 +23,7 @@ var postgresDialect = dialect{
 	// The number is "oncegate" in ASCII.
 	lockSchema: `SELECT pg_advisory_xact_lock(8029464472893224037)`,
 	skipLocked: ` FOR UPDATE SKIP LOCKED`,
+	shortWaits: `SET LOCAL lock_timeout = '200ms'`,
 }
 
 // Whatever the server's defaults: each statement sees what others have committed, a standby refuses,
@@ -36,10 +37,13 @@ var postgresBegin = []query{
 // PostgresAddress is a parsed store URL.
 type PostgresAddress struct {
 	url, label, password string
+	// Schema is what else can pick the schema: the default search path starts with the user's own.
+	Schema string
 }
 
 var (
-	strayAt       = regexp.MustCompile(`//[^/?#]*[/#][^?]*@|//[^/?#@]*\?[^=]*@`)
+	// pgx ends the password at the first @, wherever that is, and the rest would show as the host.
+	strayAt       = regexp.MustCompile(`//[^/?#]*[/#][^?]*@|//[^/?#@]*\?[^=]*@|^[^/]*//[^/?]*@[^/?]*@|^[^/]*//[^/@]*\?[^/]*@`)
 	verifyingMode = regexp.MustCompile(`[?&]sslmode=verify-`)
 )
 
@@ -69,7 +73,7 @@ func ParsePostgres(raw, caFile string) (PostgresAddress, error) {
 	if path := c.RuntimeParams["search_path"]; path != "" {
 		label += "?search_path=" + path
 	}
-	return PostgresAddress{url: raw, label: label, password: c.Password}, nil
+	return PostgresAddress{url: raw, label: label, password: c.Password, Schema: c.User + " " + c.RuntimeParams["options"]}, nil
 }
 
 // String names the store without its credentials.
@@ -147,7 +151,12 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 }
 
 func (p postgres) close() error {
-	p.pool.Close()
+	closed := make(chan struct{})
+	go func() { p.pool.Close(); close(closed) }()
+	select {
+	case <-closed:
+	case <-time.After(time.Second): // pgx waits 15 seconds for a server that hangs
+	}
 	return nil
 }
 
@@ -159,6 +168,8 @@ func (postgres) rejects(err error) bool {
 func (postgres) uuid(hyphenated string) string { return hyphenated }
 
 func (postgres) dateTime(t time.Time) any { return t }
+
+func waitedTooLong(err error) bool { return postgresCode(err) == "55P03" }
 
 func postgresCode(err error) string {
 	if failure, ok := errors.AsType[*pgconn.PgError](err); ok {

@@ -46,6 +46,7 @@ type dialect struct {
 	hasSchema  string // gives a row if oncegate_schema exists
 	lockSchema string // waits for any other migration
 	skipLocked string // ends a SELECT of rows to delete
+	shortWaits string // limits the wait for a locked row, where rows have locks
 	// zoneMargin is how much too old an application's created_at can look.
 	zoneMargin time.Duration
 }

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/batch"
 	"oncegate/internal/store"
 	"oncegate/internal/testserver"
 )
@@ -180,5 +181,26 @@ func TestRevocationsDoNotPileUp(t *testing.T) {
 		if s.exec(ctx, t, `SELECT COUNT(*) FROM oncegate_cutoffs`, &rows); rows != 4 {
 			t.Errorf("%d cutoffs, want the last three and the one for the rest", rows)
 		}
+	})
+}
+
+func TestARowThatTheApplicationHoldsFailsOnlyItsOwnClaim(t *testing.T) {
+	t.Parallel()
+	server, ctx := testserver.StartPostgres(t), t.Context()
+	address, _ := ParsePostgres(server.URL("postgres"), "")
+	app, err := OpenPostgres(address, Options{})
+	opened(t, app, err).exec(ctx, t, `CREATE TABLE t AS SELECT 1 AS user_id, nonce::uuid, now() AS created_at, false AS used
+		FROM unnest(ARRAY['`+firstNonce+`', '`+lastNonce+`']) nonce`)
+	s, err := OpenPostgres(address, Options{RegistryTable: "t"})
+	opened(t, s, err)
+	_ = app.transact(ctx, true, func(run runner) error {
+		calls := []*batch.Call[store.Claim, store.Outcome]{{In: store.Claim{TokenID: "a", Nonce: firstNonce}}, {In: store.Claim{TokenID: "b", Nonce: lastNonce}}}
+		bounded, cancel := context.WithTimeout(ctx, 5*time.Second)
+		defer cancel()
+		err := errors.Join(run(query{sql: `SELECT FROM t WHERE nonce = '` + firstNonce + `' FOR UPDATE`}), s.claimAll(bounded, calls))
+		if err != nil || calls[0].Err == nil || calls[1].Err != nil || calls[1].Out.State != store.Fresh {
+			t.Errorf("%v; the locked row: %v; the other: %v, %v", err, calls[0].Err, calls[1].Out, calls[1].Err)
+		}
+		return errRollBack
 	})
 }
