@@ -82,7 +82,7 @@ func readSources(flags *pflag.FlagSet, report *settings.Report) (settings.Reader
 			err = errors.Join(err, top.BindPFlag(key.Name, flag))
 		}
 	}
-	return settings.NewReader(top, flags, report), file.Policies, err
+	return settings.NewReader(top, file.Values, flags, report), file.Policies, err
 }
 
 func readServer(r settings.Reader) *config {

@@ -79,6 +79,7 @@ func TestSecrets(t *testing.T) {
 	t.Setenv("ONCEGATE_SECRET", "env")
 	t.Setenv("ONCEGATE_FALLBACK_SECRETS", "old, older")
 	expect(t, "environment", secrets("secret_file: "+path), "env|old|older")
+	expectIn(t, strings.Join(must(load(t, "secret: edited")).warnings, "\n"), "secret (ONCEGATE_SECRET): beats the one in the file")
 }
 
 func TestPolicyNamesAndMerges(t *testing.T) {

@@ -280,7 +280,8 @@ func TestPages(t *testing.T) {
 	}
 	for want, yaml := range map[string]string{
 		"refusal.html:1": folder("refusal.html", "{{if"), "Nothing": folder("confirm.fr.html", "{{.Nothing}}"),
-		"is no page": folder("expird.html", ""), "holds no": folder(), "no such file": "pages_dir: /no/such/folder",
+		"has no <form": folder("confirm.html", "x"),
+		"is no page":   folder("expird.html", ""), "holds no": folder(), "no such file": "pages_dir: /no/such/folder",
 	} {
 		if _, err := load(t, "secret: s\n"+yaml); err == nil || !strings.Contains(err.Error(), "pages_dir: ") || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

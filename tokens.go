@@ -104,7 +104,7 @@ func (p *policyConfig) registryPayload(given, nonce string) (payload, subject st
 	object := signing.AsObject(given)
 	switch {
 	case subject == "" || strings.HasPrefix(given, "{") && object == nil:
-		return "", "", fmt.Errorf("a registry's row needs a user: give the subject, or a JSON object with the field %s", p.subjectField)
+		return "", "", fmt.Errorf("a registry's row needs a user: give an id such as 123, or a JSON object with the field %s", p.subjectField)
 	case object["nonce"] != nil:
 		return "", "", errors.New("in registry mode, oncegate chooses the nonce")
 	case len(object) > 1 && p.signing.Text:

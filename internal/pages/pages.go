@@ -9,10 +9,10 @@ import (
 	"errors"
 	"fmt"
 	"html/template"
-	"io"
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"oncegate/internal/settings"
@@ -22,6 +22,8 @@ import (
 var source string
 
 var builtIn = template.Must(template.New("page").Parse(source))
+
+var postingForm = regexp.MustCompile(`(?i)<form[^>]*method=["']?post`)
 
 // Page is what a template is given. It holds nothing from the request.
 type Page struct {
@@ -60,8 +62,13 @@ func Load(folder string) (Set, error) {
 	}
 	for lang, results := range words {
 		for result, w := range results {
-			if err := set.template(result, lang).Execute(io.Discard, Page{Words: w, Lang: lang, Result: result}); err != nil {
+			var page bytes.Buffer
+			chosen := set.template(result, lang)
+			if err := chosen.Execute(&page, Page{Words: w, Lang: lang, Result: result}); err != nil {
 				return nil, err
+			}
+			if w.Button != "" && !postingForm.Match(page.Bytes()) {
+				return nil, fmt.Errorf(`%s has no <form method="post">, so no link could be used`, chosen.Name())
 			}
 		}
 	}

@@ -16,14 +16,15 @@ import (
 // Reader gives the typed value of each key, and reports a fault under the name that the user typed.
 type Reader struct {
 	top    *viper.Viper
+	filed  Values // the top level of the file alone
 	flags  *pflag.FlagSet
 	policy Policy
 	report *Report
 }
 
 // NewReader reads the top-level keys.
-func NewReader(top *viper.Viper, flags *pflag.FlagSet, report *Report) Reader {
-	return Reader{top: top, flags: flags, report: report}
+func NewReader(top *viper.Viper, filed Values, flags *pflag.FlagSet, report *Report) Reader {
+	return Reader{top: top, filed: filed, flags: flags, report: report}
 }
 
 // For reads a policy's own keys, and the top-level ones that it inherits.
@@ -168,6 +169,10 @@ func (r Reader) Secret(name string) (secret string, given bool) {
 	secret, path := r.Text(name), r.Text(twin)
 	secretPlace, _ := r.origin(name)
 	pathPlace, _ := r.origin(twin)
+	// Editing the file and reloading would change nothing, and nothing else would say so.
+	if filed, _ := r.filed[name].(string); filed != "" && secretPlace == inEnv {
+		r.Warn(name, "beats the one in the file, and changes only with a restart")
+	}
 	switch {
 	case path == "" || secretPlace > pathPlace:
 		return secret, secret != ""
