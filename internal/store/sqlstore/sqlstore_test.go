@@ -137,6 +137,10 @@ func TestAClaimGivesUpOnALockAndSpendsNothing(t *testing.T) {
 			if _, err := s.Claim(short, store.Claim{TokenID: "a", Attempt: 1}); err == nil {
 				t.Error("the claim went through the lock")
 			}
+			// Its batch ends a moment after its caller, and this waits behind that batch.
+			if err := s.Ping(ctx); err != nil {
+				t.Error(err)
+			}
 			return errRollBack
 		})
 		if outcome, err := s.Claim(ctx, store.Claim{TokenID: "a", Attempt: 2}); outcome.State != store.Fresh {
