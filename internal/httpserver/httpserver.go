@@ -63,7 +63,7 @@ func (g *Group) Start(address string, handler http.Handler) (string, error) {
 	g.servers = append(g.servers, server)
 	go func() {
 		select {
-		case g.failed <- server.Serve(listener):
+		case g.failed <- server.Serve(thriftyListener{listener}):
 		default:
 		}
 	}()
