@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"oncegate/internal/batch"
 	"oncegate/internal/cli"
 	"oncegate/internal/stores"
 )
@@ -85,7 +86,10 @@ func newGate(cfg *config, policies []*policyConfig, m *metrics, log *slog.Logger
 	longest := reaches(cfg.policies)
 	for _, p := range policies {
 		s := g.stores[p.store]
-		g.policies[p.name] = &policy{policyConfig: p, blacklist: s, watched: s, reaches: longest, metrics: m.forPolicy(p.name), now: time.Now}
+		g.policies[p.name] = &policy{
+			policyConfig: p, blacklist: s, watched: s, timeout: &batch.Timeout{Length: p.storeTimeout},
+			reaches: longest, metrics: m.forPolicy(p.name), now: time.Now,
+		}
 	}
 	g.handler = g.routes()
 	return g, nil

@@ -2,10 +2,10 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"time"
 
 	"oncegate/internal/answer"
+	"oncegate/internal/batch"
 	"oncegate/internal/store"
 	"oncegate/internal/stores"
 )
@@ -15,6 +15,7 @@ type policy struct {
 	*policyConfig
 	blacklist blacklist
 	watched   *stores.Store // the same store, with all that the decision does not need
+	timeout   *batch.Timeout
 	reaches   map[string]reach
 	metrics   *policyMetrics
 	now       func() time.Time
@@ -51,9 +52,7 @@ func (p *policy) verify(req request) answer.Verdict {
 		return answer.RefusalFor(err)
 	}
 
-	ctx, cancel := context.WithTimeout(context.Background(), p.storeTimeout)
-	defer cancel()
-	outcome, err := p.use(ctx, claim)
+	outcome, err := p.use(p.timeout.Start(), claim)
 	switch {
 	case err != nil:
 		return answer.Verdict{Result: answer.StoreUnavailable}

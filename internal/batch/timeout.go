@@ -1,0 +1,31 @@
+package batch
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+)
+
+// Timeout gives the calls that start together one context, which saves each of them a timer.
+// A call gets at least 99% of Length, and never more.
+type Timeout struct {
+	Length time.Duration
+	latest atomic.Pointer[started]
+}
+
+type started struct {
+	ctx context.Context
+	at  time.Time
+}
+
+// Start needs no cancel.
+func (t *Timeout) Start() context.Context {
+	if s := t.latest.Load(); s != nil && time.Since(s.at) < t.Length/100 {
+		return s.ctx
+	}
+	now := time.Now()
+	ctx, cancel := context.WithDeadline(context.Background(), now.Add(t.Length))
+	_ = cancel // others may be using it, so its deadline ends it
+	t.latest.Store(&started{ctx, now})
+	return ctx
+}
