@@ -42,6 +42,8 @@ func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error)
 			return refuse(0, errRestarted)
 		case r.guard.holds():
 			return store.Outcome{}, errHeld
+		case r.cutoffsUnread:
+			next = readMarker
 		case r.cutoffs.Revoked:
 			return refuse(store.Revoked, nil)
 		case r.found.State == store.Spent && doubt:

@@ -11,6 +11,7 @@ import (
 
 // Each signer's cutoffs are a sorted set of targets, on every master. The scores are Unix milliseconds.
 // They are read in the markers' pipeline, so a revocation holds from the next request and costs no round trip.
+// Most signers have none, so a shard asks only whether the set exists until it first does.
 
 // Revoke sets the cutoffs, and then drops those that the first step has folded away.
 func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
@@ -34,10 +35,12 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 
 func (s *shard) cutoffsKey(signer string) string { return s.key("cutoffs:"+signer, s.slot) }
 
-// cutoffReads is one ZMSCORE for each signer in a pipeline.
+// cutoffReads is one command for each signer in a pipeline.
 type cutoffReads map[string]*signerRead
 
 type signerRead struct {
+	exists *redis.IntCmd // or else the rest
+
 	targets []string
 	place   map[string]int
 	scores  *redis.FloatSliceCmd
@@ -51,6 +54,9 @@ func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []
 			read = &signerRead{place: map[string]int{}}
 			reads[c.Signer] = read
 		}
+		if !s.hasCutoffs[c.Signer] {
+			continue
+		}
 		for _, target := range c.Targets() {
 			if _, asked := read.place[target]; !asked {
 				read.place[target], read.targets = len(read.targets), append(read.targets, target)
@@ -58,21 +64,32 @@ func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []
 		}
 	}
 	for signer, read := range reads {
-		read.scores = pipe.ZMScore(ctx, s.cutoffsKey(signer), read.targets...)
+		if s.hasCutoffs[signer] {
+			read.scores = pipe.ZMScore(ctx, s.cutoffsKey(signer), read.targets...)
+		} else {
+			read.exists = pipe.Exists(ctx, s.cutoffsKey(signer))
+		}
 	}
 	return reads
 }
 
-func (reads cutoffReads) result(c *store.Claim) (found store.Cutoffs, err error) {
+// applyCutoffs puts what the cutoffs say of a claim into r.
+func (s *shard) applyCutoffs(reads cutoffReads, c *store.Claim, r *reply) error {
 	read := reads[c.Signer]
+	if read.exists != nil {
+		if n, err := read.exists.Result(); n != 0 || err != nil {
+			s.hasCutoffs[c.Signer], r.cutoffsUnread = true, true
+		}
+		return nil
+	}
 	scores, err := read.scores.Result()
 	if err != nil {
-		return found, err
+		return err
 	}
 	for _, target := range c.Targets() {
 		if through := scores[read.place[target]]; through != 0 {
-			found.Apply(*c, target, int64(through))
+			r.cutoffs.Apply(*c, target, int64(through))
 		}
 	}
-	return found, nil
+	return nil
 }

@@ -68,7 +68,7 @@ func (s *sidecar) spend(ctx context.Context, token store.Claim) (store.State, er
 func (s *sidecar) expect(what string, token store.Claim, want store.State) store.Claim {
 	s.t.Helper()
 	if got, err := s.spend(s.ctx, token); got != want || err != nil {
-		names := map[store.State]string{store.Fresh: "fresh", store.Spent: "spent", store.Lost: "lost"}
+		names := map[store.State]string{store.Fresh: "fresh", store.Spent: "spent", store.Lost: "lost", store.Revoked: "revoked"}
 		s.t.Errorf("%s: got %q and %v, want %q", what, names[got], err, names[want])
 	}
 	return token

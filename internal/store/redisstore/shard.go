@@ -26,7 +26,9 @@ type reply struct {
 	written bool
 	found   store.Outcome // the zero State if there was no marker
 
-	cutoffs   store.Cutoffs
+	cutoffs       store.Cutoffs
+	cutoffsUnread bool // there may be some, and the next pipeline reads them
+
 	guard     *guard
 	lifetimes lifetimes
 	// sure is set when the guard fitted the server that ran the step. Otherwise the guard
@@ -60,6 +62,8 @@ type memory struct {
 	lastSure   time.Time // when the last pipeline that could pass a token was sent
 	lastFull   time.Time // when the server's settings were last read
 
+	hasCutoffs map[string]bool // by signer
+
 	parsed     guard // the latest guard, whose text seldom changes
 	parsedText string
 }
@@ -68,6 +72,7 @@ func newShard(o *Options, r *record, slot int, master func(context.Context) (*re
 	s := &shard{
 		Options: o, record: r, master: master, isNew: isNew, slot: slot,
 		guardKey: o.key("guard", slot), lifetimesKey: o.key("lifetimes", slot), pulseKey: o.key("pulse:"+rand.Text(), slot),
+		memory: memory{hasCutoffs: map[string]bool{}},
 	}
 	s.queue = batch.New(func(ctx context.Context, calls []*batch.Call[step, reply]) error {
 		return asMoved(s.run(ctx, calls))
@@ -129,7 +134,7 @@ func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error
 	for i, call := range calls {
 		call.Out = reply{guard: s.latest.Load(), lifetimes: seen.lifetimes, sure: sure}
 		if call.Err = call.In.result(commands[i], &call.Out); call.Err == nil && call.In.claim != nil {
-			call.Out.cutoffs, call.Err = cutoffs.result(call.In.claim)
+			call.Err = s.applyCutoffs(cutoffs, call.In.claim, &call.Out)
 		}
 		call.Err = asMoved(call.Err)
 	}
