@@ -31,7 +31,7 @@ func (p *policy) claim(token signing.Token, req request, now time.Time) (store.C
 	reach := p.reaches[token.Signer]
 	issuedAt := token.Issued(reach.maxAge) // the same under every policy
 	// max_age, or longer if the marker would die while any policy, on any clock, still accepts the token.
-	ttl := max(p.maxAge, issuedAt.Add(reach.maxAge+reach.clockSkew).Sub(now))
+	ttl := max(p.maxAge, issuedAt.Add(reach.span()).Sub(now))
 	return store.Claim{
 		Policy:     p.name,
 		TokenID:    token.ID,
@@ -69,6 +69,9 @@ func (p *policy) use(ctx context.Context, claim store.Claim) (store.Outcome, err
 
 // reach is the most that any policy allows the tokens of one signing key.
 type reach struct{ maxAge, clockSkew time.Duration }
+
+// span is how long after its time of issue a token may pass, on any clock.
+func (r reach) span() time.Duration { return r.maxAge + r.clockSkew }
 
 func reaches(policies []*policyConfig) map[string]reach {
 	longest := map[string]reach{}

@@ -43,7 +43,7 @@ func (p *policy) Revoke(ctx context.Context, what admin.Revocation) (through tim
 			targets = append(targets, store.TargetNonce(nonce))
 		}
 	}
-	r := store.Revocation{Signers: p.format.Signers(), Through: issuedBy.Add(reach.clockSkew), Expired: now.Add(-reach.maxAge - reach.clockSkew)}
+	r := store.Revocation{Signers: p.format.Signers(), Through: issuedBy.Add(reach.clockSkew), Expired: now.Add(-reach.span())}
 	for _, r.Target = range targets {
 		if err := p.withStore(ctx, func(ctx context.Context) error { return p.blacklist.Revoke(ctx, r) }); err != nil {
 			return through, err
@@ -85,7 +85,7 @@ func (p *policy) knownFence() admin.Fence {
 // retention keeps a row while any policy could pass its token, and for history after that.
 func (p *policy) retention() store.Retention {
 	expired, reach := p.now().Add(-p.history), p.longestReach()
-	return store.Retention{Policy: p.name, ExpiredBefore: expired, IssuedBefore: expired.Add(-reach.maxAge - reach.clockSkew)}
+	return store.Retention{Policy: p.name, ExpiredBefore: expired, IssuedBefore: expired.Add(-reach.span())}
 }
 
 // purge also cleans the registry_table. Its rows name no policy, so the policy that keeps them longest decides.

@@ -78,8 +78,7 @@ func (p *policy) issue(ctx context.Context, payload string) (admin.Issued, error
 		return admin.Issued{}, err
 	}
 	if p.store.Registry {
-		reach := p.reaches[token.Signer]
-		row.ExpiresAt = now.Add(reach.maxAge + reach.clockSkew)
+		row.ExpiresAt = now.Add(p.reaches[token.Signer].span())
 		if err := p.withStore(ctx, func(ctx context.Context) error { return p.watched.Ledger.Register(ctx, row) }); err != nil {
 			return admin.Issued{}, err
 		}
