@@ -87,6 +87,7 @@ func TestAReloadThatCannotBeDoneChangesNothing(t *testing.T) {
 		good + "\nmaxage: 1":                              "did you mean max_age",
 		good + "\nkey_prefix: x":                          "need a restart",
 		good + "\nstate_dir: new":                         "state_dir needs a restart",
+		good + "\npolicies: {slow: {store_timeout: 1m}}":  "store_timeout needs a restart",
 		"secret: " + secret:                               "need a restart",
 		strings.Replace(good, "//", "//nobody:wrong@", 1): "WRONGPASS",
 	} {
