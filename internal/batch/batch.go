@@ -1,5 +1,5 @@
 // Package batch sends the calls that are waiting for a store as one round trip.
-// There is no timer: a lone call leaves at once, and the calls that arrive meanwhile leave next.
+// There is no timer: a lone call leaves at once, and the calls that arrive meanwhile follow it.
 package batch
 
 import (
@@ -77,11 +77,16 @@ func (q *Queue[In, Out]) Close() {
 
 func (q *Queue[In, Out]) loop() {
 	defer close(q.stopped)
+	var calls []*Call[In, Out]
 	for {
 		select {
 		case first := <-q.waiting:
 			runtime.Gosched() // the callers that are ready to run join this batch
-			q.send(q.collect(first))
+			// Busy clients fall into step: all wait while the store works, and it then waits for them all.
+			// In two even halves, each side works on one while the other has the other.
+			underWay := len(calls) + 1 + len(q.waiting)
+			calls = q.collect(first, min((underWay+1)/2, maxBatch))
+			q.send(calls)
 		case <-q.open.Done():
 			return
 		}
@@ -90,13 +95,13 @@ func (q *Queue[In, Out]) loop() {
 
 // collect takes the calls that are waiting. It drops those whose caller has given up,
 // so that a request which timed out in the queue spends nothing.
-func (q *Queue[In, Out]) collect(call *Call[In, Out]) []*Call[In, Out] {
+func (q *Queue[In, Out]) collect(call *Call[In, Out], most int) []*Call[In, Out] {
 	var calls []*Call[In, Out]
 	for {
 		if call.ctx.Err() == nil {
 			calls = append(calls, call)
 		}
-		if len(calls) == maxBatch || len(q.waiting) == 0 {
+		if len(calls) == most || len(q.waiting) == 0 {
 			return calls
 		}
 		call = <-q.waiting

@@ -42,20 +42,27 @@ func start(t *testing.T, q *Queue[int, int], n int, timeout time.Duration) <-cha
 	return errs
 }
 
-func TestALoneCallLeavesAtOnceAndWaitingCallsLeaveTogether(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		q, sizes := slowQueue(t)
-		start(t, q, 1, time.Minute)
-		errs := start(t, q, maxBatch+10, time.Minute)
-		for range maxBatch + 10 {
-			if err := <-errs; err != nil {
-				t.Fatal(err)
+func TestALoneCallLeavesAtOnceAndWaitingCallsLeaveInHalves(t *testing.T) {
+	for waiting, want := range map[int][]int{
+		1:              {1, 1},
+		2:              {1, 2},
+		63:             {1, 32, 31},
+		2*maxBatch + 9: {1, maxBatch, maxBatch, 9},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			q, sizes := slowQueue(t)
+			start(t, q, 1, time.Minute)
+			errs := start(t, q, waiting, time.Minute)
+			for range waiting {
+				if err := <-errs; err != nil {
+					t.Fatal(err)
+				}
 			}
-		}
-		if want := []int{1, maxBatch, 10}; !slices.Equal(*sizes, want) {
-			t.Errorf("batches of %v, want %v", *sizes, want)
-		}
-	})
+			if !slices.Equal(*sizes, want) {
+				t.Errorf("batches of %v, want %v", *sizes, want)
+			}
+		})
+	}
 }
 
 func TestWaitingIsBoundedAndAbandonedCallsAreNotSent(t *testing.T) {
