@@ -82,8 +82,11 @@ const envoyPrefix = "/auth/envoy/"
 // SplitEnvoy reads the policy and the client's URI out of one of Envoy's requests.
 func SplitEnvoy(r *http.Request) (policy, uri string, isEnvoy bool) {
 	rest, isEnvoy := strings.CutPrefix(withoutHost(r.RequestURI), envoyPrefix)
+	if !isEnvoy {
+		return "", "", false
+	}
 	end := strings.IndexAny(rest+"/", "/?")
-	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), isEnvoy
+	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), true
 }
 
 func readEnvoy(r *http.Request) (Original, error) {

@@ -106,8 +106,9 @@ func member(object gjson.Result, name string) (found gjson.Result) {
 }
 
 func tokenID(canonical string) string {
-	sum := sha256.Sum256([]byte(canonical))
-	return hex.EncodeToString(sum[:])
+	scratch := make([]byte, 0, 256) // on the stack
+	sum := sha256.Sum256(append(scratch, canonical...))
+	return string(hex.AppendEncode(scratch, sum[:]))
 }
 
 // fingerprint names a key. Stores hold it, so it must stay the same from release to release.

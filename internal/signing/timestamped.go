@@ -41,7 +41,7 @@ func (f *timestamped) derive(defaultSalts []string, key func(salt, secret string
 	for _, secret := range f.Secrets {
 		for _, salt := range salts {
 			derived := key(salt, secret)
-			f.macs = append(f.macs, &sync.Pool{New: func() any { return hmac.New(f.hash, derived) }})
+			f.macs = append(f.macs, &sync.Pool{New: func() any { return &mac{Hash: hmac.New(f.hash, derived)} }})
 			f.signers = append(f.signers, fingerprint(derived, f.Format+" "+f.Separator))
 		}
 	}
@@ -53,12 +53,19 @@ func (f *timestamped) digest(text string) []byte {
 	return h.Sum(nil)
 }
 
-func signatureOf(macs *sync.Pool, signed string) []byte {
-	mac, _ := macs.Get().(hash.Hash)
-	defer macs.Put(mac)
-	mac.Reset()
-	mac.Write([]byte(signed))
-	return base64.RawURLEncoding.AppendEncode(nil, mac.Sum(nil))
+// mac is an HMAC with room for its input and its sum.
+type mac struct {
+	hash.Hash
+	scratch []byte
+}
+
+func appendSignature(to []byte, macs *sync.Pool, signed string) []byte {
+	m, _ := macs.Get().(*mac)
+	defer macs.Put(m)
+	m.Reset()
+	m.scratch = append(m.scratch[:0], signed...)
+	m.Write(m.scratch)
+	return base64.RawURLEncoding.AppendEncode(to, m.Sum(m.scratch[:0]))
 }
 
 func (f *timestamped) Signers() []string { return f.signers }
@@ -76,7 +83,7 @@ func (f *timestamped) Verify(raw string) (Token, error) {
 	for i, macs := range f.macs {
 		// Compared as text, so a token has one spelling and one id. itsdangerous itself decodes
 		// the signature first, and so takes several.
-		if hmac.Equal(signatureOf(macs, signed), []byte(signature)) {
+		if hmac.Equal(appendSignature(make([]byte, 0, 128), macs, signed), []byte(signature)) {
 			payload, err := decodePayload(value, f.Text)
 			if err != nil {
 				return Token{}, err
@@ -93,7 +100,7 @@ func (f *timestamped) Sign(payload string, now time.Time) (string, error) {
 		return "", err
 	}
 	signed := value + f.Separator + f.formatTime(now.Unix())
-	return withinLimit(signed + f.Separator + string(signatureOf(f.macs[0], signed)))
+	return withinLimit(string(appendSignature([]byte(signed+f.Separator), f.macs[0], signed)))
 }
 
 // cutLast splits at the last separator, since a text value may hold one too.

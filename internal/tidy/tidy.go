@@ -54,6 +54,9 @@ func Trim(text string) string {
 
 // Unescape decodes each percent escape, and leaves a stray % as it is.
 func Unescape(text string) string {
+	if !strings.Contains(text, "%") {
+		return text
+	}
 	if decoded, err := url.PathUnescape(text); err == nil {
 		return decoded
 	}
