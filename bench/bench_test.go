@@ -20,7 +20,7 @@ import (
 )
 
 var (
-	rounds  = flag.Int("rounds", 5, "how many times each server is loaded")
+	rounds  = flag.Int("rounds", 9, "how many times each server is loaded")
 	seconds = flag.Int("seconds", 4, "the length of each load, after a second of warm-up")
 	only    = flag.String("only", "", "load only the cases whose names match, and draw no chart")
 )
@@ -60,6 +60,7 @@ var scenarios = []scenario{
 		}
 		onRedis(r)
 	}},
+	{name: "oncegate, 1000 revocations", start: afterRevocations},
 	{name: "oncegate, replays", start: onRedis, tokens: func(l *lab) string { return l.spentOnes }, refusals: true},
 	{name: "oncegate, forged tokens", start: onRedis, tokens: func(l *lab) string { return l.forged }, refusals: true},
 	{name: "oncegate, SQLite", start: func(r *run) { r.oncegate("sqlite:bench.db") }},

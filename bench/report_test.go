@@ -43,6 +43,7 @@ func report(results map[string][]measurement) {
 		{"Median latency", "oncegate, 1 connection", "plain Go, 1 connection", latency},
 		{"Rate", "oncegate, 640 connections", "oncegate", rate},
 		{"Rate", "oncegate, 3 million markers", "oncegate", rate},
+		{"Rate", "oncegate, 1000 revocations", "oncegate", rate},
 		{"Rate", "oncegate, registry on PostgreSQL", "Django database method", rate},
 		{"Rate", "through nginx, with oncegate", "through nginx, without", rate},
 	} {

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -25,6 +26,7 @@ type run struct {
 	*lab
 	b       *testing.B
 	redis   *testserver.Redis
+	env     []string // more of oncegate's
 	address string
 	server  *testserver.Process
 }
@@ -48,12 +50,28 @@ func (r *run) start(cmd func(address string) *exec.Cmd) {
 func (r *run) oncegate(store string, flags ...string) {
 	r.start(func(address string) *exec.Cmd {
 		cmd := exec.Command(filepath.Join(r.dir, "oncegate"), append(flags, "--listen", address, "--salt", "bench", "--store", store)...)
-		cmd.Dir, cmd.Env = r.b.TempDir(), []string{"ONCEGATE_SECRET=bench-secret"}
+		cmd.Dir, cmd.Env = r.b.TempDir(), append(r.env, "ONCEGATE_SECRET=bench-secret")
 		return cmd
 	})
 	testserver.Eventually(r.b, "oncegate to be ready", func() bool {
 		return httpserver.Probe(r.b.Context(), r.address, "/readyz") == nil
 	})
+}
+
+// afterRevocations has revoked other subjects, so that each claim must look for its own.
+func afterRevocations(r *run) {
+	const token = "the-admin-token-of-the-benchmark"
+	r.env = []string{"ONCEGATE_ADMIN_TOKEN=" + token}
+	onRedis(r)
+	for i := range 1000 {
+		body := fmt.Sprintf(`{"subject":"other %d","wait":false}`, i)
+		request := must(http.NewRequest(http.MethodPost, "http://"+r.address+"/admin/revoke/default", strings.NewReader(body)))
+		request.Header.Set("Authorization", "Bearer "+token)
+		response := must(http.DefaultClient.Do(request))
+		if response.Body.Close(); response.StatusCode != http.StatusNoContent {
+			r.b.Fatalf("revoking: %s", response.Status)
+		}
+	}
 }
 
 func (r *run) gopeer(args ...string) {
