@@ -77,16 +77,23 @@ func (q *Queue[In, Out]) Close() {
 
 func (q *Queue[In, Out]) loop() {
 	defer close(q.stopped)
-	var calls []*Call[In, Out]
+	var lastSize int
+	var lastTook time.Duration
 	for {
 		select {
 		case first := <-q.waiting:
 			runtime.Gosched() // the callers that are ready to run join this batch
 			// Busy clients fall into step: all wait while the store works, and it then waits for them all.
 			// In two even halves, each side works on one while the other has the other.
-			underWay := len(calls) + 1 + len(q.waiting)
-			calls = q.collect(first, min((underWay+1)/2, maxBatch))
+			// That may add a round trip to a call's wait, so it is done only while those are quick.
+			most, began := maxBatch, time.Now()
+			if deadline, _ := first.ctx.Deadline(); lastTook < deadline.Sub(began)/100 {
+				underWay := lastSize + 1 + len(q.waiting)
+				most = min((underWay+1)/2, maxBatch)
+			}
+			calls := q.collect(first, most)
 			q.send(calls)
+			lastSize, lastTook = len(calls), time.Since(began)
 		case <-q.open.Done():
 			return
 		}

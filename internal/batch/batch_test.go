@@ -52,7 +52,7 @@ func TestALoneCallLeavesAtOnceAndWaitingCallsLeaveInHalves(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			q, sizes := slowQueue(t)
 			start(t, q, 1, time.Minute)
-			errs := start(t, q, waiting, time.Minute)
+			errs := start(t, q, waiting, time.Hour)
 			for range waiting {
 				if err := <-errs; err != nil {
 					t.Fatal(err)
@@ -63,6 +63,19 @@ func TestALoneCallLeavesAtOnceAndWaitingCallsLeaveInHalves(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestCallsThatAreShortOfTimeLeaveTogether(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q, sizes := slowQueue(t)
+		start(t, q, 1, time.Minute)
+		errs := start(t, q, 10, 2500*time.Millisecond)
+		for range 10 {
+			if err := <-errs; err != nil {
+				t.Errorf("in batches of %v: %v", *sizes, err)
+			}
+		}
+	})
 }
 
 func TestWaitingIsBoundedAndAbandonedCallsAreNotSent(t *testing.T) {
