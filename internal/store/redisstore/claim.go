@@ -16,6 +16,7 @@ var (
 
 // claim takes one round trip for a first use. A marker that was already there is read in a second,
 // since it may be our own: go-redis sends a pipeline again when its reply is lost.
+// The claims that first meet a signer's cutoffs take a second too.
 func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
 	next, written, tried := readMarker, false, false
 	if g := s.latest.Load(); g != nil && !c.Peek && !g.holds() && !g.fence().Refuses(c) {

@@ -11,7 +11,7 @@ import (
 
 // Each signer's cutoffs are a sorted set of targets, on every master. The scores are Unix milliseconds.
 // They are read in the markers' pipeline, so a revocation holds from the next request and costs no round trip.
-// Most signers have none, so a shard asks only whether the set exists until it first does.
+// Most signers have none. A shard that has found none asks only whether that is still so.
 
 // Revoke sets the cutoffs, and then drops those that the first step has folded away.
 func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
@@ -35,15 +35,14 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 
 func (s *shard) cutoffsKey(signer string) string { return s.key("cutoffs:"+signer, s.slot) }
 
-// cutoffReads is one command for each signer in a pipeline.
+// cutoffReads is what a pipeline asks about each signer.
 type cutoffReads map[string]*signerRead
 
 type signerRead struct {
-	exists *redis.IntCmd // or else the rest
-
+	exists  *redis.IntCmd
 	targets []string
 	place   map[string]int
-	scores  *redis.FloatSliceCmd
+	scores  *redis.FloatSliceCmd // nil if there were no cutoffs last time
 }
 
 func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) cutoffReads {
@@ -54,7 +53,7 @@ func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []
 			read = &signerRead{place: map[string]int{}}
 			reads[c.Signer] = read
 		}
-		if !s.hasCutoffs[c.Signer] {
+		if s.noCutoffs[c.Signer] {
 			continue
 		}
 		for _, target := range c.Targets() {
@@ -64,10 +63,9 @@ func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []
 		}
 	}
 	for signer, read := range reads {
-		if s.hasCutoffs[signer] {
+		read.exists = pipe.Exists(ctx, s.cutoffsKey(signer))
+		if !s.noCutoffs[signer] {
 			read.scores = pipe.ZMScore(ctx, s.cutoffsKey(signer), read.targets...)
-		} else {
-			read.exists = pipe.Exists(ctx, s.cutoffsKey(signer))
 		}
 	}
 	return reads
@@ -76,10 +74,10 @@ func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []
 // applyCutoffs puts what the cutoffs say of a claim into r.
 func (s *shard) applyCutoffs(reads cutoffReads, c *store.Claim, r *reply) error {
 	read := reads[c.Signer]
-	if read.exists != nil {
-		if n, err := read.exists.Result(); n != 0 || err != nil {
-			s.hasCutoffs[c.Signer], r.cutoffsUnread = true, true
-		}
+	none := read.exists.Err() == nil && read.exists.Val() == 0
+	s.noCutoffs[c.Signer] = none
+	if read.scores == nil {
+		r.cutoffsUnread = !none
 		return nil
 	}
 	scores, err := read.scores.Result()

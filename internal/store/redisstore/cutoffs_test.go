@@ -69,8 +69,11 @@ func TestCutoffsAreReadOnlyOnceThereAreSomeAndThenCostNoRoundTrip(t *testing.T) 
 			t.Errorf("%s: %d round trips and %d reads, want %d and %d", when, trips.Load(), reads.Load(), wantTrips, wantReads)
 		}
 	}
+	check("at the start", 1, 1)
 	check("with none", 1, 0)
 	s.revoke(store.TargetToken("another"))
 	check("on finding some", 2, 1)
 	check("from then on", 1, 1)
+	s = ready(t, "redis://"+proxy.Address)
+	check("after a restart", 1, 1)
 }

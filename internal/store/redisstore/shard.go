@@ -62,7 +62,7 @@ type memory struct {
 	lastSure   time.Time // when the last pipeline that could pass a token was sent
 	lastFull   time.Time // when the server's settings were last read
 
-	hasCutoffs map[string]bool // by signer
+	noCutoffs map[string]bool // by signer, at the last look
 
 	parsed     guard // the latest guard, whose text seldom changes
 	parsedText string
@@ -72,7 +72,7 @@ func newShard(o *Options, r *record, slot int, master func(context.Context) (*re
 	s := &shard{
 		Options: o, record: r, master: master, isNew: isNew, slot: slot,
 		guardKey: o.key("guard", slot), lifetimesKey: o.key("lifetimes", slot), pulseKey: o.key("pulse:"+rand.Text(), slot),
-		memory: memory{hasCutoffs: map[string]bool{}},
+		memory: memory{noCutoffs: map[string]bool{}},
 	}
 	s.queue = batch.New(func(ctx context.Context, calls []*batch.Call[step, reply]) error {
 		return asMoved(s.run(ctx, calls))
