@@ -50,7 +50,7 @@ func (r *run) start(cmd func(address string) *exec.Cmd) {
 func (r *run) oncegate(store string, flags ...string) {
 	r.start(func(address string) *exec.Cmd {
 		cmd := exec.Command(filepath.Join(r.dir, "oncegate"), append(flags, "--listen", address, "--salt", "bench", "--store", store)...)
-		cmd.Dir, cmd.Env = r.b.TempDir(), append(r.env, "ONCEGATE_SECRET=bench-secret")
+		cmd.Dir, cmd.Env = r.b.TempDir(), append([]string{"ONCEGATE_SECRET=bench-secret"}, r.env...)
 		return cmd
 	})
 	testserver.Eventually(r.b, "oncegate to be ready", func() bool {
@@ -67,7 +67,10 @@ func afterRevocations(r *run) {
 		body := fmt.Sprintf(`{"subject":"other %d","wait":false}`, i)
 		request := must(http.NewRequest(http.MethodPost, "http://"+r.address+"/admin/revoke/default", strings.NewReader(body)))
 		request.Header.Set("Authorization", "Bearer "+token)
-		response := must(http.DefaultClient.Do(request))
+		response, err := http.DefaultClient.Do(request)
+		if err != nil {
+			r.b.Fatal(err)
+		}
 		if response.Body.Close(); response.StatusCode != http.StatusNoContent {
 			r.b.Fatalf("revoking: %s", response.Status)
 		}

@@ -24,8 +24,8 @@ func (t *Timeout) Start() context.Context {
 		return s.ctx
 	}
 	now := time.Now()
-	ctx, cancel := context.WithDeadline(context.Background(), now.Add(t.Length))
-	_ = cancel // others may be using it, so its deadline ends it
+	ctx, cancel := context.WithDeadline(context.Background(), now.Add(t.Length)) //nolint:gosec // It is shared, so only its deadline ends it.
+	_ = cancel
 	t.latest.Store(&started{ctx, now})
 	return ctx
 }

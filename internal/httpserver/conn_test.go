@@ -83,7 +83,10 @@ func TestRequestsArriveWholeHoweverTheyAreCut(t *testing.T) {
 		}
 		answers := bufio.NewReader(conn)
 		for i, want := range bodies {
-			response := must(http.ReadResponse(answers, nil))
+			response, err := http.ReadResponse(answers, nil)
+			if err != nil {
+				t.Fatalf("in pieces of %d, request %d: %v", size, i, err)
+			}
 			if got := must(io.ReadAll(response.Body)); string(got) != want {
 				t.Errorf("in pieces of %d, request %d had the body %q", size, i, got)
 			}
