@@ -75,7 +75,7 @@ func TestCheckAndHealthcheck(t *testing.T) {
 	down := s.with("store=redis://user:" + secret + "@" + testserver.Address(t))
 	expectIn(t, down.run(1, "check"), "refused")
 	c := down.launch()
-	probe := setup{t, s.dir, []string{"listen=" + c.address}}
+	probe := setup{t: t, dir: s.dir, settings: []string{"listen=" + c.address}}
 	probe.run(0, "healthcheck")
 	probe.run(1, "healthcheck", "--ready")
 	c.kill()

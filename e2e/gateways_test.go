@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"cmp"
 	"encoding/base64"
 	"fmt"
 	"html"
@@ -22,6 +21,7 @@ import (
 type site struct {
 	t            *testing.T
 	dir, address string
+	source       string // the source tree whose deploy/ folder the gateway's file comes from
 	gateway      *testserver.Process
 	sidecar      *sidecar
 	redis        *testserver.Redis
@@ -46,11 +46,7 @@ var gateways = map[string]func(*site) *exec.Cmd{
 		return cmd
 	},
 	"traefik": func(s *site) *exec.Cmd {
-		path, err := exec.LookPath(cmp.Or(os.Getenv("TRAEFIK_BIN"), "traefik"))
-		if err != nil {
-			s.t.Skip("TRAEFIK WAS NOT TESTED: put traefik on PATH, or set TRAEFIK_BIN")
-		}
-		return exec.Command(path, "--entryPoints.web.address="+s.address, "--providers.file.filename="+s.deploy("traefik-dynamic.yaml"),
+		return exec.Command(testserver.Program(s.t, "traefik"), "--entryPoints.web.address="+s.address, "--providers.file.filename="+s.deploy("traefik-dynamic.yaml"),
 			"--global.checkNewVersion=false", "--global.sendAnonymousUsage=false", "--accessLog=true",
 			// As behind a load balancer, so that only the shipped file keeps a client's X-Forwarded headers out.
 			"--entryPoints.web.forwardedHeaders.insecure=true")
@@ -63,11 +59,11 @@ func (s *site) deploy(name string) string {
 		"listen 8080", "listen "+s.address, ":8080 {", "http://"+s.address+" {\nbind 127.0.0.1",
 		"127.0.0.1:8000", s.app.Listener.Addr().String(),
 		"127.0.0.1:9180", s.sidecar.address, "/var/log/nginx", s.dir,
-	).Replace(string(must(os.ReadFile("../deploy/"+name)))))
+	).Replace(string(must(os.ReadFile(filepath.Join(s.source, "deploy", name))))))
 }
 
-func startSite(t *testing.T, gateway string, settings ...string) *site {
-	s := &site{t: t, dir: t.TempDir(), address: testserver.Address(t), redis: testserver.StartRedis(t)}
+func startSite(t *testing.T, gateway, source string, settings ...string) *site {
+	s := &site{t: t, source: source, dir: t.TempDir(), address: testserver.Address(t), redis: testserver.StartRedis(t)}
 	s.sidecar = newSetup(t, "store="+s.redis.URL()).with(settings...).start()
 	s.app = httptest.NewServer(s)
 	t.Cleanup(s.app.Close)
@@ -83,7 +79,7 @@ func behindEveryGateway(t *testing.T, test func(*testing.T, *site), settings ...
 	for name := range gateways {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			test(t, startSite(t, name, settings...))
+			test(t, startSite(t, name, "..", settings...))
 		})
 	}
 }
@@ -223,7 +219,7 @@ func TestFaultsRefuseAndLogNoToken(t *testing.T) {
 
 func TestAnInternalRedirectInNginxIsOneUse(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, "nginx")
+	s := startSite(t, "nginx", "..")
 	link := "/accel?token=" + newToken()
 	expect(t, "body", s.get(link).body, "the application at /file")
 	expect(t, "times that nginx asked", s.sidecar.metric(`verifications_total.*"ok"`), 2)

@@ -28,14 +28,12 @@ func (c *sidecar) reload() (log string) {
 
 func withFile(t *testing.T, yaml string) (s setup, rewrite func(string)) {
 	path := writeFile(t, filepath.Join(t.TempDir(), "config.yaml"), yaml)
-	return setup{t, t.TempDir(), []string{"config=" + path, "store_timeout=10s"}}, func(yaml string) { writeFile(t, path, yaml) }
+	return setup{t: t, dir: t.TempDir(), settings: []string{"config=" + path, "store_timeout=10s"}}, func(yaml string) { writeFile(t, path, yaml) }
 }
 
 func TestRotatingTheSecretUnderLoad(t *testing.T) {
 	t.Parallel()
-	for name, store := range map[string]func(testing.TB) string{
-		"redis": func(t testing.TB) string { return testserver.StartRedis(t).URL() }, "sqlite": databases["sqlite"], "postgres": databases["postgres"],
-	} {
+	for name, store := range stores {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			secretFile := writeFile(t, filepath.Join(t.TempDir(), "secret"), secret)

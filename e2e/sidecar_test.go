@@ -3,6 +3,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"flag"
 	"fmt"
@@ -96,11 +97,12 @@ type setup struct {
 	t        testing.TB
 	dir      string
 	settings []string
+	binary   string // an earlier release's program; unset, it is today's
 }
 
 func newSetup(t testing.TB, settings ...string) setup {
 	// A busy test machine is no store fault.
-	return setup{t, t.TempDir(), append([]string{"secret=" + secret, "store_timeout=10s"}, settings...)}
+	return setup{t: t, dir: t.TempDir(), settings: append([]string{"secret=" + secret, "store_timeout=10s"}, settings...)}
 }
 
 func (s setup) with(settings ...string) setup {
@@ -109,7 +111,7 @@ func (s setup) with(settings ...string) setup {
 }
 
 func (s setup) command(args ...string) *exec.Cmd {
-	cmd := exec.Command(program(), args...)
+	cmd := exec.Command(cmp.Or(s.binary, program()), args...)
 	cmd.Dir, cmd.Env = s.dir, []string{"TMPDIR=" + s.dir, "GORACE=halt_on_error=1 atexit_sleep_ms=0"}
 	for _, setting := range s.settings {
 		key, value, _ := strings.Cut(setting, "=")
@@ -213,7 +215,7 @@ func newToken() string { return tokenFor(`{"user_id":123,"nonce":"` + rand.Text(
 
 func tokenFor(payload string) string { return must(signer.Sign(payload, time.Now())) }
 
-// python runs a script of testdata, with the first Python that has Django and its Redis client.
+// python runs a script of testdata, with PYTHON_BIN or else the first Python that has the libraries.
 func python(t testing.TB, script string, args ...string) string {
 	t.Helper()
 	if pythonPath() == "" {
@@ -230,7 +232,11 @@ func python(t testing.TB, script string, args ...string) string {
 }
 
 var pythonPath = sync.OnceValue(func() string {
-	for _, path := range []string{"/usr/bin/python3", "python3"} {
+	candidates := []string{"/usr/bin/python3", "python3"}
+	if chosen := os.Getenv("PYTHON_BIN"); chosen != "" {
+		candidates = []string{chosen}
+	}
+	for _, path := range candidates {
 		if exec.Command(path, "-c", "import django, django_redis, psycopg2, itsdangerous, jwt").Run() == nil {
 			return path
 		}

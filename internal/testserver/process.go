@@ -3,11 +3,13 @@ package testserver
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -23,9 +25,11 @@ func Missing(t testing.TB, what string) {
 	t.Skipf("%s is not installed", what)
 }
 
-// Program finds a program on PATH, or where Debian keeps servers.
+// Program finds a program on PATH, or where Debian keeps servers. A variable such as
+// REDIS_SERVER_BIN or TRAEFIK_BIN names another build to test instead.
 func Program(t testing.TB, name string) string {
 	t.Helper()
+	name = cmp.Or(os.Getenv(strings.ToUpper(strings.ReplaceAll(name, "-", "_"))+"_BIN"), name)
 	for _, candidate := range []string{name, "/usr/sbin/" + name} {
 		if path, err := exec.LookPath(candidate); err == nil {
 			return path
