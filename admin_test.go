@@ -10,19 +10,18 @@ import (
 
 	"github.com/google/uuid"
 
-	"oncegate/internal/admin"
-	"oncegate/internal/answer"
+	"oncegate/internal/decision"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
 
 const withAdmin = "admin_token: an-admin-token-of-some-length\n"
 
-func (g *gate) admin(line, body string) *httptest.ResponseRecorder {
+func (g *testGate) admin(line, body string) *httptest.ResponseRecorder {
 	return call{line, []string{"Authorization: Bearer an-admin-token-of-some-length"}, body}.send(g, "")
 }
 
-func (g *gate) issueFor(t *testing.T, body string) (token admin.Issued) {
+func (g *testGate) issueFor(t *testing.T, body string) (token decision.Issued) {
 	t.Helper()
 	w := g.admin("POST /admin/tokens/default", body)
 	if err := json.Unmarshal(w.Body.Bytes(), &token); err != nil || w.Code != 201 {
@@ -31,7 +30,7 @@ func (g *gate) issueFor(t *testing.T, body string) (token admin.Issued) {
 	return token
 }
 
-func (g *gate) revoke(t *testing.T, body string) {
+func (g *testGate) revoke(t *testing.T, body string) {
 	t.Helper()
 	if w := g.admin("POST /admin/revoke/default", body); w.Code != 204 {
 		t.Fatalf("revoking %s: %d %s", body, w.Code, w.Body)
@@ -42,37 +41,37 @@ func TestStoreObeysRevocations(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(withAdmin+"clock_skew: 1s"), start("clock_skew: 1s\nsecret: newer\nfallback_secrets: "+testSecret)
 		operator, unrelated := a.gate, start("salt: other")
-		issue := func(subject string) admin.Issued { return operator.issueFor(t, `{"subject":"`+subject+`"}`) }
-		check := func(what string, token admin.Issued, want answer.Result) {
+		issue := func(subject string) decision.Issued { return operator.issueFor(t, `{"subject":"`+subject+`"}`) }
+		check := func(what string, token decision.Issued, want decision.Result) {
 			t.Helper()
 			expect(t, what+", peeked at", b.peek(token.Token), want)
-			expect(t, what, b.spend(token.Token), want)
+			expect(t, what, b.use(token.Token), want)
 		}
-		check("before any", issue("1"), answer.OK)
+		check("before any", issue("1"), decision.OK)
 
 		byToken, byID, spared := issue("1"), issue("1"), issue("1")
 		operator.revoke(t, `{"token":"`+byToken.Token+`"}`)
 		operator.revoke(t, `{"token_id":"`+strings.ToUpper(byID.TokenID)+`"}`)
-		check("by token", byToken, answer.Revoked)
-		check("by token, again", byToken, answer.Revoked)
-		check("by id", byID, answer.Revoked)
-		check("another of that subject", spared, answer.OK)
+		check("by token", byToken, decision.Revoked)
+		check("by token, again", byToken, decision.Revoked)
+		check("by id", byID, decision.Revoked)
+		check("another of that subject", spared, decision.OK)
 
 		theirs, others, old := issue("7"), issue("77"), issue("8")
 		a.now = func() time.Time { return time.Now().Add(time.Second) }
 		ahead := issue("7")
 		a.now = time.Now
 		operator.revoke(t, `{"subject":7}`)
-		check("by subject", theirs, answer.Revoked)
-		check("from a clock that is ahead", ahead, answer.Revoked)
-		check("of another subject", others, answer.OK)
-		check("issued straight afterwards", issue("7"), answer.OK)
+		check("by subject", theirs, decision.Revoked)
+		check("from a clock that is ahead", ahead, decision.Revoked)
+		check("of another subject", others, decision.OK)
+		check("issued straight afterwards", issue("7"), decision.OK)
 
 		other := unrelated.fresh()
 		operator.revoke(t, `{"all":true}`)
-		check("all", old, answer.Revoked)
-		check("issued straight afterwards", issue("8"), answer.OK)
-		expect(t, "of another policy", unrelated.spend(other), answer.OK)
+		check("all", old, decision.Revoked)
+		check("issued straight afterwards", issue("8"), decision.OK)
+		expect(t, "of another policy", unrelated.use(other), decision.OK)
 	})
 }
 
@@ -84,7 +83,7 @@ func TestStoreRevivesNoRevokedTokenWhenMaxAgeIsRaised(t *testing.T) {
 		short.gate.revoke(t, `{"token":"`+token+`"}`)
 		short.now = time.Now
 		short.gate.revoke(t, `{"subject":"someone else","wait":false}`) // which folds the first away
-		expect(t, "under a longer max_age", start("max_age: 1h").spend(token), answer.StateLost)
+		expect(t, "under a longer max_age", start("max_age: 1h").use(token), decision.StateLost)
 	})
 }
 
@@ -94,37 +93,37 @@ func TestALossBringsNoRevokedTokenBack(t *testing.T) {
 	token := g.issueFor(t, `{"subject":"1"}`).Token
 	g.revoke(t, `{"token":"`+token+`"}`)
 	w.FlushAll()
-	expect(t, "after a flush", g.policies[defaultPolicy].spend(token), answer.StateLost)
+	expect(t, "after a flush", g.byDefault().use(token), decision.StateLost)
 }
 
 func TestRegistry(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start(withAdmin + "mode: registry")
 		g := p.gate
-		signed := func(payload string) string { return must(p.format.Sign(payload, time.Now().Add(-time.Minute))) }
-		nonceIn := func(token admin.Issued) string { return must(nonceOf(must(p.format.Verify(token.Token)))) }
+		signed := func(payload string) string { return must(p.Format.Sign(payload, time.Now().Add(-time.Minute))) }
+		nonceIn := func(token decision.Issued) string { return must(nonceOf(must(p.Format.Verify(token.Token)))) }
 
 		token := g.issueFor(t, `{"subject":"o'hara é"}`)
 		twin := signed(`"` + strings.ToUpper(strings.ReplaceAll(nonceIn(token), "-", "")) + `"`)
 		for _, route := range []string{"/peek", "/verify"} {
 			expectIn(t, get(route+"?token={T}").send(g, token.Token).Body.String(), `"subject":"o'hara é","payload":"`+nonceIn(token))
 		}
-		expect(t, "the same nonce, signed again", p.spend(twin), answer.Replayed)
-		expect(t, "and peeked at", p.peek(twin), answer.Replayed)
+		expect(t, "the same nonce, signed again", p.use(twin), decision.Replayed)
+		expect(t, "and peeked at", p.peek(twin), decision.Replayed)
 
 		token = g.issueFor(t, `{"payload":{"user_id":5,"file":"a.pdf"}}`)
 		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"subject":"5"`, `"file":"a.pdf"`)
 
 		token = g.issueFor(t, `{"subject":5}`)
 		g.revoke(t, `{"token":"`+token.Token+`"}`)
-		expect(t, "a revoked nonce, signed again", p.spend(signed(`"`+nonceIn(token)+`"`)), answer.Revoked)
+		expect(t, "a revoked nonce, signed again", p.use(signed(`"`+nonceIn(token)+`"`)), decision.Revoked)
 		expect(t, "the row of a revoked token stays unused", start("mode: registry\nsalt: b").peek(
-			must(must(signing.New(signing.Options{Secrets: []string{testSecret}, Salt: "b"})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), answer.OK)
+			must(must(signing.New(signing.Options{Secrets: []string{testSecret}, Salt: "b"})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), decision.OK)
 
-		expect(t, "no row", p.spend(signed(`"`+uuid.NewString()+`"`)), answer.Unknown)
-		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), answer.Unknown)
+		expect(t, "no row", p.use(signed(`"`+uuid.NewString()+`"`)), decision.Unknown)
+		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), decision.Unknown)
 		for _, payload := range []string{`"abc"`, `"\u0000"`, `1`, `null`, `[]`, `{"user_id":1}`, `{"nonce":"' OR 1=1 --"}`} {
-			expect(t, payload, p.spend(signed(payload)), answer.BadPayload)
+			expect(t, payload, p.use(signed(payload)), decision.BadPayload)
 		}
 		expect(t, "a subject that cannot be stored", g.admin("POST /admin/tokens/default", `{"subject":"\u0000"}`).Code, 422)
 	})
@@ -134,16 +133,16 @@ func TestCleanUpKeepsTheRowOfATokenThatCouldPass(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start("mode: registry\nhistory: 1h")
 		spent, unspent := p.fresh(), p.fresh()
-		expect(t, "first use", p.spend(spent), answer.OK)
+		expect(t, "first use", p.use(spent), decision.OK)
 		cleanAfter := func(d time.Duration) int64 {
 			p.now = func() time.Time { return time.Now().Add(d) }
 			defer func() { p.now = time.Now }()
-			return must(p.gate.purge(t.Context(), p.policy))
+			return must(p.Purge(t.Context()))
 		}
 		expect(t, "rows deleted within history", cleanAfter(90*time.Minute), 0)
-		expect(t, "the unspent token", p.peek(unspent), answer.OK)
+		expect(t, "the unspent token", p.peek(unspent), decision.OK)
 		expect(t, "rows deleted after it", cleanAfter(91*time.Minute), 3)
-		expect(t, "the spent token", p.spend(spent), answer.Unknown)
+		expect(t, "the spent token", p.use(spent), decision.Unknown)
 	})
 }
 
@@ -151,13 +150,13 @@ func TestHistory(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start(withAdmin)
 		g, base := p.gate, time.Now().Truncate(time.Second)
-		var tokens []admin.Issued
+		var tokens []decision.Issued
 		for i := range 7 {
 			p.now = func() time.Time { return base.Add(time.Duration(i/3) * time.Second) } // some in one instant
 			tokens = append(tokens, g.issueFor(t, `{"subject":"a b"}`))
-			p.spend(tokens[i].Token)
-			p.spend(tokens[i].Token)
-			p.spend(g.issueFor(t, `{"subject":"other"}`).Token)
+			p.use(tokens[i].Token)
+			p.use(tokens[i].Token)
+			p.use(g.issueFor(t, `{"subject":"other"}`).Token)
 		}
 		var page struct {
 			Uses []store.Use
@@ -223,9 +222,9 @@ func TestWrongAdminCalls(t *testing.T) {
 func TestRevokingAnIDCoversATokenDatedAhead(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate(withAdmin)
-	p := g.policies[defaultPolicy]
+	p := g.byDefault()
 	token := p.aged(-time.Minute)
-	g.revoke(t, `{"token_id":"`+must(p.read(token)).ID+`"}`)
+	g.revoke(t, `{"token_id":"`+must(signing.Read(p.Format, token)).ID+`"}`)
 	w.wait(time.Minute)
-	expect(t, "once it is valid", p.spend(token), answer.Revoked)
+	expect(t, "once it is valid", p.use(token), decision.Revoked)
 }

@@ -7,100 +7,99 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/google/uuid"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
 
-// blacklist is what a store must do for a token. An error means that it cannot be sure.
+// blacklist is all that the decision needs of a store. It holds a marker for each token that was spent.
 type blacklist interface {
-	// Claim records the use of a token unless there is one already, in one atomic step.
+	// Claim writes a token's marker unless it has one, in one atomic step. An error means that the store cannot be sure.
 	Claim(context.Context, store.Claim) (store.Outcome, error)
-	// Revoke holds on every sidecar from the next claim on.
-	Revoke(context.Context, store.Revocation) error
 }
 
-// claim describes the marker that would spend a token.
-func (p *policy) claim(token signing.Token, req request, now time.Time) (store.Claim, error) {
-	var subject, nonce string
-	var err error
-	if p.store.Registry {
-		nonce, err = nonceOf(token) // and the row says whose it is
-	} else {
-		subject = token.Subject(p.subjectField)
+// claimFor describes the marker that would spend a token.
+func (p *policy) claimFor(token signing.Token, req decision.Request, now time.Time) (c store.Claim, err error) {
+	// Several policies may accept one token. Its marker must last until the last of them stops, on any clock.
+	longest := p.longest[token.Signer]
+	issuedAt := token.Issued(longest.maxAge)
+	ttl := max(p.MaxAge, issuedAt.Add(longest.total()).Sub(now))
+	c = store.Claim{
+		Policy: p.Name, TokenID: token.ID, Key: p.Store.KeyPrefix + token.ID, Signer: token.Signer, IssuedAt: issuedAt,
+		Attempt: attempt(req.GatewayID), Now: now, TTL: (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
+		MaxAge: longest.maxAge, ClockSkew: longest.clockSkew, IgnoreFence: p.IgnoreFence, Peek: req.Peek,
 	}
-	reach := p.reaches[token.Signer]
-	issuedAt := token.Issued(reach.maxAge) // the same under every policy
-	// max_age, or longer if the marker would die while any policy, on any clock, still accepts the token.
-	ttl := max(p.maxAge, issuedAt.Add(reach.span()).Sub(now))
-	return store.Claim{
-		Policy:     p.name,
-		TokenID:    token.ID,
-		Key:        p.store.KeyPrefix + token.ID,
-		Signer:     token.Signer,
-		Subject:    subject,
-		Nonce:      nonce,
-		IssuedAt:   issuedAt,
-		Attempt:    attempt(req.gatewayID),
-		Now:        now,
-		TTL:        (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
-		MaxAge:     reach.maxAge,
-		ClockSkew:  reach.clockSkew,
-		IgnoreLoss: p.ignoreLoss,
-		Peek:       req.peek,
-	}, err
+	if p.Store.Registry { // The registry's row says whose token it is.
+		c.Nonce, err = nonceOf(token)
+	} else {
+		c.Subject = token.Subject(p.SubjectField)
+	}
+	return c, err
 }
 
-// use spends a token's first use or, where the policy allows more, a later one.
-func (p *policy) use(ctx context.Context, claim store.Claim) (store.Outcome, error) {
+// spend claims a token's first use. If that is gone, reuse_window or max_uses may still let the token pass.
+func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, error) {
 	first, err := p.blacklist.Claim(ctx, claim)
 	switch {
 	case err != nil || !first.Reusable:
 		return first, err
-	case p.reuseWindow > 0 && claim.Now.Sub(first.FirstUse) <= p.reuseWindow:
+	case p.ReuseWindow > 0 && claim.Now.Sub(first.FirstUse) <= p.ReuseWindow:
 		return store.Outcome{State: store.Fresh, Subject: first.Subject}, nil
-	case p.maxUses == 1:
+	case p.MaxUses == 1:
 		return first, nil
 	}
-	claim.Key, claim.Further = claim.Key+":uses", p.maxUses-1
-	later, err := p.blacklist.Claim(ctx, claim)
-	later.FirstUse = first.FirstUse
-	return later, err
+	claim.Key, claim.ExtraUses = claim.Key+":uses", p.MaxUses-1
+	extra, err := p.blacklist.Claim(ctx, claim)
+	extra.FirstUse = first.FirstUse
+	return extra, err
 }
 
-// reach is the most that any policy allows the tokens of one signing key.
-type reach struct{ maxAge, clockSkew time.Duration }
-
-// span is how long after its time of issue a token may pass, on any clock.
-func (r reach) span() time.Duration { return r.maxAge + r.clockSkew }
-
-func reaches(policies []*policyConfig) map[string]reach {
-	longest := map[string]reach{}
-	for _, p := range policies {
-		for _, signer := range p.format.Signers() {
-			longest[signer] = longest[signer].or(reach{p.maxAge, p.clockSkew})
-		}
-	}
-	return longest
-}
-
-func (r reach) or(other reach) reach {
-	return reach{max(r.maxAge, other.maxAge), max(r.clockSkew, other.clockSkew)}
-}
-
-// longestReach covers every token that the policy accepts.
-func (p *policy) longestReach() (longest reach) {
-	for _, signer := range p.format.Signers() {
-		longest = longest.or(p.reaches[signer])
-	}
-	return longest
-}
-
-// attempt is new for every request, except that a gateway's repeats of one request share
-// it, on every sidecar.
+// attempt identifies a request in its marker. nginx and Caddy may ask twice about one request,
+// so the gateway's request id gives the same attempt each time, on every sidecar.
 func attempt(gatewayID string) uint64 {
 	if gatewayID == "" {
 		return rand.Uint64() //nolint:gosec // No client sees or chooses it.
 	}
 	sum := sha256.Sum256([]byte(gatewayID))
 	return binary.BigEndian.Uint64(sum[:])
+}
+
+// nonceOf reads a registry token's payload, which is a UUID or has one as its nonce field.
+func nonceOf(token signing.Token) (string, error) {
+	nonce, err := uuid.Parse(token.Subject("nonce"))
+	if err != nil {
+		return "", signing.ErrBadPayload
+	}
+	return nonce.String(), nil
+}
+
+// lifetime is how long after its time of issue a token may pass.
+type lifetime struct{ maxAge, clockSkew time.Duration }
+
+func (l lifetime) total() time.Duration { return l.maxAge + l.clockSkew }
+
+func longer(a, b lifetime) lifetime {
+	return lifetime{max(a.maxAge, b.maxAge), max(a.clockSkew, b.clockSkew)}
+}
+
+// longestLifetimes finds, for each signing key, the longest lifetime of any policy that accepts its tokens.
+func longestLifetimes(policies []*settings.Policy) map[string]lifetime {
+	longest := map[string]lifetime{}
+	for _, p := range policies {
+		for _, signer := range p.Format.Signers() {
+			longest[signer] = longer(longest[signer], lifetime{p.MaxAge, p.ClockSkew})
+		}
+	}
+	return longest
+}
+
+// longestLifetime covers every token that the policy accepts, whichever of its keys signed it.
+func (p *policy) longestLifetime() (longest lifetime) {
+	for _, signer := range p.Format.Signers() {
+		longest = longer(longest, p.longest[signer])
+	}
+	return longest
 }

@@ -12,8 +12,7 @@ import (
 
 	"github.com/alicebob/miniredis/v2"
 
-	"oncegate/internal/answer"
-	"oncegate/internal/signing"
+	"oncegate/internal/decision"
 	"oncegate/internal/testserver"
 )
 
@@ -39,8 +38,8 @@ func miniredisInRealTime(t *testing.T) string {
 
 // sidecar is the default policy of one gate.
 type sidecar struct {
-	*policy
-	gate *gate
+	*manager
+	gate *testGate
 }
 
 // storeTest gets a function that starts one more sidecar on the store.
@@ -67,8 +66,8 @@ func onStores(t *testing.T, test storeTest, names ...string) {
 				if mode != "" {
 					yaml += "\nmode: " + mode
 				}
-				g := openGate(t, url, yaml)
-				return sidecar{g.policies[defaultPolicy], g}
+				g := startGate(t, url, yaml)
+				return sidecar{g.byDefault(), g}
 			})
 		})
 	}
@@ -78,28 +77,28 @@ func TestStoreSpendsOnceAndPeeksFreely(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		token := a.fresh()
-		expect(t, "ping", a.watched.Ping(t.Context()), nil)
-		expect(t, "peek", a.peek(token), answer.OK)
+		expect(t, "ping", a.store.Ping(t.Context()), nil)
+		expect(t, "peek", a.peek(token), decision.OK)
 		before := time.Now().Truncate(time.Millisecond)
-		expect(t, "first use", b.spend(token), answer.OK)
+		expect(t, "first use", b.use(token), decision.OK)
 		after := time.Now()
-		expect(t, "peek afterwards", a.peek(token), answer.Replayed)
-		v := a.verify(request{token: token, maxPayload: signing.MaxPayload})
-		if v.Result != answer.Replayed || v.FirstUse.Before(before) || v.FirstUse.After(after) {
+		expect(t, "peek afterwards", a.peek(token), decision.Replayed)
+		v := a.Verify(decision.Request{Token: token})
+		if v.Result != decision.Replayed || v.FirstUse.Before(before) || v.FirstUse.After(after) {
 			t.Errorf("second use: %v, first used at %v", v.Result, v.FirstUse)
 		}
-		expect(t, "on a new sidecar", start("").spend(token), answer.Replayed)
-		expect(t, "another token", a.spend(a.fresh()), answer.OK)
+		expect(t, "on a new sidecar", start("").use(token), decision.Replayed)
+		expect(t, "another token", a.use(a.fresh()), decision.OK)
 	})
 }
 
 // race sends one token many times at once, and counts the results.
-func race(token string, requests int, sidecars ...sidecar) (counts [answer.Count]int) {
+func race(token string, requests int, sidecars ...sidecar) (counts [decision.ResultCount]int) {
 	var group sync.WaitGroup
 	var mu sync.Mutex
 	for i := range requests {
 		group.Go(func() {
-			got := sidecars[i%len(sidecars)].spend(token)
+			got := sidecars[i%len(sidecars)].use(token)
 			mu.Lock()
 			defer mu.Unlock()
 			counts[got]++
@@ -113,7 +112,7 @@ func TestStoreLetsOneOfARacePass(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		for range 10 {
-			expect(t, "results", race(a.fresh(), 64, a, b), [answer.Count]int{answer.OK: 1, answer.Replayed: 63})
+			expect(t, "results", race(a.fresh(), 64, a, b), [decision.ResultCount]int{decision.OK: 1, decision.Replayed: 63})
 		}
 	})
 }
@@ -122,14 +121,14 @@ func TestStoreTakesAGatewaysRepeatsForOneUse(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		token := a.fresh()
-		ask := func(p sidecar, id string) answer.Result {
-			return p.verify(request{token: token, gatewayID: id, maxPayload: signing.MaxPayload}).Result
+		ask := func(p sidecar, id string) decision.Result {
+			return p.Verify(decision.Request{Token: token, GatewayID: id}).Result
 		}
-		expect(t, "first use", ask(a, "one"), answer.OK)
-		expect(t, "its repeat, on another sidecar", ask(b, "one"), answer.OK)
-		expect(t, "another request", ask(a, "two"), answer.Replayed)
-		expect(t, "that one's repeat", ask(a, "two"), answer.Replayed)
-		expect(t, "a request with no id", ask(a, ""), answer.Replayed)
+		expect(t, "first use", ask(a, "one"), decision.OK)
+		expect(t, "its repeat, on another sidecar", ask(b, "one"), decision.OK)
+		expect(t, "another request", ask(a, "two"), decision.Replayed)
+		expect(t, "that one's repeat", ask(a, "two"), decision.Replayed)
+		expect(t, "a request with no id", ask(a, ""), decision.Replayed)
 	})
 }
 
@@ -140,12 +139,12 @@ func TestStoreTakesAnySubject(t *testing.T) {
 		for range 100 { // too long for an index
 			subject += rand.Text()
 		}
-		if !p.store.Registry {
+		if !p.Store.Registry {
 			subject += `\u0000`
 		}
-		token := must(p.issue(t.Context(), `{"user_id":"`+subject+`"}`)).Token
-		expect(t, "first use", p.spend(token), answer.OK)
-		expect(t, "second use", p.spend(token), answer.Replayed)
+		token := must(p.Issue(t.Context(), `{"user_id":"`+subject+`"}`)).Token
+		expect(t, "first use", p.use(token), decision.OK)
+		expect(t, "second use", p.use(token), decision.Replayed)
 	})
 }
 
@@ -153,25 +152,25 @@ func TestStoreRevivesNothingWhenMaxAgeIsRaised(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		// A rolling deployment: the old sidecar still spends tokens after the new one has started.
 		old, raised, unrelated := start("max_age: 2s\nclock_skew: 0\nhistory: 0"), start("max_age: 1h"), start("salt: other")
-		expect(t, "the new sidecar", raised.spend(raised.fresh()), answer.OK)
-		expect(t, "the old one", old.watched.Ping(t.Context()), nil)
+		expect(t, "the new sidecar", raised.use(raised.fresh()), decision.OK)
+		expect(t, "the old one", old.store.Ping(t.Context()), nil)
 		token := old.fresh()
-		expect(t, "first use", old.spend(token), answer.OK)
-		expect(t, "at once", raised.spend(token), answer.Replayed)
+		expect(t, "first use", old.use(token), decision.OK)
+		expect(t, "at once", raised.use(token), decision.Replayed)
 		testserver.Eventually(t, "the marker to go", func() bool {
-			if old.watched.Ledger != nil {
-				must(old.watched.Ledger.Clean(t.Context(), old.retention()))
+			if old.store.Ledger != nil {
+				must(old.store.Ledger.Clean(t.Context(), old.retention()))
 			}
-			return raised.peek(token) != answer.Replayed
+			return raised.peek(token) != decision.Replayed
 		})
-		refusal := map[bool]answer.Result{false: answer.StateLost, true: answer.Unknown}[old.store.Registry]
-		expect(t, "once the marker is gone", raised.spend(token), refusal)
-		expect(t, "again", raised.spend(token), refusal)
-		expect(t, "after a restart", start("max_age: 1h\non_loss: allow").spend(token), refusal)
-		expect(t, "an old token of another key", unrelated.spend(unrelated.aged(time.Minute)), answer.OK)
+		refusal := map[bool]decision.Result{false: decision.StateLost, true: decision.Unknown}[old.Store.Registry]
+		expect(t, "once the marker is gone", raised.use(token), refusal)
+		expect(t, "again", raised.use(token), refusal)
+		expect(t, "after a restart", start("max_age: 1h\non_loss: allow").use(token), refusal)
+		expect(t, "an old token of another key", unrelated.use(unrelated.aged(time.Minute)), decision.OK)
 
 		later := raised.fresh()
 		time.Sleep(2100 * time.Millisecond)
-		expect(t, "a later token, which has the whole new max_age", raised.spend(later), answer.OK)
+		expect(t, "a later token, which has the whole new max_age", raised.use(later), decision.OK)
 	})
 }

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/answer"
+	"oncegate/internal/decision"
 	"oncegate/internal/testserver"
 )
 
@@ -25,33 +25,33 @@ func seeded(stream uint64) *rand.Rand {
 	return rand.New(rand.NewPCG(*chaosSeed, stream)) //nolint:gosec // Seeded on purpose.
 }
 
-// history is every token that was admin.Issued, and every answer.
+// history is every token that was issued, and every answer.
 type history struct {
 	mu      sync.Mutex
 	tokens  []string
 	passes  map[string]int
-	results map[answer.Result]int
+	results map[decision.Result]int
 
 	requests, passed atomic.Int64
 }
 
 // next is a new token, or one that was tried a moment or a good while ago.
-func (h *history) next(random *rand.Rand, p *policy) string {
+func (h *history) next(random *rand.Rand, p *manager) string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(h.tokens) == 0 || random.IntN(5) < 2 {
-		h.tokens = append(h.tokens, p.aged(-time.Duration(random.IntN(2))*p.clockSkew))
+		h.tokens = append(h.tokens, p.aged(-time.Duration(random.IntN(2))*p.ClockSkew))
 		return h.tokens[len(h.tokens)-1]
 	}
 	back := random.IntN(min(len(h.tokens), 1<<random.IntN(18)))
 	return h.tokens[len(h.tokens)-1-back]
 }
 
-func (h *history) add(token string, r answer.Result) {
+func (h *history) add(token string, r decision.Result) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.requests.Add(1)
-	if h.results[r]++; r == answer.OK {
+	if h.results[r]++; r == decision.OK {
 		h.passes[token]++
 		h.passed.Add(1)
 	}
@@ -66,30 +66,30 @@ func TestChaos(t *testing.T) {
 	defer group.Wait()
 	defer stop()
 
-	var sidecars [3]atomic.Pointer[policy]
+	var sidecars [3]atomic.Pointer[manager]
 	var kill [len(sidecars)]func()
 	stateDirs := t.TempDir()
 	startSidecar := func(i int) {
-		g := openGate(t, "redis://"+proxy.Address, "clock_skew: 1s\nstore_timeout: 1s\nstate_dir: "+filepath.Join(stateDirs, strconv.Itoa(i)))
-		p := g.policies[defaultPolicy]
+		g := startGate(t, "redis://"+proxy.Address, "clock_skew: 1s\nstore_timeout: 1s\nstate_dir: "+filepath.Join(stateDirs, strconv.Itoa(i)))
+		p := g.byDefault()
 		running, end := context.WithCancel(ctx)
-		group.Go(func() { p.watched.Watch(running) })
+		group.Go(func() { p.store.Watch(running) })
 		sidecars[i].Store(p)
-		kill[i] = func() { end(); g.close() }
+		kill[i] = func() { end(); g.Close() }
 	}
 	for i := range sidecars {
 		startSidecar(i)
-		testserver.Eventually(t, "the sidecar", func() bool { return sidecars[i].Load().watched.Ping(ctx) == nil })
+		testserver.Eventually(t, "the sidecar", func() bool { return sidecars[i].Load().store.Ping(ctx) == nil })
 	}
 
-	h := &history{passes: map[string]int{}, results: map[answer.Result]int{}}
+	h := &history{passes: map[string]int{}, results: map[decision.Result]int{}}
 	for client := range uint64(16) {
 		group.Go(func() {
 			for random := seeded(1 + client); ctx.Err() == nil; {
 				p := sidecars[random.IntN(len(sidecars))].Load()
 				token := h.next(random, p)
-				got := p.spend(token)
-				if h.add(token, got); got != answer.OK && got != answer.Replayed {
+				got := p.use(token)
+				if h.add(token, got); got != decision.OK && got != decision.Replayed {
 					time.Sleep(10 * time.Millisecond) // or the refusals would be most of the history
 				}
 			}
@@ -143,5 +143,5 @@ func TestChaos(t *testing.T) {
 	}
 	t.Logf("seed %d: %d requests, %d faults, results %v", *chaosSeed, h.requests.Load(), count, h.results)
 	expect(t, "tokens that passed twice", twice, 0)
-	expect(t, "the fence refused some", h.results[answer.StateLost] > 0, true)
+	expect(t, "the fence refused some", h.results[decision.StateLost] > 0, true)
 }

@@ -1,66 +1,60 @@
 package main
 
 import (
+	"cmp"
 	"errors"
-	"log/slog"
 	"net"
 	"os"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
 
-	"oncegate/internal/httpserver"
 	"oncegate/internal/settings"
-)
-
-const (
-	defaultPolicy  = "default"
-	spendOnConfirm = "confirm"
-	spendOnSubmit  = "submit"
+	"oncegate/internal/web"
+	"oncegate/internal/web/pages"
 )
 
 var adminTokenRule = regexp.MustCompile(`^\S.{14,}\S$`)
 
-type config struct {
-	listen, metricsListen string
-	stateDir              string
-	adminToken            string
-	logLevel              slog.Level
-	logJSON               bool
-	policies              []*policyConfig
-	warnings              []string
-}
-
 // loadConfig returns settings that are valid, or an error that lists every fault.
-func loadConfig(flags *pflag.FlagSet) (*config, error) {
+func loadConfig(flags *pflag.FlagSet) (*settings.Config, error) {
 	report := &settings.Report{}
-	top, policies, err := readSources(flags, report)
+	top, policies, err := readLayers(flags, report)
 	if err != nil {
 		return nil, err
 	}
 	cfg := readServer(top)
 	if policies == nil {
-		policies = []settings.Policy{{Name: defaultPolicy}}
+		policies = []settings.Section{{Name: settings.DefaultPolicy}}
 	} else {
-		readPolicy(top, "", cfg.stateDir) // for the faults in keys that every policy overrides
+		readPolicy(top, "", cfg.StateDir) // This finds the faults in top-level keys that every policy overrides.
 	}
 	for _, named := range policies {
-		cfg.policies = append(cfg.policies, readPolicy(top.For(named), named.Name, cfg.stateDir))
+		cfg.Policies = append(cfg.Policies, readPolicy(top.For(named), named.Name, cfg.StateDir))
 	}
-	if !slices.ContainsFunc(cfg.policies, (*policyConfig).broken) {
-		checkSharing(cfg.policies, report)
+	if !slices.ContainsFunc(cfg.Policies, isBroken) {
+		checkSharing(cfg.Policies, report)
 	}
-	checkIdleKeys(top, policies, cfg.policies)
-	cfg.warnings = report.Warnings
+	checkUnusedKeys(top, policies, cfg.Policies)
+	cfg.Warnings = report.Warnings
 	return cfg, report.Err()
 }
 
-// readSources layers the top-level keys: flags beat the environment, which beats the file.
-func readSources(flags *pflag.FlagSet, report *settings.Report) (settings.Reader, []settings.Policy, error) {
+// loadListen reads only the address, so that healthcheck needs no secret.
+func loadListen(flags *pflag.FlagSet) (string, error) {
+	report := &settings.Report{}
+	top, _, err := readLayers(flags, report)
+	address := readAddress(top, "listen")
+	return address, errors.Join(err, report.Err())
+}
+
+// readLayers layers the top-level keys: flags beat the environment, which beats the file.
+func readLayers(flags *pflag.FlagSet, report *settings.Report) (settings.Reader, []settings.Section, error) {
 	var file settings.File
 	var err error
 	path := os.Getenv(settings.ConfigEnv)
@@ -85,18 +79,18 @@ func readSources(flags *pflag.FlagSet, report *settings.Report) (settings.Reader
 	return settings.NewReader(top, file.Values, flags, report), file.Policies, err
 }
 
-func readServer(r settings.Reader) *config {
-	cfg := &config{
-		listen:        readAddress(r, "listen"),
-		metricsListen: readAddress(r, "metrics_listen"),
-		stateDir:      r.Text("state_dir"),
-		logJSON:       r.Choice("log_format", "text", "json") == "json",
+func readServer(r settings.Reader) *settings.Config {
+	cfg := &settings.Config{
+		Listen:        readAddress(r, "listen"),
+		MetricsListen: readAddress(r, "metrics_listen"),
+		StateDir:      r.Text("state_dir"),
+		LogJSON:       r.Choice("log_format", "text", "json") == "json",
 	}
-	_ = cfg.logLevel.UnmarshalText([]byte(r.Choice("log_level", "debug", "info", "warn", "error"))) // Choice reports it
-	if cfg.adminToken, _ = r.Secret("admin_token"); cfg.adminToken != "" && !adminTokenRule.MatchString(cfg.adminToken) {
+	_ = cfg.LogLevel.UnmarshalText([]byte(r.Choice("log_level", "debug", "info", "warn", "error"))) // Choice reports a fault.
+	if cfg.AdminToken, _ = r.Secret("admin_token"); cfg.AdminToken != "" && !adminTokenRule.MatchString(cfg.AdminToken) {
 		r.Fault("admin_token", "must be 16 or more characters, with no space at either end and no line break")
 	}
-	if cfg.metricsListen == cfg.listen && !strings.HasSuffix(cfg.listen, ":0") {
+	if cfg.MetricsListen == cfg.Listen && !strings.HasSuffix(cfg.Listen, ":0") {
 		r.Fault("metrics_listen", "is the same as listen; remove it to serve /metrics there")
 	}
 	return cfg
@@ -104,7 +98,7 @@ func readServer(r settings.Reader) *config {
 
 func readAddress(r settings.Reader, key string) string {
 	address := r.Text(key)
-	if network, path := httpserver.Split(address); address == "" || network == "unix" && path != "" {
+	if network, path := web.SplitAddress(address); address == "" || network == "unix" && path != "" {
 		return address
 	}
 	_, port, _ := net.SplitHostPort(address)
@@ -114,29 +108,82 @@ func readAddress(r settings.Reader, key string) string {
 	return address
 }
 
+func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
+	p := &settings.Policy{
+		Name:         name,
+		MaxAge:       r.Duration("max_age", time.Second),
+		ClockSkew:    r.Duration("clock_skew", 0),
+		Store:        r.Store(stateDir),
+		StoreTimeout: r.Duration("store_timeout", time.Millisecond),
+		KeepHistory:  r.Duration("history", 0),
+		IgnoreFence:  r.Choice("on_loss", "refuse", "allow") == "allow",
+		TokenFrom:    r.Sources(),
+		SpendOn:      r.Choice("spend_on", "request", settings.SpendOnConfirm, settings.SpendOnSubmit),
+		MaxUses:      r.Number("max_uses", 10000),
+		ReuseWindow:  r.Duration("reuse_window", 0),
+		PathField:    r.Text("path_field"),
+		MethodField:  r.Text("method_field"),
+	}
+	p.Signing.MaxAge = p.MaxAge
+	p.Format = r.Format(&p.Signing)
+	if folder := r.Text("pages_dir"); folder != "" {
+		var err error
+		if p.Pages, err = pages.Load(folder); err != nil {
+			r.Fault("pages_dir", "%v", err)
+		}
+	}
+	if r.IsPolicy() {
+		p.SubjectField = cmp.Or(r.Text("subject_field"), p.Signing.Kind().SubjectField)
+		checkClashes(r, p)
+	}
+	return p
+}
+
+// checkClashes refuses keys of one policy that cannot go together.
+func checkClashes(r settings.Reader, p *settings.Policy) {
+	from := map[string]bool{}
+	for _, source := range p.TokenFrom {
+		from[source.Kind] = true
+	}
+	refuse := func(clashes bool, key, why string) {
+		if clashes {
+			r.Fault(key, "%s", why)
+		}
+	}
+	refuse(len(from) == 0, "token_from", "names no place")
+	refuse(p.MaxUses > 1 && p.Store.Registry, "max_uses", "must be 1 in registry mode, where a row is used or is not")
+	refuse(p.PathField != "" && p.Signing.Text, "path_field", "needs payload: json")
+	refuse(p.MethodField != "" && p.Signing.Text, "method_field", "needs payload: json")
+	refuse(p.PathField != "" && from["path"], "path_field", "cannot go with a path in token_from: a token cannot name a path that holds it")
+	refuse(p.SpendOn == settings.SpendOnConfirm && !from["query"] && !from["path"] && !from["cookie"],
+		"spend_on", "confirm needs a token that a browser sends again: in the query, the path or a cookie")
+}
+
+// isBroken reports a policy with a fault that leaves its key or its store unknown.
+func isBroken(p *settings.Policy) bool {
+	return p.Format == nil || slices.Contains(p.Signing.Secrets, "") || p.Store.Address == nil
+}
+
 // checkSharing refuses two policies of which one would undo the other's promise.
-func checkSharing(policies []*policyConfig, report *settings.Report) {
+func checkSharing(policies []*settings.Policy, report *settings.Report) {
 	for i, a := range policies {
 		for _, b := range policies[:i] {
-			if slices.ContainsFunc(a.format.Signers(), b.accepts) && a.store.Place() != b.store.Place() {
+			acceptedByB := func(signer string) bool { return slices.Contains(b.Format.Signers(), signer) }
+			if slices.ContainsFunc(a.Format.Signers(), acceptedByB) && a.Store.Place != b.Store.Place {
 				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
-					"give each its own salt or key, or both the same store, key_prefix, mode and registry_table", b.name, a.name)
+					"give each its own salt or key, or both the same store, key_prefix, mode and registry_table", b.Name, a.Name)
 			}
-			if a.store.Place() == b.store.Place() && a.store.TrustEmpty != b.store.TrustEmpty {
-				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.name, a.name)
+			if a.Store.Place == b.Store.Place && a.Store.TrustEmpty != b.Store.TrustEmpty {
+				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.Name, a.Name)
 			}
 		}
 	}
 }
 
-func (p *policyConfig) accepts(signer string) bool {
-	return slices.Contains(p.format.Signers(), signer)
-}
-
-// checkIdleKeys names the keys that would have no effect: a policy's own that it does not read,
+// checkUnusedKeys names the keys that would have no effect: a policy's own that it does not read,
 // and top-level ones that no policy reads.
-func checkIdleKeys(top settings.Reader, typed []settings.Policy, policies []*policyConfig) {
-	check := func(reads func(*policyConfig) bool, report func(settings.Reader, string, string, ...any), why string, keys ...string) {
+func checkUnusedKeys(top settings.Reader, typed []settings.Section, policies []*settings.Policy) {
+	check := func(reads func(*settings.Policy) bool, report func(settings.Reader, string, string, ...any), why string, keys ...string) {
 		for i, p := range policies {
 			for _, key := range keys {
 				if r := top.For(typed[i]); !reads(p) && r.Changed(key) && (r.Owns(key) || !slices.ContainsFunc(policies, reads)) {
@@ -149,14 +196,14 @@ func checkIdleKeys(top settings.Reader, typed []settings.Policy, policies []*pol
 		{"secret", "secret_file", "fallback_secrets"}, {"salt"}, {"separator"}, {"key_derivation"}, {"payload"},
 		{"public_key_file"}, {"issuer"}, {"audience"},
 	} {
-		check(func(p *policyConfig) bool { return p.signing.Reads(keys[0]) }, settings.Reader.Fault,
+		check(func(p *settings.Policy) bool { return p.Signing.Reads(keys[0]) }, settings.Reader.Fault,
 			"does not apply to the policy's format, with its algorithm and key_derivation", keys...)
 	}
 	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
-	check(func(p *policyConfig) bool { return p.store.IsRedis() }, settings.Reader.Warn,
+	check(func(p *settings.Policy) bool { return p.Store.IsRedis }, settings.Reader.Warn,
 		"has no effect, since the store is not Redis", "key_prefix", "on_loss", "trust_empty_store")
-	check(func(p *policyConfig) bool { return !p.store.IsRedis() }, settings.Reader.Warn,
+	check(func(p *settings.Policy) bool { return !p.Store.IsRedis }, settings.Reader.Warn,
 		"has no effect, since Redis keeps no history", "history")
-	check(func(p *policyConfig) bool { return p.store.UsesTLS() }, settings.Reader.Warn,
+	check(func(p *settings.Policy) bool { return p.Store.UsesTLS }, settings.Reader.Warn,
 		"has no effect, since the store is not reached over TLS", "store_ca_file")
 }

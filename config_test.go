@@ -13,13 +13,13 @@ import (
 	"oncegate/internal/settings"
 )
 
-func loadDefault(t *testing.T, yaml string, args ...string) *policyConfig {
+func loadDefault(t *testing.T, yaml string, args ...string) *settings.Policy {
 	t.Helper()
 	cfg, err := load(t, yaml, args...)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return cfg.policies[0]
+	return cfg.Policies[0]
 }
 
 func TestFilesFromWindows(t *testing.T) {
@@ -30,8 +30,8 @@ func TestFilesFromWindows(t *testing.T) {
 	}
 	for _, text := range []string{clean, crlf, "\ufeff" + crlf, asUTF16(binary.LittleEndian), asUTF16(binary.BigEndian), "---\n" + clean + "---\n"} {
 		p := loadDefault(t, text)
-		expect(t, "secret", p.signing.Secrets[0], "é1")
-		expect(t, "max_age", p.maxAge, 10*time.Minute)
+		expect(t, "secret", p.Signing.Secrets[0], "é1")
+		expect(t, "max_age", p.MaxAge, 10*time.Minute)
 	}
 }
 
@@ -40,10 +40,10 @@ func TestDurations(t *testing.T) {
 		`1800`: 30 * time.Minute, `"1800"`: 30 * time.Minute, `30m`: 30 * time.Minute, `01800`: 30 * time.Minute,
 		`1h30m`: 90 * time.Minute, `3d`: 72 * time.Hour, `1d12h`: 36 * time.Hour,
 	} {
-		expect(t, typed, loadDefault(t, "secret: s\nmax_age: "+typed).maxAge, want)
+		expect(t, typed, loadDefault(t, "secret: s\nmax_age: "+typed).MaxAge, want)
 	}
 	t.Setenv("ONCEGATE_MAX_AGE", "1800")
-	expect(t, "from the environment", loadDefault(t, "secret: s").maxAge, 30*time.Minute)
+	expect(t, "from the environment", loadDefault(t, "secret: s").MaxAge, 30*time.Minute)
 }
 
 func TestTextStaysAsTyped(t *testing.T) {
@@ -51,7 +51,7 @@ func TestTextStaysAsTyped(t *testing.T) {
 		`0012345678901234567890`: "0012345678901234567890", `1e3`: "1e3", `no`: "no", `0x1F`: "0x1F", `1.10`: "1.10",
 		`2026-01-01`: "2026-01-01", `True`: "True", `'a$HOME #é'`: "a$HOME #é", `" a,b "`: " a,b ", `!!str 12`: "12",
 	} {
-		o := loadDefault(t, strings.ReplaceAll("secret: X\nfallback_secrets: X\npolicies:\n  a:\n    salt: X", "X", typed)).signing
+		o := loadDefault(t, strings.ReplaceAll("secret: X\nfallback_secrets: X\npolicies:\n  a:\n    salt: X", "X", typed)).Signing
 		if !slices.Equal(o.Secrets, []string{want, want}) || o.Salt != want {
 			t.Errorf("%s became %q and %q", typed, o.Secrets, o.Salt)
 		}
@@ -60,16 +60,16 @@ func TestTextStaysAsTyped(t *testing.T) {
 
 func TestPrecedence(t *testing.T) {
 	const file = "secret: s\nsalt: file\n"
-	expect(t, "file", loadDefault(t, file).signing.Salt, "file")
+	expect(t, "file", loadDefault(t, file).Signing.Salt, "file")
 	t.Setenv("ONCEGATE_SALT", "env")
-	expect(t, "environment", loadDefault(t, file).signing.Salt, "env")
-	expect(t, "flag", loadDefault(t, file, "--salt", "flag").signing.Salt, "flag")
-	expect(t, "inherited", loadDefault(t, file+"policies: {a: }", "--salt", "flag").signing.Salt, "flag")
-	expect(t, "policy", loadDefault(t, file+"policies: {a: {salt: own}}", "--salt", "flag").signing.Salt, "own")
+	expect(t, "environment", loadDefault(t, file).Signing.Salt, "env")
+	expect(t, "flag", loadDefault(t, file, "--salt", "flag").Signing.Salt, "flag")
+	expect(t, "inherited", loadDefault(t, file+"policies: {a: }", "--salt", "flag").Signing.Salt, "flag")
+	expect(t, "policy", loadDefault(t, file+"policies: {a: {salt: own}}", "--salt", "flag").Signing.Salt, "own")
 }
 
 func TestSecrets(t *testing.T) {
-	secrets := func(yaml string) string { return strings.Join(loadDefault(t, yaml).signing.Secrets, "|") }
+	secrets := func(yaml string) string { return strings.Join(loadDefault(t, yaml).Signing.Secrets, "|") }
 	for text, want := range map[string]string{"a\n": "a", "a\r\n": "a", "\ufeffa": "a", "a \n\n": "a \n"} {
 		expect(t, "file", secrets("secret_file: "+writeFile(t, text)), want)
 	}
@@ -79,23 +79,23 @@ func TestSecrets(t *testing.T) {
 	t.Setenv("ONCEGATE_SECRET", "env")
 	t.Setenv("ONCEGATE_FALLBACK_SECRETS", "old, older")
 	expect(t, "environment", secrets("secret_file: "+path), "env|old|older")
-	expectIn(t, strings.Join(must(load(t, "secret: edited")).warnings, "\n"), "secret (ONCEGATE_SECRET): beats the one in the file")
+	expectIn(t, strings.Join(must(load(t, "secret: edited")).Warnings, "\n"), "secret (ONCEGATE_SECRET): beats the one in the file")
 }
 
 func TestPolicyNamesAndMerges(t *testing.T) {
 	cfg := must(load(t, "secret: s\npolicies:\n  Password-Reset: &a {max_age: 1m, salt: a}\n  v1.reset: {salt: b, <<: *a}"))
-	expect(t, "policies", len(cfg.policies), 2)
-	expect(t, "name", cfg.policies[0].name, "Password-Reset")
-	expect(t, "name", cfg.policies[1].name, "v1.reset")
-	expect(t, "merged", cfg.policies[1].maxAge, time.Minute)
-	expect(t, "own", cfg.policies[1].signing.Salt, "b")
+	expect(t, "policies", len(cfg.Policies), 2)
+	expect(t, "name", cfg.Policies[0].Name, "Password-Reset")
+	expect(t, "name", cfg.Policies[1].Name, "v1.reset")
+	expect(t, "merged", cfg.Policies[1].MaxAge, time.Minute)
+	expect(t, "own", cfg.Policies[1].Signing.Salt, "b")
 }
 
 func TestFormatsShareTheTopLevelKeys(t *testing.T) {
 	cfg := must(load(t, "secret: s\nsalt: a\npayload: text\naudience: b\npolicies: {a: {}, b: {format: jwt, algorithm: hs256}}"))
-	expect(t, "warnings", len(cfg.warnings), 0)
-	expect(t, "the JWT's payload is text", cfg.policies[1].signing.Text, false)
-	expect(t, "its subject", cfg.policies[1].subjectField, "sub")
+	expect(t, "warnings", len(cfg.Warnings), 0)
+	expect(t, "the JWT's payload is text", cfg.Policies[1].Signing.Text, false)
+	expect(t, "its subject", cfg.Policies[1].SubjectField, "sub")
 }
 
 func TestFaults(t *testing.T) {
@@ -197,9 +197,9 @@ func TestEnvironmentThatSetsNothing(t *testing.T) {
 	for _, name := range []string{"PORT", "SERVICE_HOST", "SERVICE_PORT_HTTP", "PORT_9180_TCP_ADDR", "STORE_PORT"} {
 		t.Setenv("ONCEGATE_"+name, "tcp://127.0.0.1:9180")
 	}
-	expect(t, "warnings", len(must(load(t, "secret: s\nsalt: s")).warnings), 0)
+	expect(t, "warnings", len(must(load(t, "secret: s\nsalt: s")).Warnings), 0)
 	t.Setenv("ONCEGATE_IMAGE_TAG", "1")
-	expectIn(t, strings.Join(must(load(t, "secret: s\nkey_prefix: x")).warnings, "\n"),
+	expectIn(t, strings.Join(must(load(t, "secret: s\nkey_prefix: x")).Warnings, "\n"),
 		"ONCEGATE_IMAGE_TAG", "salt: policy default has none", "key_prefix: has no effect")
 	t.Setenv("ONCEGATE_MAXAGE", "1")
 	t.Setenv("ONCEGATE_STORE", "")

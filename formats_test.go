@@ -13,7 +13,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"oncegate/internal/answer"
+	"oncegate/internal/decision"
 	"oncegate/internal/signing"
 )
 
@@ -55,7 +55,7 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 		w := newWorld(t)
 		w.now = time.Unix(file.Time, 0)
 		p := w.policy(yaml)
-		first := p.verify(request{token: v.Token, maxPayload: signing.MaxPayload})
+		first := p.Verify(decision.Request{Token: v.Token})
 		expect(t, v.Name, first.Result.String()+" "+first.Subject, "ok "+v.Subject)
 
 		spellings := []string{v.Token, v.Token + "=", v.Token + "==", v.Token[:len(v.Token)-2] + "\n" + v.Token[len(v.Token)-2:]}
@@ -63,10 +63,10 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 			spellings = append(spellings, v.Token[:len(v.Token)-1]+string(rune(c)))
 		}
 		if curve := map[string]elliptic.Curve{"ES256": elliptic.P256(), "ES384": elliptic.P384(), "ES512": elliptic.P521()}[o.Algorithm]; curve != nil {
-			expect(t, v.Name+"'s twin", p.spend(ecdsaTwin(v.Token, curve)), answer.Replayed)
+			expect(t, v.Name+"'s twin", p.use(ecdsaTwin(v.Token, curve)), decision.Replayed)
 		}
 		for _, spelling := range spellings {
-			expect(t, v.Name+" as "+spelling, p.spend(spelling).Passes(), false)
+			expect(t, v.Name+" as "+spelling, p.use(spelling).Passes(), false)
 		}
 	}
 }
@@ -98,17 +98,17 @@ func TestAJWTsMarkerOutlivesIt(t *testing.T) {
 		g := w.gate(asJWT + "policies: {short: {max_age: 60}, long: {max_age: 90}}")
 		token := jwtAt(w.now, c.claims)
 		for second := range 120 {
-			want := answer.Replayed
+			want := decision.Replayed
 			switch {
 			case second < c.from:
-				want = answer.NotYetValid
+				want = decision.NotYetValid
 			case second == c.from:
-				want = answer.OK
+				want = decision.OK
 			case second > c.until:
-				want = answer.Expired
+				want = decision.Expired
 			}
-			expect(t, fmt.Sprint(c.claims, " at ", second), g.policies["short"].spend(token), want)
-			if second >= c.from && g.policies["long"].spend(token).Passes() {
+			expect(t, fmt.Sprint(c.claims, " at ", second), g.named("short").use(token), want)
+			if second >= c.from && g.named("long").use(token).Passes() {
 				t.Errorf("%v passed again at %d, under the long policy", c.claims, second)
 			}
 			w.wait(time.Second)
@@ -120,17 +120,17 @@ func TestAJWTWithNoIatIsFencedUnderEveryPolicy(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate(asJWT + "policies: {short: {max_age: 1m}, long: {max_age: 1h}}")
 	token := jwtAt(w.now, map[string]int64{"exp": 600})
-	expect(t, "first use", g.policies["long"].spend(token), answer.OK)
+	expect(t, "first use", g.named("long").use(token), decision.OK)
 	w.FlushAll()
 	w.wait(590 * time.Second)
-	expect(t, "under the short policy, where it looks new", g.policies["short"].spend(token), answer.StateLost)
+	expect(t, "under the short policy, where it looks new", g.named("short").use(token), decision.StateLost)
 }
 
 func TestStoreServesEveryFormat(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		for _, yaml := range []string{"format: itsdangerous\n", asJWT + "audience: a\nissuer: b\n"} {
 			p := start(withAdmin + yaml + "spend_on: submit\npath_field: path")
-			body := `{"payload":{"` + p.subjectField + `":"7","path":"/a"}}`
+			body := `{"payload":{"` + p.SubjectField + `":"7","path":"/a"}}`
 			token, revoked := p.gate.issueFor(t, body).Token, p.gate.issueFor(t, body)
 			p.gate.revoke(t, `{"token_id":"`+revoked.TokenID+`"}`)
 			expect(t, "revoked", viaTraefik("POST", "/a?token={T}").result(p.gate, revoked.Token), "revoked")

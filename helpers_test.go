@@ -4,6 +4,7 @@ import (
 	"context"
 	"flag"
 	"log/slog"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,9 +13,10 @@ import (
 
 	"github.com/alicebob/miniredis/v2"
 
-	"oncegate/internal/answer"
 	"oncegate/internal/cli"
-	"oncegate/internal/signing"
+	"oncegate/internal/decision"
+	"oncegate/internal/settings"
+	"oncegate/internal/web"
 )
 
 const testSecret = "predictable-secret"
@@ -26,6 +28,7 @@ func TestMain(m *testing.M) {
 		}
 	}
 	_ = flag.Set("test.parallel", "6") // these tests mostly wait, and -parallel still wins
+	slog.SetDefault(slog.New(slog.DiscardHandler))
 	os.Exit(m.Run())
 }
 
@@ -45,17 +48,17 @@ func writeFile(t testing.TB, text string) string {
 	return path
 }
 
-func load(t testing.TB, yaml string, args ...string) (*config, error) {
+func load(t testing.TB, yaml string, args ...string) (*settings.Config, error) {
 	t.Helper()
-	cmd := cli.Root(commands())
+	cmd := cli.Root(cli.Core{})
 	if err := cmd.ParseFlags(append(args, "--config", writeFile(t, yaml))); err != nil {
 		t.Fatal(err)
 	}
 	return loadConfig(cmd.Flags())
 }
 
-// openGate is one sidecar on a store, with more settings in YAML.
-func openGate(t testing.TB, store, yaml string) *gate {
+// startGate is one sidecar on a store, with more settings in YAML.
+func startGate(t testing.TB, store, yaml string) *testGate {
 	t.Helper()
 	if !strings.Contains(yaml, "store_timeout") {
 		yaml += "\nstore_timeout: 20s" // a busy test machine is no store fault
@@ -70,10 +73,19 @@ func openGate(t testing.TB, store, yaml string) *gate {
 	if err != nil {
 		t.Fatal(err)
 	}
-	g := must(newGate(cfg, cfg.policies, newMetrics(), slog.New(slog.DiscardHandler), false))
-	t.Cleanup(g.close)
-	return g
+	g := must(openGate(cfg, false, cfg.Policies...))
+	t.Cleanup(g.Close)
+	return &testGate{g.(*gate), web.Routes(g)}
 }
+
+// testGate is a gate with its routes.
+type testGate struct {
+	*gate
+	handler http.Handler
+}
+
+func (g *testGate) named(policy string) *manager { return g.current.Load().policies[policy] }
+func (g *testGate) byDefault() *manager          { return g.named(settings.DefaultPolicy) }
 
 // world is miniredis with a clock that the test moves.
 type world struct {
@@ -86,15 +98,15 @@ func newWorld(t testing.TB) *world {
 	return &world{Miniredis: miniredis.RunT(t), t: t, now: time.Now().Truncate(time.Second)}
 }
 
-func (w *world) gate(yaml string) *gate {
-	g := openGate(w.t, "redis://"+w.Addr(), yaml)
-	for _, p := range g.policies {
+func (w *world) gate(yaml string) *testGate {
+	g := startGate(w.t, "redis://"+w.Addr(), yaml)
+	for _, p := range g.current.Load().policies {
 		p.now = func() time.Time { return w.now }
 	}
 	return g
 }
 
-func (w *world) policy(yaml string) *policy { return w.gate(yaml).policies[defaultPolicy] }
+func (w *world) policy(yaml string) *manager { return w.gate(yaml).byDefault() }
 
 func (w *world) wait(d time.Duration) {
 	w.now = w.now.Add(d)
@@ -111,20 +123,21 @@ func (w *world) markers() (keys []string) {
 	return keys
 }
 
-func (p *policy) fresh() string { return p.aged(0) }
+func (m *manager) fresh() string { return m.aged(0) }
 
-func (p *policy) aged(age time.Duration) string {
-	then := *p
-	then.now = func() time.Time { return p.now().Add(-age) }
-	return must(then.issue(context.Background(), `{"user_id":123}`)).Token
+func (m *manager) aged(age time.Duration) string {
+	then, earlier := *m, *m.policy
+	then.policy = &earlier
+	then.now = func() time.Time { return m.now().Add(-age) }
+	return must(then.Issue(context.Background(), `{"user_id":123}`)).Token
 }
 
-func (p *policy) spend(token string) answer.Result {
-	return p.verify(request{token: token, maxPayload: signing.MaxPayload}).Result
+func (m *manager) use(token string) decision.Result {
+	return m.Verify(decision.Request{Token: token}).Result
 }
 
-func (p *policy) peek(token string) answer.Result {
-	return p.verify(request{token: token, peek: true, maxPayload: signing.MaxPayload}).Result
+func (m *manager) peek(token string) decision.Result {
+	return m.Verify(decision.Request{Token: token, Peek: true}).Result
 }
 
 func expect[T comparable](t testing.TB, what string, got, want T) {

@@ -10,11 +10,11 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/answer"
+	"oncegate/internal/decision"
 	"oncegate/internal/signing"
 )
 
-func (c call) result(g *gate, token string) string {
+func (c call) result(g *testGate, token string) string {
 	return c.send(g, token).Header().Get("X-Token-Result")
 }
 
@@ -38,32 +38,32 @@ var viaEach = map[string]func(method, uri string, headers ...string) call{
 
 func TestLinksAsTheyArrive(t *testing.T) {
 	g := newWorld(t).gate(`token_from: ["query:token", header: X-Link, "cookie:link", bearer, "path:/r/{user}/{token}/"]`)
-	p := g.policies[defaultPolicy]
+	p := g.byDefault()
 	for name, via := range viaEach {
 		for _, c := range []struct {
 			colon, uri, header string
-			want               answer.Result
+			want               decision.Result
 		}{
-			{"%3A", "/?token={T}", "", answer.OK}, {"%3a", "/?token={T}", "", answer.OK}, {"%253A", "/?token={T}", "", answer.OK},
-			{":", "/?token={T}%20", "", answer.OK}, {":", "/?token={T}+", "", answer.OK}, {":", "/?token={T}%0D%0A", "", answer.OK},
-			{":", "/?token={T}.", "", answer.OK}, {":", "/?token={T},", "", answer.OK}, {"%3A", "/?token={T}).", "", answer.OK},
-			{":", "/?token={T}%3E", "", answer.OK}, {":", "/?token={T}%C2%A0%C2%BB", "", answer.OK}, {"%3A", "/?token={T}%", "", answer.OK},
-			{":", "/?utm_source=mail&token={T}&fbclid=x", "", answer.OK}, {":", "/?token={T}?utm_source=mail", "", answer.OK},
-			{":", "/?a=1&amp;token={T}", "", answer.OK}, {":", "/?a=100%&b=1;2&token={T}", "", answer.OK},
-			{":", "/?token={T}&token={T}", "", answer.OK}, {":", "/?token={T}&token={T}.", "", answer.OK},
-			{":", "/?token={T}&token=OTHER", "", answer.Malformed}, {":", "/?token={T}x", "", answer.BadSignature},
-			{":", "//a/../b?token={T}", "", answer.OK},
-			{":", "/", "authorization: bearer {T}", answer.OK}, {":", "/", "x-link: {T}", answer.OK},
-			{"%3A", "/", "Cookie: a=b; link={T}", answer.OK}, {":", "/", "Cookie: link={T}; link=x", answer.Malformed},
-			{"%3A", "/r/7/{T}/?a=b", "", answer.OK}, {":", "/r/{T}/", "", answer.Missing}, {":", "/r/7/{T}/more", "", answer.Missing},
-			{":", "/?token=first", "x-link: {T}", answer.Malformed},
-			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", answer.Probe}, {":", "/?token={T}", "Purpose: prefetch", answer.Probe},
-			{":", "/?token={T}", "X-Moz: prefetch", answer.Probe}, {":", "/?token={T}", "X-Purpose: preview", answer.Probe},
-			{":", "/?token={T}", "User-Agent: Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)", answer.Probe},
-			{":", "/?token={T}", "User-Agent: WhatsApp/2.23.20.0 A", answer.Probe},
-			{":", "/?token={T}", "User-Agent: TelegramBot (like TwitterBot)", answer.Probe},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (iPhone) Mobile/15E148 [FBAN/FBIOS;FBAV/440.0] WhatsApp/2.24", answer.OK},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 Slack/4.36.140 Chrome/120 Telegram-Android/10.6 [LinkedInApp]", answer.OK},
+			{"%3A", "/?token={T}", "", decision.OK}, {"%3a", "/?token={T}", "", decision.OK}, {"%253A", "/?token={T}", "", decision.OK},
+			{":", "/?token={T}%20", "", decision.OK}, {":", "/?token={T}+", "", decision.OK}, {":", "/?token={T}%0D%0A", "", decision.OK},
+			{":", "/?token={T}.", "", decision.OK}, {":", "/?token={T},", "", decision.OK}, {"%3A", "/?token={T}).", "", decision.OK},
+			{":", "/?token={T}%3E", "", decision.OK}, {":", "/?token={T}%C2%A0%C2%BB", "", decision.OK}, {"%3A", "/?token={T}%", "", decision.OK},
+			{":", "/?utm_source=mail&token={T}&fbclid=x", "", decision.OK}, {":", "/?token={T}?utm_source=mail", "", decision.OK},
+			{":", "/?a=1&amp;token={T}", "", decision.OK}, {":", "/?a=100%&b=1;2&token={T}", "", decision.OK},
+			{":", "/?token={T}&token={T}", "", decision.OK}, {":", "/?token={T}&token={T}.", "", decision.OK},
+			{":", "/?token={T}&token=OTHER", "", decision.Malformed}, {":", "/?token={T}x", "", decision.BadSignature},
+			{":", "//a/../b?token={T}", "", decision.OK},
+			{":", "/", "authorization: bearer {T}", decision.OK}, {":", "/", "x-link: {T}", decision.OK},
+			{"%3A", "/", "Cookie: a=b; link={T}", decision.OK}, {":", "/", "Cookie: link={T}; link=x", decision.Malformed},
+			{"%3A", "/r/7/{T}/?a=b", "", decision.OK}, {":", "/r/{T}/", "", decision.Missing}, {":", "/r/7/{T}/more", "", decision.Missing},
+			{":", "/?token=first", "x-link: {T}", decision.Malformed},
+			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", decision.Probe}, {":", "/?token={T}", "Purpose: prefetch", decision.Probe},
+			{":", "/?token={T}", "X-Moz: prefetch", decision.Probe}, {":", "/?token={T}", "X-Purpose: preview", decision.Probe},
+			{":", "/?token={T}", "User-Agent: Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)", decision.Probe},
+			{":", "/?token={T}", "User-Agent: WhatsApp/2.23.20.0 A", decision.Probe},
+			{":", "/?token={T}", "User-Agent: TelegramBot (like TwitterBot)", decision.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (iPhone) Mobile/15E148 [FBAN/FBIOS;FBAV/440.0] WhatsApp/2.24", decision.OK},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 Slack/4.36.140 Chrome/120 Telegram-Android/10.6 [LinkedInApp]", decision.OK},
 		} {
 			token := p.fresh()
 			var headers []string
@@ -72,7 +72,7 @@ func TestLinksAsTheyArrive(t *testing.T) {
 			}
 			got := via("GET", c.uri, headers...).result(g, strings.ReplaceAll(token, ":", c.colon))
 			expect(t, name+" "+c.uri+" "+c.header, got, c.want.String())
-			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == answer.OK])
+			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == decision.OK])
 		}
 		token := p.fresh()
 		expect(t, name+": a scanner's HEAD", via("HEAD", "/?token={T}").result(g, token), "probe")
@@ -101,18 +101,18 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 	for yaml, payload := range map[string]string{"": `{"user_id":1}`, "payload: text": "a+b %41 (c)."} {
 		p := newWorld(t).policy(yaml)
 		token := must(p.sign(payload, p.now()))
-		id, recovered := must(p.format.Verify(token)).ID, 0
-		expect(t, "first use", p.spend(token), answer.OK)
+		id, recovered := must(p.Format.Verify(token)).ID, 0
+		expect(t, "first use", p.use(token), decision.OK)
 		for range 3000 {
 			spelling := token
 			for range 1 + random.IntN(3) {
 				spelling = mangle(spelling)
 			}
-			if got, err := p.read(spelling); err == nil {
+			if got, err := signing.Read(p.Format, spelling); err == nil {
 				recovered++
 				expect(t, spelling, got.ID, id)
 			}
-			expect(t, spelling+" passes", p.spend(spelling).Passes(), false)
+			expect(t, spelling+" passes", p.use(spelling).Passes(), false)
 		}
 		if recovered < 300 {
 			t.Errorf("only %d spellings were recovered", recovered)
@@ -123,7 +123,7 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 func TestConfirm(t *testing.T) {
 	w := newWorld(t)
 	a, b := w.gate("spend_on: confirm"), w.gate("spend_on: confirm")
-	p := a.policies[defaultPolicy]
+	p := a.byDefault()
 	for _, via := range []func(string, string, ...string) call{viaTraefik, viaEach["caddy"], viaEach["envoy"]} {
 		token, other := p.fresh(), p.fresh()
 		page := via("GET", "/a?token={T}").send(a, token)
@@ -161,7 +161,7 @@ func TestConfirm(t *testing.T) {
 func TestSubmit(t *testing.T) {
 	g := newWorld(t).gate("spend_on: submit\nmethod_field: m")
 	for name, via := range viaEach {
-		token := must(g.policies[defaultPolicy].sign(`{"user_id":7,"m":"post"}`, time.Now()))
+		token := must(g.byDefault().sign(`{"user_id":7,"m":"post"}`, time.Now()))
 		expect(t, "the form's subject", via("GET", "/?token={T}").send(g, token).Header().Get("X-Token-Subject"), "7")
 		expect(t, "a prefetch", via("GET", "/?token={T}", "Purpose: prefetch").result(g, token), "probe")
 		for _, step := range []string{"GET unspent", "HEAD unspent", "OPTIONS probe", "PUT wrong_request", "POST ok", "POST replayed", "GET replayed"} {
@@ -173,7 +173,7 @@ func TestSubmit(t *testing.T) {
 
 func TestATokenThatNamesItsRequest(t *testing.T) {
 	g := newWorld(t).gate("path_field: p\nmethod_field: m")
-	sign := func(payload string) string { return must(g.policies[defaultPolicy].sign(payload, time.Now())) }
+	sign := func(payload string) string { return must(g.byDefault().sign(payload, time.Now())) }
 	for name, via := range viaEach {
 		token := sign(`{"p":"/files/a é.pdf","m":"GET"}`)
 		for _, path := range []string{"/files/b.pdf", "/files/a%20%C3%A9.pdf/../b.pdf", "/files/x/../a%20%C3%A9.pdf", "/files%2Fa%20%C3%A9.pdf", "/files/a%2520%C3%A9.pdf"} {
@@ -193,15 +193,15 @@ func TestStoreKeepsAReuseWindowThatDoesNotSlide(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start("reuse_window: 10s"), start("reuse_window: 10s")
 		token, base := a.fresh(), time.Now().Truncate(time.Millisecond)
-		at := func(d time.Duration) answer.Verdict {
+		at := func(d time.Duration) decision.Verdict {
 			b.now = func() time.Time { return base.Add(d) }
-			return b.verify(request{token: token, maxPayload: signing.MaxPayload})
+			return b.Verify(decision.Request{Token: token})
 		}
-		expect(t, "first use", at(0).Result, answer.OK)
-		expect(t, "a double click", race(token, 8, a), [answer.Count]int{answer.OK: 8})
-		expect(t, "at the window's end", at(10*time.Second).Result, answer.OK)
+		expect(t, "first use", at(0).Result, decision.OK)
+		expect(t, "a double click", race(token, 8, a), [decision.ResultCount]int{decision.OK: 8})
+		expect(t, "at the window's end", at(10*time.Second).Result, decision.OK)
 		expect(t, "a repeat's subject", at(9*time.Second).Subject, "123")
-		expect(t, "after it", at(10*time.Second+time.Millisecond).Result, answer.Replayed)
+		expect(t, "after it", at(10*time.Second+time.Millisecond).Result, decision.Replayed)
 	})
 }
 
@@ -209,21 +209,21 @@ func TestStoreCountsUsesExactly(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start("max_uses: 5"), start("max_uses: 5")
 		for range 10 {
-			expect(t, "results", race(a.fresh(), 32, a, b), [answer.Count]int{answer.OK: 5, answer.Replayed: 27})
+			expect(t, "results", race(a.fresh(), 32, a, b), [decision.ResultCount]int{decision.OK: 5, decision.Replayed: 27})
 		}
 		token := a.fresh()
 		for _, id := range []string{"1", "1", "2", "2", "3", "4", "2"} {
-			expect(t, "request "+id, a.verify(request{token: token, gatewayID: id, maxPayload: signing.MaxPayload}).Result, answer.OK)
-			expect(t, "a peek", b.peek(token), answer.OK)
+			expect(t, "request "+id, a.Verify(decision.Request{Token: token, GatewayID: id}).Result, decision.OK)
+			expect(t, "a peek", b.peek(token), decision.OK)
 		}
-		expect(t, "the fifth use", b.spend(token), answer.OK)
-		expect(t, "a peek at the sixth", b.peek(token), answer.Replayed)
+		expect(t, "the fifth use", b.use(token), decision.OK)
+		expect(t, "a peek at the sixth", b.peek(token), decision.Replayed)
 
 		p := start("max_uses: 2\nreuse_window: 1m")
 		token = p.fresh()
-		expect(t, "within the window", race(token, 8, p), [answer.Count]int{answer.OK: 8})
+		expect(t, "within the window", race(token, 8, p), [decision.ResultCount]int{decision.OK: 8})
 		p.now = func() time.Time { return time.Now().Add(2 * time.Minute) }
-		expect(t, "after it", race(token, 8, p), [answer.Count]int{answer.OK: 1, answer.Replayed: 7})
+		expect(t, "after it", race(token, 8, p), [decision.ResultCount]int{decision.OK: 1, decision.Replayed: 7})
 	})
 }
 
@@ -232,26 +232,26 @@ func TestNoLossAndNoForeignMarkerGrantsARepeat(t *testing.T) {
 		w := newWorld(t)
 		p := w.policy(yaml)
 		token := p.fresh()
-		expect(t, "first use", p.spend(token), answer.OK)
+		expect(t, "first use", p.use(token), decision.OK)
 		key := w.markers()[0]
 		marker := must(w.Get(key))
 		_ = w.Set(key, "1")
-		expect(t, yaml+", on a marker of Django's", p.spend(token), answer.Replayed)
+		expect(t, yaml+", on a marker of Django's", p.use(token), decision.Replayed)
 		w.FlushAll()
-		expect(t, yaml+", after a loss", race(token, 16, sidecar{policy: p})[answer.OK], 0)
+		expect(t, yaml+", after a loss", race(token, 16, sidecar{manager: p})[decision.OK], 0)
 		_ = w.Set(key, marker) // as a refused claim leaves it, until it is erased
-		expect(t, yaml+", on a marker written since", p.spend(token), answer.Replayed)
+		expect(t, yaml+", on a marker written since", p.use(token), decision.Replayed)
 	}
 }
 
 func TestPages(t *testing.T) {
 	g := newWorld(t).gate("")
-	page := func(g *gate, result, language string) (string, http.Header) {
+	page := func(g *testGate, result, language string) (string, http.Header) {
 		w := get("/page/nginx/default?<script>", "X-Token-Result: "+result, "Accept: text/html", "Accept-Language: "+language).send(g, "")
 		return w.Body.String(), w.Header()
 	}
 	titles := map[string]bool{}
-	for r := range answer.Count {
+	for r := range decision.ResultCount {
 		for accept, lang := range map[string]string{"de, fr-CA;q=0.8, en;q=0.5": "fr", "<script>": "en"} {
 			if r.Passes() {
 				continue

@@ -6,25 +6,33 @@ import (
 	"fmt"
 	"time"
 
-	"oncegate/internal/admin"
-	"oncegate/internal/failure"
+	"oncegate/internal/decision"
+	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
 
-// withStore gives an operator's call the policy's timeout, and marks the store's faults as failures.
-func (p *policy) withStore(ctx context.Context, call func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, p.storeTimeout)
+const cleanEvery = 5 * time.Second
+
+// manager does what an operator asks of a policy. decision.Policy describes its methods.
+type manager struct {
+	*policy
+	store *store.Store
+	all   map[string]*manager // every policy of the configuration
+}
+
+// withStore gives a call the policy's store_timeout, and marks the store's faults as failures.
+func (m *manager) withStore(ctx context.Context, call func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, m.StoreTimeout)
 	defer cancel()
 	err := call(ctx)
 	if err == nil || errors.Is(err, store.ErrRejected) || errors.Is(err, store.ErrNewLoss) {
 		return err
 	}
-	return failure.Of(fmt.Errorf("the store is unavailable: %w", p.watched.Explain(err)))
+	return decision.Failure(fmt.Errorf("the store is unavailable: %w", m.store.Explain(err)))
 }
 
-// Revoke covers tokens issued up to now, on any clock.
-func (p *policy) Revoke(ctx context.Context, what admin.Revocation) (through time.Time, err error) {
-	now, reach := p.now(), p.longestReach()
+func (m *manager) Revoke(ctx context.Context, what decision.Revocation) (through time.Time, err error) {
+	now, longest := m.now(), m.longestLifetime()
 	targets, issuedBy := []string{store.TargetAll}, now
 	switch {
 	case what.Subject != "":
@@ -32,75 +40,105 @@ func (p *policy) Revoke(ctx context.Context, what admin.Revocation) (through tim
 	case what.TokenID != "":
 		targets[0] = store.TargetToken(what.TokenID)
 	case what.Token != "":
-		token, err := p.read(what.Token)
+		token, err := signing.Read(m.Format, what.Token)
 		if err != nil {
 			return through, fmt.Errorf("that is not a token of this policy: %w", err)
 		}
 		if targets[0] = store.TargetToken(token.ID); token.Issued(0).After(now) {
 			issuedBy = token.Issued(0)
 		}
-		if nonce, err := nonceOf(token); err == nil && p.store.Registry {
+		if nonce, err := nonceOf(token); err == nil && m.Store.Registry {
 			targets = append(targets, store.TargetNonce(nonce))
 		}
 	}
-	r := store.Revocation{Signers: p.format.Signers(), Through: issuedBy.Add(reach.clockSkew), Expired: now.Add(-reach.span())}
+	r := store.Revocation{Signers: m.Format.Signers(), Through: issuedBy.Add(longest.clockSkew), Expired: now.Add(-longest.total())}
 	for _, r.Target = range targets {
-		if err := p.withStore(ctx, func(ctx context.Context) error { return p.blacklist.Revoke(ctx, r) }); err != nil {
+		if err := m.withStore(ctx, func(ctx context.Context) error { return m.store.Revoke(ctx, r) }); err != nil {
 			return through, err
 		}
 	}
-	p.watched.Log.Info("revoked", "policy", p.name, "target", targets[0])
+	m.store.Log().Info("revoked", "policy", m.Name, "target", targets[0])
 	return r.Through, nil
 }
 
-func (p *policy) History(ctx context.Context, q store.HistoryQuery) (uses []store.Use, err error) {
-	if q.Policy = p.name; p.watched.Ledger == nil {
+func (m *manager) History(ctx context.Context, q store.HistoryQuery) (uses []store.Use, err error) {
+	if q.Policy = m.Name; m.store.Ledger == nil {
 		return nil, errors.New("only SQLite and PostgreSQL stores keep a history")
 	}
-	err = p.withStore(ctx, func(ctx context.Context) (err error) {
-		uses, err = p.watched.Ledger.History(ctx, q)
+	err = m.withStore(ctx, func(ctx context.Context) (err error) {
+		uses, err = m.store.Ledger.History(ctx, q)
 		return err
 	})
 	return uses, err
 }
 
-func (p *policy) LiftFence(ctx context.Context) error { return p.withStore(ctx, p.watched.LiftFence) }
-
-// Fence asks the store first, so that it is current.
-func (p *policy) Fence(ctx context.Context) (admin.Fence, error) {
-	err := p.withStore(ctx, p.watched.Backend.Ping)
-	return p.knownFence(), err
+func (m *manager) LiftFence(ctx context.Context) error {
+	err := m.withStore(ctx, m.store.LiftFence)
+	if err == nil && m.store.Fence().Lifted {
+		m.store.Log().Warn("the fence was lifted, so tokens that were spent or revoked before a loss can pass again")
+	}
+	return err
 }
 
-func (p *policy) knownFence() admin.Fence {
-	fence := p.watched.Fence()
-	status := admin.Fence{Policy: p.name, Store: p.store.Label, Cause: fence.Cause, LostAt: fence.LostAt.UTC(), Lifted: fence.Lifted}
-	until := status.LostAt.Add(p.longestReach().clockSkew)
-	if fence.Stands() && !p.ignoreLoss && !p.now().After(until.Add(p.maxAge)) {
-		status.Active, status.RefusesIssuedUntil, status.EndsAt = true, until, until.Add(p.maxAge)
+func (m *manager) Fence(ctx context.Context) (decision.Fence, error) {
+	err := m.withStore(ctx, m.store.Backend.Ping)
+	return m.knownFence(), err
+}
+
+// knownFence does not ask the store.
+func (m *manager) knownFence() decision.Fence {
+	fence := m.store.Fence()
+	status := decision.Fence{Policy: m.Name, Store: m.Store.Label, Cause: fence.Cause, LostAt: fence.LostAt.UTC(), Lifted: fence.Lifted}
+	until := status.LostAt.Add(m.longestLifetime().clockSkew)
+	if fence.Stands() && !m.IgnoreFence && !m.now().After(until.Add(m.MaxAge)) {
+		status.Active, status.RefusesIssuedUntil, status.EndsAt = true, until, until.Add(m.MaxAge)
 	}
 	return status
 }
 
-// retention keeps a row while any policy could pass its token, and for history after that.
-func (p *policy) retention() store.Retention {
-	expired, reach := p.now().Add(-p.history), p.longestReach()
-	return store.Retention{Policy: p.name, ExpiredBefore: expired, IssuedBefore: expired.Add(-reach.span())}
+func (m *manager) Check(ctx context.Context) (warnings []string, err error) {
+	if err = m.store.Ping(ctx); err == nil {
+		warnings, err = m.store.Advise(ctx)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("store %s: %w", m.Store.Label, err)
+	}
+	if fence := m.knownFence(); fence.Active {
+		warnings = append(warnings, fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
+			fence.Cause, m.Name, fence.RefusesIssuedUntil.Format(time.RFC3339)))
+	}
+	return warnings, nil
 }
 
-// purge also cleans the registry_table. Its rows name no policy, so the policy that keeps them longest decides.
-func (g *gate) purge(ctx context.Context, p *policy) (int64, error) {
-	own, err := p.watched.Ledger.Clean(ctx, p.retention())
-	if err != nil {
-		return own, p.watched.Explain(err)
+// retention keeps a SQL row while any policy could pass its token, and for the setting history after that.
+func (m *manager) retention() store.Retention {
+	expired := m.now().Add(-m.KeepHistory)
+	return store.Retention{Policy: m.Name, ExpiredBefore: expired, IssuedBefore: expired.Add(-m.longestLifetime().total())}
+}
+
+// keepClean deletes old rows from oncegate's own tables until ctx ends. It never touches the application's table.
+func (m *manager) keepClean(ctx context.Context) {
+	if m.store.Ledger == nil {
+		return
 	}
-	before := p.retention().IssuedBefore
-	for _, other := range g.config.policies {
-		limit := (&policy{policyConfig: other, reaches: p.reaches, now: p.now}).retention().IssuedBefore
-		if other.store.RegistryTable == p.store.RegistryTable && limit.Before(before) {
+	store.Repeat(ctx, cleanEvery, func() {
+		if _, err := m.store.Ledger.Clean(ctx, m.retention()); err != nil && ctx.Err() == nil && !m.store.IsDown() {
+			m.store.Log().Warn("old records were not deleted", "error", m.store.Explain(err))
+		}
+	})
+}
+
+func (m *manager) Purge(ctx context.Context) (int64, error) {
+	own, err := m.store.Ledger.Clean(ctx, m.retention())
+	if err != nil {
+		return own, m.store.Explain(err)
+	}
+	before := m.retention().IssuedBefore
+	for _, other := range m.all { // The rows of a registry_table name no policy, so the one that keeps them longest decides.
+		if limit := other.retention().IssuedBefore; other.Store.RegistryTable == m.Store.RegistryTable && limit.Before(before) {
 			before = limit
 		}
 	}
-	theirs, err := p.watched.Ledger.PurgeRegistryTable(ctx, before)
-	return own + theirs, p.watched.Explain(err)
+	theirs, err := m.store.Ledger.PurgeRegistryTable(ctx, before)
+	return own + theirs, m.store.Explain(err)
 }

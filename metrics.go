@@ -1,18 +1,14 @@
 package main
 
 import (
-	"net/http"
-	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"oncegate/internal/answer"
+	"oncegate/internal/decision"
 	"oncegate/internal/store"
-	"oncegate/internal/stores"
 )
 
 var (
@@ -29,7 +25,6 @@ type metrics struct {
 	verifyDuration, replayDelay, storeDuration *prometheus.HistogramVec
 	storeUp, fenceActive                       *prometheus.GaugeVec
 	reloaded                                   prometheus.Gauge
-	serving                                    atomic.Pointer[gate]
 }
 
 func newMetrics() *metrics {
@@ -63,33 +58,21 @@ func newMetrics() *metrics {
 	}
 }
 
-func (m *metrics) route(mux *http.ServeMux) {
-	scrape := promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
-	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
-		if g := m.serving.Load(); g != nil { // a fence ends with time, and no event says so
-			for label, active := range g.activeFences() {
-				m.fenceActive.WithLabelValues(label).Set(active)
-			}
-		}
-		scrape.ServeHTTP(w, r)
-	})
-}
-
 type policyMetrics struct {
-	verifications, peeks  [answer.Count]prometheus.Counter
+	verifications, peeks  [decision.ResultCount]prometheus.Counter
 	duration, replayDelay prometheus.Observer
 }
 
 func (m *metrics) forPolicy(name string) *policyMetrics {
 	p := &policyMetrics{duration: m.verifyDuration.WithLabelValues(name), replayDelay: m.replayDelay.WithLabelValues(name)}
-	for r := range answer.Count {
+	for r := range decision.ResultCount {
 		p.verifications[r] = m.verifications.WithLabelValues(name, r.String())
 		p.peeks[r] = m.peeks.WithLabelValues(name, r.String())
 	}
 	return p
 }
 
-func (p *policyMetrics) record(v answer.Verdict, peek bool, start time.Time) {
+func (p *policyMetrics) Record(v decision.Verdict, peek bool, start time.Time) {
 	if peek {
 		p.peeks[v.Result].Inc()
 		return
@@ -102,9 +85,8 @@ func (p *policyMetrics) record(v answer.Verdict, peek bool, start time.Time) {
 }
 
 // forStore may be called again with one label, after a reload or for a second key_prefix in one Redis.
-func (m *metrics) forStore(label string) stores.Metrics {
-	m.fenceActive.WithLabelValues(label)
-	s := stores.Metrics{
+func (m *metrics) forStore(label string) store.Metrics {
+	s := store.Metrics{
 		Up:       m.storeUp.WithLabelValues(label),
 		Errors:   m.storeErrors.WithLabelValues(label),
 		Duration: m.storeDuration.WithLabelValues(label),
@@ -116,27 +98,15 @@ func (m *metrics) forStore(label string) stores.Metrics {
 	return s
 }
 
-// forgetStores drops the gauges of the stores that only the closed gate had, so that they raise no alert.
-func (m *metrics) forgetStores(closed, open *gate) {
-	kept := open.activeFences()
-	for c := range closed.stores {
-		if _, ok := kept[c.Label]; !ok {
-			m.storeUp.DeleteLabelValues(c.Label)
-			m.fenceActive.DeleteLabelValues(c.Label)
-		}
-	}
+// forgetStore drops the gauges of a store that is no longer used, so that they raise no alert.
+func (m *metrics) forgetStore(label string) {
+	m.storeUp.DeleteLabelValues(label)
+	m.fenceActive.DeleteLabelValues(label)
 }
 
-// activeFences has 1 or 0 for each store.
-func (g *gate) activeFences() map[string]float64 {
-	active := map[string]float64{}
-	for _, p := range g.policies {
-		if _, seen := active[p.store.Label]; !seen {
-			active[p.store.Label] = 0
-		}
-		if p.knownFence().Active {
-			active[p.store.Label] = 1
-		}
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
 	}
-	return active
+	return 0
 }

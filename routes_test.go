@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/answer"
+	"oncegate/internal/decision"
 	"oncegate/internal/testserver"
 )
 
@@ -25,7 +25,7 @@ type call struct {
 	body    string
 }
 
-func (c call) send(g *gate, token string) *httptest.ResponseRecorder {
+func (c call) send(g *testGate, token string) *httptest.ResponseRecorder {
 	fill := strings.NewReplacer("{T}", token, "{escaped T}", url.QueryEscape(token)).Replace
 	method, target, _ := strings.Cut(fill(c.line), " ")
 	r := httptest.NewRequest(method, target, strings.NewReader(fill(c.body)))
@@ -61,71 +61,76 @@ const (
 
 var requestCases = map[string]struct {
 	call
-	want answer.Result
+	want decision.Result
 	says string
 }{
-	"query":              {get("/verify?token={T}"), answer.OK, ""},
-	"named policy":       {get("/verify/default?token={escaped T}"), answer.OK, ""},
-	"among junk":         {get("/verify?a=%&b=1;2&token={T}&fbclid=x"), answer.OK, ""},
-	"twice":              {get("/verify?token={T}&token={escaped T}"), answer.OK, ""},
-	"two tokens":         {get("/verify?token={T}&%74oken=other"), answer.Malformed, "two different"},
-	"bearer":             {get("/verify", "Authorization: bearer {T}"), answer.OK, ""},
-	"two bearers":        {get("/verify", "Authorization: Bearer {T}", "Authorization: Bearer x"), answer.Malformed, ""},
-	"query before":       {get("/verify?token={T}", "Authorization: Bearer other"), answer.OK, ""},
-	"basic":              {get("/verify", "Authorization: Basic {T}"), answer.Missing, ""},
-	"empty":              {get("/verify?token="), answer.Missing, ""},
-	"form":               {post(formType, "a=1&token={escaped T}"), answer.OK, ""},
-	"multipart":          {post(multipartType, multipartBody), answer.OK, ""},
-	"JSON":               {post("application/json", ` {"a":[1e999],"token":"{T}"}`), answer.OK, ""},
-	"JSON as a form":     {post(formType, `{"token":"{T}"}`), answer.OK, ""},
-	"two JSON tokens":    {post("application/json", `{"token":"x","token":"{T}"}`), answer.Malformed, ""},
-	"broken JSON":        {post("application/json", `{"token":"{T}"`), answer.Malformed, "body"},
-	"JSON number":        {post("application/json", `{"token":1}`), answer.Malformed, "body"},
-	"large body":         {post(formType, "token={T}&a="+strings.Repeat("a", 64<<10)), answer.TooLarge, ""},
-	"HEAD":               {call{line: "HEAD /verify?token={T}"}, answer.Probe, ""},
-	"OPTIONS":            {call{line: "OPTIONS /verify?token={T}"}, answer.Probe, ""},
-	"nginx at /verify":   {get("/verify", "X-Original-URI: /?token={T}"), answer.Missing, "/auth/nginx/default"},
-	"Traefik at /verify": {get("/verify", "X-Forwarded-Uri: /?token={T}"), answer.Missing, "/auth/traefik/default"},
-	"a gateway at /peek": {get("/peek", "X-Forwarded-Uri: /", "Authorization: Bearer {T}"), answer.Missing, "/auth/traefik/default"},
-	"the wrong dialect":  {get("/auth/traefik/default", viaNginx("GET", "/?token={T}").headers...), answer.Missing, "/auth/nginx/default"},
-	"HEAD via /verify":   {get("/verify", "X-Forwarded-Uri: /", "X-Forwarded-Method: HEAD", "Authorization: Bearer {T}"), answer.Probe, ""},
-	"a browser":          {get("/verify", "Accept: text/html,application/xml;q=0.9,*/*;q=0.8"), answer.Missing, "<h1>"},
-	"not a browser":      {get("/verify", "Accept: application/json, text/html;q=0.5"), answer.Missing, `{"result"`},
+	"query":              {get("/verify?token={T}"), decision.OK, ""},
+	"named policy":       {get("/verify/default?token={escaped T}"), decision.OK, ""},
+	"among junk":         {get("/verify?a=%&b=1;2&token={T}&fbclid=x"), decision.OK, ""},
+	"twice":              {get("/verify?token={T}&token={escaped T}"), decision.OK, ""},
+	"two tokens":         {get("/verify?token={T}&%74oken=other"), decision.Malformed, "two different"},
+	"bearer":             {get("/verify", "Authorization: bearer {T}"), decision.OK, ""},
+	"two bearers":        {get("/verify", "Authorization: Bearer {T}", "Authorization: Bearer x"), decision.Malformed, ""},
+	"query before":       {get("/verify?token={T}", "Authorization: Bearer other"), decision.OK, ""},
+	"basic":              {get("/verify", "Authorization: Basic {T}"), decision.Missing, ""},
+	"empty":              {get("/verify?token="), decision.Missing, ""},
+	"form":               {post(formType, "a=1&token={escaped T}"), decision.OK, ""},
+	"multipart":          {post(multipartType, multipartBody), decision.OK, ""},
+	"JSON":               {post("application/json", ` {"a":[1e999],"token":"{T}"}`), decision.OK, ""},
+	"JSON as a form":     {post(formType, `{"token":"{T}"}`), decision.OK, ""},
+	"two JSON tokens":    {post("application/json", `{"token":"x","token":"{T}"}`), decision.Malformed, ""},
+	"broken JSON":        {post("application/json", `{"token":"{T}"`), decision.Malformed, "body"},
+	"JSON number":        {post("application/json", `{"token":1}`), decision.Malformed, "body"},
+	"large body":         {post(formType, "token={T}&a="+strings.Repeat("a", 64<<10)), decision.TooLarge, ""},
+	"HEAD":               {call{line: "HEAD /verify?token={T}"}, decision.Probe, ""},
+	"OPTIONS":            {call{line: "OPTIONS /verify?token={T}"}, decision.Probe, ""},
+	"nginx at /verify":   {get("/verify", "X-Original-URI: /?token={T}"), decision.Missing, "/auth/nginx/default"},
+	"Traefik at /verify": {get("/verify", "X-Forwarded-Uri: /?token={T}"), decision.Missing, "/auth/traefik/default"},
+	"a gateway at /peek": {get("/peek", "X-Forwarded-Uri: /", "Authorization: Bearer {T}"), decision.Missing, "/auth/traefik/default"},
+	"the wrong dialect":  {get("/auth/traefik/default", viaNginx("GET", "/?token={T}").headers...), decision.Missing, "/auth/nginx/default"},
+	"HEAD via /verify":   {get("/verify", "X-Forwarded-Uri: /", "X-Forwarded-Method: HEAD", "Authorization: Bearer {T}"), decision.Probe, ""},
+	"a browser":          {get("/verify", "Accept: text/html,application/xml;q=0.9,*/*;q=0.8"), decision.Missing, "<h1>"},
+	"not a browser":      {get("/verify", "Accept: application/json, text/html;q=0.5"), decision.Missing, `{"result"`},
 
-	"nginx":               {viaNginx("GET", "/a?token={T}"), answer.OK, ""},
-	"nginx, bearer":       {viaNginx("DELETE", "/a", "Authorization: Bearer {T}"), answer.OK, ""},
-	"nginx, HEAD":         {viaNginx("HEAD", "/a?token={T}"), answer.Probe, ""},
-	"nginx, forged URI":   {viaNginx("GET", "/a", "X-Forwarded-Uri: /?token={T}"), answer.Missing, ""},
-	"nginx, no URI":       {get("/auth/nginx/default?token={T}", "X-Forwarded-Uri: /?token={T}"), answer.Missing, "X-Original-URI"},
-	"nginx, no method":    {get("/auth/nginx/default", "X-Original-URI: /?token={T}"), answer.Missing, "X-Original-Method"},
-	"nginx, literal id":   {get("/auth/nginx/default/$request_id", viaNginx("GET", "/?token={T}").headers...), answer.Missing, "not expanded"},
-	"Traefik":             {viaTraefik("POST", "/a?token={escaped T}"), answer.OK, ""},
-	"Traefik, OPTIONS":    {viaTraefik("OPTIONS", "/a?token={T}"), answer.Probe, ""},
-	"Traefik, forged URI": {viaTraefik("GET", "/a", "X-Original-URI: /?token={T}"), answer.Missing, "no token"},
-	"Traefik, two URIs":   {viaTraefik("GET", "/a", "X-Forwarded-Uri: /?token={T}"), answer.Missing, "X-Forwarded-Uri"},
+	"nginx":               {viaNginx("GET", "/a?token={T}"), decision.OK, ""},
+	"nginx, bearer":       {viaNginx("DELETE", "/a", "Authorization: Bearer {T}"), decision.OK, ""},
+	"nginx, HEAD":         {viaNginx("HEAD", "/a?token={T}"), decision.Probe, ""},
+	"nginx, forged URI":   {viaNginx("GET", "/a", "X-Forwarded-Uri: /?token={T}"), decision.Missing, ""},
+	"nginx, no URI":       {get("/auth/nginx/default?token={T}", "X-Forwarded-Uri: /?token={T}"), decision.Missing, "X-Original-URI"},
+	"nginx, no method":    {get("/auth/nginx/default", "X-Original-URI: /?token={T}"), decision.Missing, "X-Original-Method"},
+	"nginx, literal id":   {get("/auth/nginx/default/$request_id", viaNginx("GET", "/?token={T}").headers...), decision.Missing, "not expanded"},
+	"Traefik":             {viaTraefik("POST", "/a?token={escaped T}"), decision.OK, ""},
+	"Traefik, OPTIONS":    {viaTraefik("OPTIONS", "/a?token={T}"), decision.Probe, ""},
+	"Traefik, forged URI": {viaTraefik("GET", "/a", "X-Original-URI: /?token={T}"), decision.Missing, "no token"},
+	"Traefik, two URIs":   {viaTraefik("GET", "/a", "X-Forwarded-Uri: /?token={T}"), decision.Missing, "X-Forwarded-Uri"},
 
-	"page":           {get("/page/nginx/default?token={T}", "X-Token-Result: replayed"), answer.Replayed, "already been used"},
-	"page of a pass": {get("/page/nginx/default?token={T}", "X-Token-Result: ok"), answer.StoreUnavailable, ""},
-	"page of junk":   {get("/page/nginx/default", "X-Token-Result: <b>"), answer.StoreUnavailable, ""},
+	"page":           {get("/page/nginx/default?token={T}", "X-Token-Result: replayed"), decision.Replayed, "already been used"},
+	"page of a pass": {get("/page/nginx/default?token={T}", "X-Token-Result: ok"), decision.StoreUnavailable, ""},
+	"page of junk":   {get("/page/nginx/default", "X-Token-Result: <b>"), decision.StoreUnavailable, ""},
+}
+
+var statuses = map[decision.Result]int{
+	decision.OK: 200, decision.Missing: 401, decision.Malformed: 401, decision.TooLarge: 401,
+	decision.Probe: 403, decision.Replayed: 403, decision.StoreUnavailable: 503,
 }
 
 func TestRequests(t *testing.T) {
 	g := newWorld(t).gate("")
-	p := g.policies[defaultPolicy]
+	p := g.byDefault()
 	for name, c := range requestCases {
 		t.Run(name, func(t *testing.T) {
 			token := p.fresh()
 			w := c.send(g, token)
 			expect(t, "result", w.Header().Get("X-Token-Result"), c.want.String())
-			expect(t, "status", w.Code, c.want.Status())
-			expect(t, "spent", p.peek(token) == answer.Replayed, c.want == answer.OK)
+			expect(t, "status", w.Code, statuses[c.want])
+			expect(t, "spent", p.peek(token) == decision.Replayed, c.want == decision.OK)
 			expectIn(t, w.Body.String(), c.says)
 			expect(t, "Cache-Control", w.Header().Get("Cache-Control"), "no-store")
 			expect(t, "WWW-Authenticate", w.Header().Get("WWW-Authenticate") != "", w.Code == 401)
 			for _, header := range []string{"Result", "Policy", "Id", "Subject", "Payload"} {
 				expect(t, "copies of X-Token-"+header, len(w.Header().Values("X-Token-"+header)), 1)
 			}
-			if strings.Contains(c.line, "/auth/") && c.want == answer.OK || strings.Contains(c.line, "/auth/nginx") && c.says == "" {
+			if strings.Contains(c.line, "/auth/") && c.want == decision.OK || strings.Contains(c.line, "/auth/nginx") && c.says == "" {
 				expect(t, "body", w.Body.String(), "")
 			}
 		})
@@ -136,13 +141,14 @@ func TestRoutesThatGiveNoVerdict(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate("policies: {reset: {}}")
 	var log strings.Builder
-	g.log = slog.New(slog.NewTextHandler(&log, nil))
+	defer slog.SetDefault(slog.Default())
+	slog.SetDefault(slog.New(slog.NewTextHandler(&log, nil)))
 	for line, status := range map[string]int{
 		"GET /verify?token={T}": 404, "GET /peek/Reset?token={T}": 404, "GET /auth/nginx/other": 404,
 		"GET /auth/traefik/reset/id": 404, "PUT /verify/reset?token={T}": 405, "GET /admin/fence/reset": 404,
 		"GET /auth": 404, "GET /healthz": 200, "GET /readyz": 200, "GET /metrics": 200,
 	} {
-		expect(t, line, call{line: line}.send(g, g.policies["reset"].fresh()).Code, status)
+		expect(t, line, call{line: line}.send(g, g.named("reset").fresh()).Code, status)
 	}
 	expect(t, "markers", len(w.markers()), 0)
 	expect(t, "lines logged", strings.Count(log.String(), "No such"), 2)
@@ -157,7 +163,7 @@ func TestAnswers(t *testing.T) {
 	w.now = time.Date(2026, 12, 21, 12, 0, 0, 0, time.UTC)
 	g := w.gate("subject_field: who")
 	const payload = `{"who":" a\u00e9%\r\n b ","n":123456789012345678901234567890.10}`
-	token := must(g.policies[defaultPolicy].format.Sign(payload, w.now))
+	token := must(g.byDefault().Format.Sign(payload, w.now))
 	id := fmt.Sprintf("%x", sha256.Sum256([]byte(token)))
 	for _, route := range []string{"/peek", "/verify"} {
 		got := get(route+"?token={T}").send(g, token)
@@ -173,7 +179,7 @@ func TestAnswers(t *testing.T) {
 
 func TestAPayloadTooLargeForAHeader(t *testing.T) {
 	g := newWorld(t).gate("")
-	p := g.policies[defaultPolicy]
+	p := g.byDefault()
 	sized := func(n int) string { return must(p.sign(`"`+strings.Repeat("a", n-2)+`"`, p.now())) }
 	expect(t, "4 KiB at a gateway", viaTraefik("GET", "/?token={T}").send(g, sized(4096)).Code, 200)
 	expect(t, "more", viaTraefik("GET", "/?token={T}").send(g, sized(4097)).Header().Get("X-Token-Result"), "too_large")
@@ -205,7 +211,7 @@ func TestMetrics(t *testing.T) {
 	label := `{store="redis://` + w.Addr() + `/0"}`
 	scrape := func() string { return get("/metrics").send(g, "").Body.String() }
 	before := scrape()
-	token := g.policies[defaultPolicy].fresh()
+	token := g.byDefault().fresh()
 	for _, c := range []call{get("/peek?token={T}"), get("/verify?token={T}"), viaTraefik("GET", "/?token={T}"), get("/verify/junk")} {
 		c.send(g, token)
 	}
@@ -227,7 +233,7 @@ func TestMetrics(t *testing.T) {
 // A request passes only if it holds the one valid token, and whatever it holds gets a verdict.
 func FuzzRequest(f *testing.F) {
 	g := newWorld(f).gate("")
-	mux, p := g.handler, g.policies[defaultPolicy]
+	mux, p := g.handler, g.byDefault()
 	token := p.fresh()
 	id := fmt.Sprintf("%x", sha256.Sum256([]byte(token)))
 	for _, c := range requestCases {
@@ -256,10 +262,10 @@ func FuzzRequest(f *testing.F) {
 
 // BenchmarkHandler is everything but the HTTP server, with 64 requests at once on a real Redis.
 func BenchmarkHandler(b *testing.B) {
-	g := openGate(b, testserver.StartRedis(b).URL(), "salt: a")
+	g := startGate(b, testserver.StartRedis(b).URL(), "salt: a")
 	routes, uris := g.handler, make(chan string, b.N)
 	for range b.N {
-		uris <- "/reset?token=" + g.policies[defaultPolicy].fresh()
+		uris <- "/reset?token=" + g.byDefault().fresh()
 	}
 	b.ReportAllocs()
 	b.SetParallelism(max(1, 64/runtime.GOMAXPROCS(0)))

@@ -9,37 +9,37 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/answer"
+	"oncegate/internal/decision"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
 
 func TestDecision(t *testing.T) {
-	signedBy := func(o signing.Options, payload string) func(*policy) string {
-		return func(p *policy) string { return must(must(signing.New(o)).Sign(payload, p.now())) }
+	signedBy := func(o signing.Options, payload string) func(*manager) string {
+		return func(p *manager) string { return must(must(signing.New(o)).Sign(payload, p.now())) }
 	}
-	aged := func(age time.Duration) func(*policy) string { return func(p *policy) string { return p.aged(age) } }
-	literal := func(token string) func(*policy) string { return func(*policy) string { return token } }
+	aged := func(age time.Duration) func(*manager) string { return func(p *manager) string { return p.aged(age) } }
+	literal := func(token string) func(*manager) string { return func(*manager) string { return token } }
 	ours := []string{testSecret}
 	for name, c := range map[string]struct {
 		yaml  string
-		token func(*policy) string
+		token func(*manager) string
 		wait  time.Duration
-		want  answer.Result
+		want  decision.Result
 	}{
-		"fresh":                 {token: aged(0), want: answer.OK},
-		"exactly max_age old":   {token: aged(30 * time.Minute), want: answer.OK},
-		"a millisecond older":   {token: aged(30 * time.Minute), wait: time.Millisecond, want: answer.Expired},
-		"skew adds no time":     {yaml: "clock_skew: 1h", token: aged(31 * time.Minute), want: answer.Expired},
-		"ahead within the skew": {token: aged(-2 * time.Second), want: answer.OK},
-		"ahead by more":         {token: aged(-3 * time.Second), want: answer.NotYetValid},
-		"not a token":           {token: literal("hello"), want: answer.Malformed},
-		"over 8 KiB":            {token: literal(strings.Repeat("a", 8193)), want: answer.TooLarge},
-		"another secret":        {token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: answer.BadSignature},
-		"a fallback secret":     {yaml: "fallback_secrets: [w, x]", token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: answer.OK},
-		"another salt":          {yaml: "salt: reset", token: signedBy(signing.Options{Secrets: ours}, "1"), want: answer.BadSignature},
-		"text where JSON is":    {token: signedBy(signing.Options{Secrets: ours, Text: true}, "a b"), want: answer.BadPayload},
-		"text":                  {yaml: "payload: text", token: signedBy(signing.Options{Secrets: ours, Text: true}, "a:b"), want: answer.OK},
+		"fresh":                 {token: aged(0), want: decision.OK},
+		"exactly max_age old":   {token: aged(30 * time.Minute), want: decision.OK},
+		"a millisecond older":   {token: aged(30 * time.Minute), wait: time.Millisecond, want: decision.Expired},
+		"skew adds no time":     {yaml: "clock_skew: 1h", token: aged(31 * time.Minute), want: decision.Expired},
+		"ahead within the skew": {token: aged(-2 * time.Second), want: decision.OK},
+		"ahead by more":         {token: aged(-3 * time.Second), want: decision.NotYetValid},
+		"not a token":           {token: literal("hello"), want: decision.Malformed},
+		"over 8 KiB":            {token: literal(strings.Repeat("a", 8193)), want: decision.TooLarge},
+		"another secret":        {token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: decision.BadSignature},
+		"a fallback secret":     {yaml: "fallback_secrets: [w, x]", token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: decision.OK},
+		"another salt":          {yaml: "salt: reset", token: signedBy(signing.Options{Secrets: ours}, "1"), want: decision.BadSignature},
+		"text where JSON is":    {token: signedBy(signing.Options{Secrets: ours, Text: true}, "a b"), want: decision.BadPayload},
+		"text":                  {yaml: "payload: text", token: signedBy(signing.Options{Secrets: ours, Text: true}, "a:b"), want: decision.OK},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t)
@@ -48,10 +48,10 @@ func TestDecision(t *testing.T) {
 			w.wait(c.wait)
 			expect(t, "peek", p.peek(token), c.want)
 			expect(t, "markers after a peek", len(w.markers()), 0)
-			expect(t, "first use", p.spend(token), c.want)
-			if c.want == answer.OK {
-				expect(t, "second use", p.spend(token), answer.Replayed)
-				expect(t, "peek afterwards", p.peek(token), answer.Replayed)
+			expect(t, "first use", p.use(token), c.want)
+			if c.want == decision.OK {
+				expect(t, "second use", p.use(token), decision.Replayed)
+				expect(t, "peek afterwards", p.peek(token), decision.Replayed)
 			} else {
 				expect(t, "markers after a refusal", len(w.markers()), 0)
 			}
@@ -71,13 +71,13 @@ func TestNoAlteredTokenPassesOrSpends(t *testing.T) {
 			}
 		}
 		for _, other := range altered {
-			if got := p.spend(other); got != answer.Malformed && got != answer.BadSignature {
+			if got := p.use(other); got != decision.Malformed && got != decision.BadSignature {
 				t.Fatalf("%q: %v", other, got)
 			}
 		}
 	}
 	expect(t, "commands that reached Redis", w.CommandCount(), 0)
-	expect(t, "the real token", p.spend(token), answer.OK)
+	expect(t, "the real token", p.use(token), decision.OK)
 }
 
 func TestTheMarker(t *testing.T) {
@@ -90,7 +90,7 @@ func TestTheMarker(t *testing.T) {
 		-2 * time.Second: 30*time.Minute + 4*time.Second,
 	} {
 		token := p.aged(age)
-		p.spend(token)
+		p.use(token)
 		expect(t, "TTL", w.TTL(key(token)), ttl)
 		if value, _ := w.Get(key(token)); !regexp.MustCompile(`^[1-9]\d*$`).MatchString(value) {
 			t.Errorf("the value %q is not a positive decimal integer", value)
@@ -103,7 +103,7 @@ func TestTheMarker(t *testing.T) {
 	} {
 		token := p.fresh()
 		write(key(token))
-		expect(t, "a marker that holds "+name, p.spend(token), answer.Replayed)
+		expect(t, "a marker that holds "+name, p.use(token), decision.Replayed)
 	}
 }
 
@@ -111,30 +111,30 @@ func TestATokenDatedAheadNeverPassesAgain(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s")
 	token := p.aged(-time.Second)
-	expect(t, "first use", p.spend(token), answer.OK)
+	expect(t, "first use", p.use(token), decision.OK)
 	for range 30 {
 		w.wait(100 * time.Millisecond)
-		expect(t, "until it expires", p.spend(token), answer.Replayed)
+		expect(t, "until it expires", p.use(token), decision.Replayed)
 	}
 	w.wait(time.Millisecond)
-	expect(t, "afterwards", p.spend(token), answer.Expired)
+	expect(t, "afterwards", p.use(token), decision.Expired)
 }
 
 func TestAMarkerOutlivesEveryPolicyThatAcceptsItsToken(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}, other: {max_age: 9h, salt: other}}")
-	token := g.policies["short"].fresh()
-	expect(t, "first use", g.policies["short"].spend(token), answer.OK)
+	token := g.named("short").fresh()
+	expect(t, "first use", g.named("short").use(token), decision.OK)
 	expect(t, "TTL", w.TTL(w.markers()[0]), time.Hour+2*time.Second)
 	w.wait(5 * time.Second)
-	expect(t, "under the longer policy", g.policies["long"].spend(token), answer.Replayed)
+	expect(t, "under the longer policy", g.named("long").use(token), decision.Replayed)
 }
 
 func TestTwoTokensSignedInOneSecondEachPassOnce(t *testing.T) {
 	p := newWorld(t).policy("")
 	for _, token := range []string{p.fresh(), p.fresh()} {
-		expect(t, "first use", p.spend(token), answer.OK)
-		expect(t, "second use", p.spend(token), answer.Replayed)
+		expect(t, "first use", p.use(token), decision.OK)
+		expect(t, "second use", p.use(token), decision.Replayed)
 	}
 }
 
@@ -152,13 +152,13 @@ func TestAReplayWhoseMarkerExpiresWhileItWaitsIsRefused(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s\nclock_skew: 0")
 	token := p.fresh()
-	expect(t, "first use", p.spend(token), answer.OK)
+	expect(t, "first use", p.use(token), decision.OK)
 	inner := p.blacklist
 	p.blacklist = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
-	expect(t, "the slow replay", p.spend(token), answer.Expired)
+	expect(t, "the slow replay", p.use(token), decision.Expired)
 }
 
 func TestAStoreFaultNeverPasses(t *testing.T) {
@@ -166,12 +166,12 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 	p := w.policy("")
 	token := p.fresh()
 	w.SetError("OOM command not allowed")
-	expect(t, "an error", p.spend(token), answer.StoreUnavailable)
-	expect(t, "a peek", p.peek(token), answer.StoreUnavailable)
+	expect(t, "an error", p.use(token), decision.StoreUnavailable)
+	expect(t, "a peek", p.peek(token), decision.StoreUnavailable)
 	w.SetError("")
-	expect(t, "afterwards", p.spend(token), answer.OK)
+	expect(t, "afterwards", p.use(token), decision.OK)
 	w.Close()
-	expect(t, "no server", p.spend(p.fresh()), answer.StoreUnavailable)
+	expect(t, "no server", p.use(p.fresh()), decision.StoreUnavailable)
 
 	for name, claim := range map[string]func(context.Context, store.Claim) (store.Outcome, error){
 		"no answer": func(context.Context, store.Claim) (store.Outcome, error) { return store.Outcome{}, nil },
@@ -180,17 +180,17 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 		},
 	} {
 		p.blacklist = tampered{p.blacklist, claim}
-		expect(t, name, p.spend(p.fresh()), answer.StoreUnavailable)
+		expect(t, name, p.use(p.fresh()), decision.StoreUnavailable)
 	}
 }
 
 func TestASlowClaimIsNotRefusedAndSpentAtOnce(t *testing.T) {
 	w := newWorld(t)
-	p := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}}").policies["short"]
+	p := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}}").named("short")
 	inner := p.blacklist
 	p.blacklist = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
-	expect(t, "a token that came in time", p.spend(p.fresh()), answer.OK)
+	expect(t, "a token that came in time", p.use(p.fresh()), decision.OK)
 }

@@ -10,7 +10,6 @@ import (
 	"syscall"
 	"testing"
 
-	"oncegate/internal/httpserver"
 	"oncegate/internal/testserver"
 )
 
@@ -54,7 +53,7 @@ func (r *run) oncegate(store string, flags ...string) {
 		return cmd
 	})
 	testserver.Eventually(r.b, "oncegate to be ready", func() bool {
-		return httpserver.Probe(r.b.Context(), r.address, "/readyz") == nil
+		return exec.Command(filepath.Join(r.dir, "oncegate"), "healthcheck", "--ready", "--listen", r.address).Run() == nil
 	})
 }
 

@@ -104,5 +104,9 @@ func TestAReloadThatCannotBeDoneChangesNothing(t *testing.T) {
 	expect(t, "under a new name", c.get("/verify/added?token="+spent).result(), "replayed")
 	expect(t, "oncegate_last_reload_successful", c.metric("last_reload_successful"), 1)
 	redis.Kill()
-	expectIn(t, c.reload(), "the old settings stay") // with its memory of what Redis held
+	expectIn(t, c.reload(), "reloaded") // The store is unchanged, so it is handed on while it is down.
+	rewrite(good + "\npolicies: {added: {store_timeout: 11s}}")
+	expectIn(t, c.reload(), "the old settings stay")
+	redis.Start()
+	testserver.Eventually(t, "the fence", func() bool { return c.get("/verify/added?token="+spent).result() == "state_lost" })
 }

@@ -6,48 +6,43 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"oncegate/internal/failure"
+	"oncegate/internal/decision"
 	"oncegate/internal/settings"
 )
 
-// Call is what the user typed.
-type Call struct {
-	Context    context.Context
-	Flags      *pflag.FlagSet // the settings
-	Text       string         // the command's argument
-	Policy     string
-	Dev, Ready bool
-}
-
-// Actions do the work of the commands.
-type Actions struct {
-	Version                                         string
-	Serve, Sign, Inspect, Check, Purge, Healthcheck func(Call) error
+// Core is what the commands need from the top level, which cannot be imported.
+type Core struct {
+	Version    string
+	LoadConfig func(*pflag.FlagSet) (*settings.Config, error)
+	LoadListen func(*pflag.FlagSet) (address string, err error)
+	OpenGate   func(cfg *settings.Config, readOnly bool, withStores ...*settings.Policy) (decision.Gate, error)
 }
 
 // Run returns the exit status.
-func Run(ctx context.Context, actions Actions) int {
-	err := Root(actions).ExecuteContext(ctx)
+func Run(ctx context.Context, core Core) int {
+	slog.SetDefault(slog.New(slog.DiscardHandler)) // Only serve keeps a log.
+	err := Root(core).ExecuteContext(ctx)
 	if err == nil {
 		return 0
 	}
 	fmt.Fprintln(os.Stderr, "oncegate:", err)
-	if failure.Is(err) {
+	if decision.IsFailure(err) {
 		return 1
 	}
 	return 2
 }
 
 // Root is the program with its commands.
-func Root(actions Actions) *cobra.Command {
-	root := serveCommand(actions)
-	root.Use, root.Version = "oncegate", actions.Version
+func Root(core Core) *cobra.Command {
+	root := core.serveCommand()
+	root.Use, root.Version = "oncegate", core.Version
 	root.Long = "oncegate makes signed links single-use. With no command, it serves.\n\n" +
 		"Settings come from flags, then from ONCEGATE_ variables, then from a YAML file.\n" +
 		"The secret has no flag: set ONCEGATE_SECRET, or use --secret-file.\n\n" +
@@ -76,13 +71,22 @@ func Root(actions Actions) *cobra.Command {
 			flags.String(key.Flag(), key.Default, key.Help)
 		}
 	}
-	root.AddCommand(commands(actions)...)
+	version := core.bind(func(call) error { fmt.Println("oncegate", core.Version); return nil }, &cobra.Command{Use: "version", Short: "Print the version"})
+	root.AddCommand(core.serveCommand(), core.signCommand(), core.inspectCommand(), core.checkCommand(), core.purgeCommand(), core.healthcheckCommand(), version)
 	return root
 }
 
-// bind makes cmd run an action. It takes one argument if its Use names one, and "-" for that
-// means standard input, which keeps it out of the shell's history.
-func bind(action func(Call) error, cmd *cobra.Command) *cobra.Command {
+// call is one run of a command, with what the user typed.
+type call struct {
+	Core
+	ctx      context.Context
+	flags    *pflag.FlagSet
+	argument string
+}
+
+// bind makes cmd run a function. It takes one argument if its Use names one.
+// The argument "-" means standard input, which keeps a token out of the shell's history.
+func (core Core) bind(run func(call) error, cmd *cobra.Command) *cobra.Command {
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if len(args) != strings.Count(cmd.Use, " ") {
 			return fmt.Errorf("usage: %s", cmd.UseLine())
@@ -90,22 +94,69 @@ func bind(action func(Call) error, cmd *cobra.Command) *cobra.Command {
 		return nil
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		call := Call{Context: cmd.Context(), Flags: cmd.Flags(), Text: strings.Join(args, "")}
-		// A command that lacks one of these flags gets its zero value.
-		call.Policy, _ = call.Flags.GetString("policy")
-		call.Dev, _ = call.Flags.GetBool("dev")
-		call.Ready, _ = call.Flags.GetBool("ready")
-		if call.Text == "-" {
+		c := call{core, cmd.Context(), cmd.Flags(), strings.Join(args, "")}
+		if c.argument == "-" {
 			text, err := io.ReadAll(io.LimitReader(os.Stdin, 1<<20))
 			if err != nil {
 				return err
 			}
-			call.Text = strings.TrimRight(string(text), "\r\n")
+			c.argument = strings.TrimRight(string(text), "\r\n")
 		}
-		if call.Dev {
-			return inThrowAwayFolder(call, action)
-		}
-		return action(call)
+		return run(c)
 	}
 	return cmd
+}
+
+// bindPolicies is bind for a command that works on the policy that --policy names, or else on all of them.
+func (core Core) bindPolicies(run func(call, *settings.Config, []*settings.Policy) error, cmd *cobra.Command) *cobra.Command {
+	name := cmd.Flags().String("policy", "", "`name` of one policy (default: all of them)")
+	return core.bind(func(c call) error {
+		cfg, err := c.LoadConfig(c.flags)
+		if err != nil {
+			return err
+		}
+		policies := cfg.Policies
+		if *name != "" {
+			if policies, err = named(cfg, *name); err != nil {
+				return err
+			}
+		}
+		return run(c, cfg, policies)
+	}, cmd)
+}
+
+// bindOnePolicy is bind for a command that works on a single policy.
+func (core Core) bindOnePolicy(run func(call, *settings.Config, *settings.Policy) error, cmd *cobra.Command) *cobra.Command {
+	core.bindPolicies(func(c call, cfg *settings.Config, policies []*settings.Policy) (err error) {
+		if len(policies) > 1 {
+			if policies, err = named(cfg, settings.DefaultPolicy); err != nil {
+				return err
+			}
+		}
+		return run(c, cfg, policies[0])
+	}, cmd)
+	cmd.Flag("policy").Usage = "`name` of the policy (default: the only one, or the one named default)"
+	return cmd
+}
+
+func named(cfg *settings.Config, name string) ([]*settings.Policy, error) {
+	var names []string
+	for _, p := range cfg.Policies {
+		if p.Name == name {
+			return []*settings.Policy{p}, nil
+		}
+		names = append(names, p.Name)
+	}
+	return nil, fmt.Errorf("--policy must be one of: %s", strings.Join(names, ", "))
+}
+
+// readOnly opens one policy's store so that nothing in it is created or changed.
+func (c call) readOnly(cfg *settings.Config, p *settings.Policy, use func(decision.Policy) error) error {
+	gate, err := c.OpenGate(cfg, true, p)
+	if err != nil {
+		return err
+	}
+	defer gate.Close()
+	policy, _ := gate.Policy(p.Name)
+	return use(policy)
 }

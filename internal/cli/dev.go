@@ -10,14 +10,17 @@ import (
 	"path/filepath"
 	"strings"
 
-	"oncegate/internal/failure"
+	"github.com/spf13/pflag"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/settings"
 )
 
-// inThrowAwayFolder runs an action with a secret and a store that are gone afterwards.
-func inThrowAwayFolder(call Call, action func(Call) error) error {
+// serveDev serves on loopback, with a secret and a store that are gone afterwards.
+func serveDev(c call) error {
 	dir, err := os.MkdirTemp("", "oncegate-dev-")
 	if err != nil {
-		return failure.Of(err)
+		return decision.Failure(err)
 	}
 	defer os.RemoveAll(dir)
 	secretFile := filepath.Join(dir, "secret")
@@ -27,19 +30,43 @@ func inThrowAwayFolder(call Call, action func(Call) error) error {
 		"config": "", "secret-file": secretFile, "mode": "blacklist", "registry-table": "",
 		"state-dir": dir, "store": "sqlite:" + filepath.Join(dir, "oncegate.db"),
 	} {
-		if call.Flags.Changed(name) {
+		if c.flags.Changed(name) {
 			return fmt.Errorf("--dev makes its own secret and store, so it takes no --%s", name)
 		}
-		err = errors.Join(err, call.Flags.Set(name, value))
+		err = errors.Join(err, c.flags.Set(name, value))
 	}
 	if err != nil {
-		return failure.Of(err)
+		return decision.Failure(err)
 	}
-	return action(call)
+	load := c.LoadConfig
+	c.LoadConfig = func(flags *pflag.FlagSet) (*settings.Config, error) {
+		cfg, err := load(flags)
+		if err == nil {
+			cfg.Warnings = nil // They are about real deployments.
+			cfg.Listen, cfg.MetricsListen = onLoopback(cfg.Listen), onLoopback(cfg.MetricsListen)
+		}
+		return cfg, err
+	}
+	return serveUntilStopped(c, func(gate decision.Gate, address string) error {
+		policy, _ := gate.Policy(settings.DefaultPolicy)
+		issued, err := policy.Issue(c.ctx, `{"user_id":123}`)
+		if err == nil {
+			printCurlLine(address, issued.Token)
+		}
+		return err
+	})
 }
 
-// PrintTrial prints the curl line of serve --dev.
-func (Call) PrintTrial(address, token string) {
+// onLoopback keeps only the port of an address that other machines could reach.
+func onLoopback(address string) string {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil || host == "unix" || net.ParseIP(host).IsLoopback() {
+		return address
+	}
+	return net.JoinHostPort("127.0.0.1", port)
+}
+
+func printCurlLine(address, token string) {
 	target := "'http://" + address
 	if _, _, err := net.SplitHostPort(address); err != nil {
 		target = "--unix-socket '" + address + "' 'http://localhost"

@@ -33,11 +33,11 @@ type Values = map[string]any
 // as data would turn the secret 0012 into 10, and the policy v1.reset into two.
 type File struct {
 	Values   Values
-	Policies []Policy
+	Policies []Section
 }
 
-// Policy is one entry under the policies key.
-type Policy struct {
+// Section is one policy's entry under the policies key.
+type Section struct {
 	Name   string
 	Values Values
 }
@@ -127,10 +127,10 @@ func (p parser) entries(node *yaml.Node, where string) []entry {
 	return append(merged, own...)
 }
 
-func (p parser) policies(node *yaml.Node) []Policy {
-	var policies []Policy
+func (p parser) policies(node *yaml.Node) []Section {
+	var policies []Section
 	for _, e := range p.entries(node, "policies") {
-		policy := Policy{Name: e.key.Value, Values: Values{}}
+		policy := Section{Name: e.key.Value, Values: Values{}}
 		if !policyName.MatchString(policy.Name) {
 			p.Fault(label("policies.", e.key), nameRule)
 			continue

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,7 +19,7 @@ type Reader struct {
 	top    *viper.Viper
 	filed  Values // the top level of the file alone
 	flags  *pflag.FlagSet
-	policy Policy
+	policy Section
 	report *Report
 }
 
@@ -28,7 +29,7 @@ func NewReader(top *viper.Viper, filed Values, flags *pflag.FlagSet, report *Rep
 }
 
 // For reads a policy's own keys, and the top-level ones that it inherits.
-func (r Reader) For(policy Policy) Reader {
+func (r Reader) For(policy Section) Reader {
 	r.policy = policy
 	return r
 }
@@ -196,4 +197,31 @@ func (r Reader) Secret(name string) (secret string, given bool) {
 func (r Reader) Warn(name, format string, args ...any) {
 	_, where := r.origin(name)
 	r.report.Warn(where, format, args...)
+}
+
+const (
+	day     = 24 * time.Hour
+	longest = 50 * 366 * day // a sum of a few of these does not overflow
+)
+
+var (
+	bareSeconds = regexp.MustCompile(`^\d+$`)
+	leadingDays = regexp.MustCompile(`^(\d{1,5})d(\d.*)?$`)
+)
+
+// parseDuration is time.ParseDuration with days, and with Django's bare seconds.
+func parseDuration(text string) (time.Duration, bool) {
+	text = strings.TrimSpace(text)
+	days := 0
+	if bareSeconds.MatchString(text) {
+		text += "s"
+	} else if parts := leadingDays.FindStringSubmatch(text); parts != nil {
+		days, _ = strconv.Atoi(parts[1])
+		text = "0s" + parts[2]
+	}
+	d, err := time.ParseDuration(text)
+	if err != nil || d > longest-time.Duration(days)*day {
+		return 0, false
+	}
+	return d + time.Duration(days)*day, true
 }

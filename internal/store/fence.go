@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// The causes of a loss. They are label values, so they are public.
+// The causes of a loss of data. They are values of a metric's label, so they must not change.
 const (
 	CauseEmptied       = "emptied"
 	CauseServerChanged = "server_changed"
@@ -17,10 +17,11 @@ const (
 // Causes lists them all.
 var Causes = []string{CauseEmptied, CauseServerChanged, CauseEviction, CauseRollback, CauseResharding}
 
-// ErrNewLoss is a fence that was not lifted.
+// ErrNewLoss is the answer to a call that was to lift a fence, and found a newer loss instead.
 var ErrNewLoss = errors.New("the store has just lost data again, and that fence stands; look at it before you lift it")
 
-// Fence is a store's latest loss of data. The zero Fence is none.
+// Fence records that a store lost data. While it stands, it refuses every token that was issued
+// before the loss was noticed, since that token's marker may be gone. The zero Fence is none.
 type Fence struct {
 	LostAt time.Time // when it was noticed
 	Cause  string
@@ -33,10 +34,10 @@ func (f Fence) Stands() bool { return !f.LostAt.IsZero() && !f.Lifted }
 // Refuses reports that the token could have been spent before the loss.
 // A token that was issued later cannot have a lost marker.
 func (f Fence) Refuses(c Claim) bool {
-	return f.Stands() && !c.IgnoreLoss && !c.IssuedAt.After(f.LostAt.Add(c.ClockSkew))
+	return f.Stands() && !c.IgnoreFence && !c.IssuedAt.After(f.LostAt.Add(c.ClockSkew))
 }
 
-// Outranks picks, of two masters' fences, the one that refuses more.
+// Outranks reports that f refuses more tokens than other does.
 func (f Fence) Outranks(other Fence) bool {
 	if f.Stands() != other.Stands() {
 		return f.Stands()

@@ -1,51 +1,121 @@
-// Package store holds what every store is asked, and what it answers.
+// Package store says what a store is asked and what it answers, opens one, and watches its health.
+// Each kind of store has a folder below this one.
 package store
 
-import "time"
-
-// Claim is one attempt to use a token.
-type Claim struct {
-	Policy   string
-	TokenID  string
-	Nonce    string // in registry mode, the row to spend
-	Key      string // the marker's name in Redis
-	Signer   string // the fingerprint of the key that signed the token
-	Subject  string
-	IssuedAt time.Time
-
-	// Attempt tells a repeat of this same claim, which is no replay, from any other.
-	Attempt uint64
-	Now     time.Time
-	// TTL is how long from Now the use must be remembered.
-	TTL time.Duration
-	// MaxAge and ClockSkew are the longest of any policy that accepts the token.
-	MaxAge, ClockSkew time.Duration
-	// Further asks for one of this many uses after the first. At 0, the claim is for the first.
-	Further int
-	// IgnoreLoss lets the token past a fence.
-	IgnoreLoss bool
-	// Peek asks for the outcome and spends nothing.
-	Peek bool
-}
-
-// State is what a store knew of a token before the claim.
-type State int
-
-// The zero State is no answer at all, and never passes.
-const (
-	_     State = iota
-	Fresh       // never used, or used by this same attempt
-	Spent
-	Lost // it may have been spent, and the record of that is gone
-	Revoked
-	Unknown // the registry has no such row
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
 )
 
-// Outcome answers a Claim.
-type Outcome struct {
-	State    State
-	Subject  string    // where the store knows better than the claim
-	FirstUse time.Time // of a Spent token, where the store knows it
-	// Reusable is set on a Spent token whose record is oncegate's own, and surely of its first use.
-	Reusable bool
+// Backend is what every kind of store does. An error always means that the store cannot be sure.
+type Backend interface {
+	// Claim writes a token's marker unless it has one, in one atomic step.
+	Claim(context.Context, Claim) (Outcome, error)
+	// Revoke takes effect on every sidecar from its next claim on.
+	Revoke(context.Context, Revocation) error
+	// Ping reports whether a claim could be made now. Like a claim, it notices a loss of data.
+	Ping(context.Context) error
+	// Fence returns the latest fence that this sidecar has seen, without asking the store.
+	Fence() Fence
+	// LiftFence lets the tokens that the fence refuses pass again, on every sidecar.
+	LiftFence(context.Context) error
+	// Advise lists the server's settings that lose data, and the losses that cannot be seen.
+	Advise(context.Context) ([]string, error)
+	Close() error
+}
+
+// Address is a parsed store URL. Each kind of store has its own type, which must be comparable.
+type Address interface {
+	// Open does not wait for a server. The backend calls onLoss once for each loss that it learns of.
+	Open(c Config, o Options, onLoss func(Fence)) (Backend, error)
+	// Passwords lists the texts that must be kept out of messages.
+	Passwords() []string
+}
+
+// Place is where markers are kept. Two stores see each other's markers if their places are equal.
+type Place struct {
+	Label         string // the URL without its credentials, for logs and metrics
+	Schema        string // whatever else can choose PostgreSQL's schema
+	KeyPrefix     string
+	Registry      bool
+	RegistryTable string // the application's table of nonces, or "" for oncegate's own
+}
+
+// Config is a policy's store settings. Policies with equal ones share one Store.
+type Config struct {
+	Place
+	Address          Address
+	IsRedis, UsesTLS bool
+	CAPEM            string // the content of store_ca_file
+	StateDir         string
+	// TrustEmpty takes an empty store for a new one, unless StateDir shows that it was used.
+	TrustEmpty bool
+}
+
+// Options sum up the policies that share a Store.
+type Options struct {
+	Timeout                        time.Duration // the longest store_timeout
+	SomeObeyFence, SomeIgnoreFence bool          // by their on_loss
+	// ReadOnly makes the store create and change nothing, for the commands check and inspect.
+	ReadOnly bool
+}
+
+// Store is a Backend whose answers are counted in the metrics, and whose faults are logged.
+type Store struct {
+	Backend
+	Options
+	Config Config
+	Ledger Ledger // nil unless the backend keeps rows
+	health
+}
+
+// Open does not wait for a server, so it succeeds while the store is down.
+func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store, err error) {
+	s = &Store{Options: o, Config: c}
+	if s.Backend, err = c.Address.Open(c, o, s.reportLoss); err != nil {
+		return nil, fmt.Errorf("store %s: %w", c.Label, err)
+	}
+	s.metrics, s.faultLog.Interval, s.evictionLog.Interval = metricsFor(c.Label), 10*time.Second, 10*time.Second
+	s.Ledger, _ = s.Backend.(Ledger)
+	return s, nil
+}
+
+// Ledger is a Backend that keeps rows, which do not expire by themselves.
+type Ledger interface {
+	Register(context.Context, Registration) error
+	History(context.Context, HistoryQuery) ([]Use, error)
+	Clean(context.Context, Retention) (deleted int64, err error)
+	PurgeRegistryTable(ctx context.Context, createdBefore time.Time) (deleted int64, err error)
+}
+
+// Registration is a new token's row in the registry.
+type Registration struct {
+	Policy, Nonce, Subject string
+	IssuedAt, ExpiresAt    time.Time
+}
+
+// ErrRejected is a Registration that the table will not take.
+var ErrRejected = errors.New("the registry's table rejects that subject")
+
+// Use is one line of the history.
+type Use struct {
+	TokenID string    `json:"token_id"`
+	Subject string    `json:"subject"`
+	UsedAt  time.Time `json:"used_at"`
+	Number  int32     `json:"-"` // 1 for a token's first use
+}
+
+// HistoryQuery asks for the uses of one token, or else of one subject.
+type HistoryQuery struct {
+	Policy, TokenID, Subject string
+	After                    Use // the last of the page before, if there was one
+	Limit                    int
+}
+
+// Retention says which of a policy's records may go.
+type Retention struct {
+	Policy                      string
+	ExpiredBefore, IssuedBefore time.Time
 }

@@ -98,7 +98,7 @@ func parseHosts(list, defaultPort string) (string, error) {
 	return strings.Join(hosts, ","), nil
 }
 
-// String names the store without its credentials. The record in state_dir is filed under it.
+// String names the store without its credentials. The folder in state_dir is named after it, so it must not change.
 func (a Address) String() string {
 	switch {
 	case a.scheme == "unix":

@@ -11,9 +11,9 @@ import (
 // Advise says which of the servers' settings lose data, and which losses cannot be seen.
 // It fails if a server would not take oncegate's writes.
 func (s *Store) Advise(ctx context.Context) (advice []string, err error) {
-	if s.record.TrustEmpty && s.record.unwritable != nil {
+	if s.setup.TrustEmpty && s.setup.state.unwritable != nil {
 		advice = append(advice, fmt.Sprintf("state_dir cannot be written (%v), so an empty Redis counts as a loss; "+
-			"make it writable, or set trust_empty_store: false", s.record.unwritable))
+			"make it writable, or set trust_empty_store: false", s.setup.state.unwritable))
 	}
 	shards, err := s.discover(ctx)
 	if err != nil {
@@ -28,12 +28,12 @@ func (s *Store) Advise(ctx context.Context) (advice []string, err error) {
 			return nil, err
 		}
 		pipe := client.Pipeline()
-		said := askServer(ctx, pipe, true)
+		info := askServer(ctx, pipe, true)
 		_, _ = pipe.Exec(ctx) // each command holds its own error
-		if err := said.err(); err != nil {
+		if err := info.err(); err != nil {
 			return nil, err
 		}
-		advice = append(advice, said.advice()...)
+		advice = append(advice, info.advice()...)
 	}
 	slices.Sort(advice)
 	return slices.Compact(advice), nil
@@ -41,13 +41,13 @@ func (s *Store) Advise(ctx context.Context) (advice []string, err error) {
 
 // tryWriting uses each command that a claim or a fence needs, and leaves nothing.
 func (s *shard) tryWriting(ctx context.Context, client *redis.Client) error {
-	key := s.pulseKey + ":trial"
+	key := s.heartbeatKey + ":trial"
 	return client.Watch(ctx, func(tx *redis.Tx) error {
 		commands, err := tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
 			pipe.ZAddGT(ctx, key, redis.Z{Member: "trial"})
 			pipe.ZMScore(ctx, key, "trial")
 			pipe.ZRemRangeByScore(ctx, key, "0", "0")
-			pipe.Set(ctx, key, 1, pulseTTL)
+			pipe.Set(ctx, key, 1, heartbeatTTL)
 			pipe.Expire(ctx, key, 0)
 			return nil
 		})
@@ -60,7 +60,7 @@ func (s *shard) tryWriting(ctx context.Context, client *redis.Client) error {
 	}, key)
 }
 
-func (r selfReport) advice() (advice []string) {
+func (r serverInfo) advice() (advice []string) {
 	seen := r.server()
 	if seen.Evicted == "" {
 		advice = append(advice, "INFO is denied or incomplete, so oncegate cannot see eviction; use maxmemory-policy noeviction")

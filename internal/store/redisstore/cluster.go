@@ -11,14 +11,13 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"oncegate/internal/batch"
+	"oncegate/internal/store/batch"
 )
 
 // cluster keeps a shard for each master. go-redis finds the nodes, but a pipeline goes straight
 // to one of them and follows no redirect: its evidence must come from the node that took its markers.
 type cluster struct {
-	*Options
-	record *record
+	*setup
 	client *redis.ClusterClient
 
 	updates  *batch.Queue[struct{}, struct{}] // callers that wait together share one update
@@ -31,8 +30,8 @@ type slotMap struct {
 	shards map[int]*shard // by first slot
 }
 
-func newCluster(o *Options, r *record) *cluster {
-	c := &cluster{Options: o, record: r, client: redis.NewClusterClient(o.client().Cluster())}
+func newCluster(s *setup) *cluster {
+	c := &cluster{setup: s, client: redis.NewClusterClient(s.clientOptions().Cluster())}
 	c.updates = batch.New(func(ctx context.Context, _ []*batch.Call[struct{}, struct{}]) error { return c.update(ctx) })
 	return c
 }
@@ -76,7 +75,7 @@ func (c *cluster) update(ctx context.Context) error {
 	if slot := slices.Index(next.owners[:], nil); slot >= 0 {
 		err = fmt.Errorf("no master of the Cluster serves slot %d", slot)
 	} else if old == nil {
-		err = c.found(ctx, next)
+		err = c.writeFirstGuards(ctx, next)
 	}
 	if err != nil {
 		next.closeExcept(old)
@@ -87,7 +86,7 @@ func (c *cluster) update(ctx context.Context) error {
 	return nil
 }
 
-// mapSlots keeps the shards that it can, since their memory is evidence too.
+// mapSlots reuses the old shards where it can, since what they remember is evidence of a loss.
 func (c *cluster) mapSlots(ranges []redis.ClusterSlot, old *slotMap) *slotMap {
 	slices.SortFunc(ranges, func(a, b redis.ClusterSlot) int { return a.Start - b.Start })
 	next := &slotMap{shards: map[int]*shard{}}
@@ -103,7 +102,7 @@ func (c *cluster) mapSlots(ranges []redis.ClusterSlot, old *slotMap) *slotMap {
 		if s == nil {
 			key := c.key("guard", r.Start)
 			master := func(ctx context.Context) (*redis.Client, error) { return c.client.MasterForKey(ctx, key) }
-			s = newShard(c.Options, c.record, r.Start, master, c.founding.Load)
+			s = newShard(c.setup, r.Start, master, c.founding.Load)
 			s.appeared = old != nil
 		}
 		byMaster[r.Nodes[0].Addr], next.shards[s.slot] = s, s
@@ -125,12 +124,12 @@ func (m *slotMap) closeExcept(keep *slotMap) {
 	}
 }
 
-// found writes the guards of a first deployment. A guard on any master shows that the Cluster is
+// writeFirstGuards writes the guards of a first deployment. A guard on any master shows that the Cluster is
 // not new, unless another sidecar is writing them right now, which the key "founding" shows.
-func (c *cluster) found(ctx context.Context, m *slotMap) error {
+func (c *cluster) writeFirstGuards(ctx context.Context, m *slotMap) error {
 	key := c.key("founding", 0)
 	if !c.founding.Load() {
-		if !c.record.trustsEmpty() || c.record.used() {
+		if !c.trustsEmpty() || c.state.exists() {
 			return nil
 		}
 		var guards int64
@@ -147,7 +146,7 @@ func (c *cluster) found(ctx context.Context, m *slotMap) error {
 		}
 		c.founding.Store(true)
 	}
-	if c.LookOnly {
+	if c.ReadOnly {
 		return nil
 	}
 	if err := c.client.Set(ctx, key, 1, time.Minute).Err(); err != nil {

@@ -11,13 +11,13 @@ import (
 
 // Each signer's cutoffs are a sorted set of targets, on every master. The scores are Unix milliseconds.
 // They are read in the markers' pipeline, so a revocation holds from the next request and costs no round trip.
-// Most signers have none. A shard that has found none asks only whether that is still so.
+// Most signers have none. Once a shard has seen that, it sends only an EXISTS, which is cheaper than reading each target.
 
-// Revoke sets the cutoffs, and then drops those that the first step has folded away.
+// Revoke sets the cutoffs, and then deletes the old ones that the new TargetForgotten replaces.
 func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 	expired := r.Expired.UnixMilli()
 	for _, signer := range r.Signers {
-		if err := s.onEveryShard(ctx, step{custom: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
+		if err := s.onEveryShard(ctx, step{command: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
 			return pipe.ZAddGT(ctx, sh.cutoffsKey(signer),
 				redis.Z{Member: r.Target, Score: float64(r.Through.UnixMilli())},
 				redis.Z{Member: store.TargetForgotten, Score: float64(expired)})
@@ -26,7 +26,7 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 		}
 	}
 	for _, signer := range r.Signers {
-		_ = s.onEveryShard(ctx, step{custom: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
+		_ = s.onEveryShard(ctx, step{command: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
 			return pipe.ZRemRangeByScore(ctx, sh.cutoffsKey(signer), "-inf", "("+strconv.FormatInt(expired, 10))
 		}}) // if this fails, the next revocation does it
 	}

@@ -25,8 +25,8 @@ func TestAKeysFirstRevocationHoldsFromTheNextClaim(t *testing.T) {
 	}{
 		"a first use":        {func(*store.Claim) {}, "+exists"},
 		"a peek":             {func(c *store.Claim) { c.Peek = true }, "+exists"},
-		"a further use":      {func(c *store.Claim) { c.Further = 2 }, "+exists"},
-		"past the fence":     {func(c *store.Claim) { c.IgnoreLoss = true }, "+exists"},
+		"an extra use":       {func(c *store.Claim) { c.ExtraUses = 2 }, "+exists"},
+		"past the fence":     {func(c *store.Claim) { c.IgnoreFence = true }, "+exists"},
 		"with EXISTS denied": {func(*store.Claim) {}, "-exists"},
 	} {
 		t.Run(name, func(t *testing.T) {

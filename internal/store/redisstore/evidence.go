@@ -4,89 +4,79 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"regexp"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 )
 
 const (
-	fullLookEvery = time.Second
-	pulseTTL      = 24 * time.Hour
+	readSettingsEvery = time.Second
+	heartbeatTTL      = 24 * time.Hour
 )
 
-// evidence is what one pipeline read after its markers.
-type evidence struct {
-	sent      time.Time
-	guard     guard
-	server    server
-	promoted  bool // the server has been a replica
-	lifetimes lifetimes
-	known     recordFile // what this process, or state_dir, saw last
-}
-
-// look adds the reads to pipe, and runs it. A full look also reads what seldom changes.
+// execWithEvidence adds the reads of the evidence to the end of a pipeline, and runs it.
+// The server's settings seldom change, so they are read only withSettings.
 //
 // The order matters. A loss that spoils one read shows in those after it, so the guard
 // follows the other keys, and the server's counters come last.
-func (s *shard) look(ctx context.Context, pipe redis.Pipeliner, oldest time.Time, full bool) (evidence, error) {
-	seen := evidence{sent: time.Now()}
-	checkPulse := s.beat(ctx, pipe, full)
-	ages := pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, &redis.ZRangeBy{Min: strconv.FormatInt(oldest.Unix(), 10), Max: "+inf"})
-	record := pipe.Get(ctx, s.guardKey)
-	said := askServer(ctx, pipe, full)
+func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, withSettings bool) (e evidence, err error) {
+	checkHeartbeat := s.sendHeartbeat(ctx, pipe, withSettings)
+	guardText := pipe.Get(ctx, s.guardKey)
+	info := askServer(ctx, pipe, withSettings)
 	nodes := redis.NewStringResult("", nil)
 	if s.slot != noSlot {
 		nodes = pipe.ClusterNodes(ctx)
 	}
-	_, _ = pipe.Exec(ctx) // each command holds its own error
+	_, _ = pipe.Exec(ctx) // Each command holds its own error.
 
-	if err := cmp.Or(checkPulse(), ages.Err(), nodes.Err(), said.err()); err != nil {
-		return seen, err
+	if err := cmp.Or(checkHeartbeat(), nodes.Err(), info.err()); err != nil {
+		return e, err
 	}
-	var err error
-	if seen.guard, err = s.readGuard(record); err != nil {
-		return seen, err
+	e = evidence{now: time.Now(), server: info.server(), wasReplica: info.wasReplica(), memory: s.memory, mayBeNew: s.mayBeNew(), newShard: s.appeared}
+	if e.guard, err = s.readGuard(guardText); err != nil {
+		return e, err
 	}
-	seen.server, seen.promoted, seen.lifetimes = said.server(), said.promoted(), parseLifetimes(ages.Val())
 	if s.slot != noSlot {
-		if seen.server.Slots, err = ownSlots(nodes.Val(), s.slot); err != nil {
-			return seen, err
+		if e.server.Slots, err = ownSlots(nodes.Val(), s.slot); err != nil {
+			return e, err
 		}
 	}
-	if full {
-		s.lastFull = seen.sent
+	if withSettings {
+		s.settingsRead = e.now
 	}
-	if seen.known = s.known; seen.known.Guard == "" {
-		seen.known, err = s.record.load(s.slot)
+	if e.known.Guard == "" {
+		e.known, err = s.state.load(s.slot)
 	}
-	return seen, err
+	return e, err
 }
 
-// beat writes this pipeline's number, and reads back that of the last one that was answered.
-// Odd and even numbers have a member each, so that a pipeline which is sent twice, or arrives
-// late, can neither hide a rollback nor feign one.
-func (s *shard) beat(ctx context.Context, pipe redis.Pipeliner, renew bool) (check func() error) {
-	if s.LookOnly {
+// sendHeartbeat writes this pipeline's number, and reads back the number of the last one that was answered.
+// If Redis has a lower one, it has forgotten writes. Odd and even numbers are separate members of a sorted
+// set, so a pipeline that is sent twice does not read its own number, and one that arrives late lowers none.
+func (s *shard) sendHeartbeat(ctx context.Context, pipe redis.Pipeliner, renew bool) (check func() error) {
+	if s.ReadOnly {
 		return func() error { return nil }
 	}
-	write := pipe.ZAddGT(ctx, s.pulseKey, redis.Z{Member: (s.pulse + 1) % 2, Score: float64(s.pulse + 1)})
-	read := pipe.ZMScore(ctx, s.pulseKey, strconv.FormatInt(s.pulse%2, 10))
+	write := pipe.ZAddGT(ctx, s.heartbeatKey, redis.Z{Member: (s.heartbeats + 1) % 2, Score: float64(s.heartbeats + 1)})
+	read := pipe.ZMScore(ctx, s.heartbeatKey, strconv.FormatInt(s.heartbeats%2, 10))
 	if renew {
-		pipe.Expire(ctx, s.pulseKey, pulseTTL)
+		pipe.Expire(ctx, s.heartbeatKey, heartbeatTTL)
 	}
 	return func() error {
 		if err := cmp.Or(write.Err(), read.Err()); err != nil {
 			return err
 		}
-		s.rolledBack = s.rolledBack || read.Val()[0] < float64(s.pulse)
-		s.pulse++
+		s.heartbeatLost = s.heartbeatLost || read.Val()[0] < float64(s.heartbeats)
+		s.heartbeats++
 		return nil
 	}
 }
 
-func (s *shard) readGuard(record *redis.StringCmd) (guard, error) {
-	switch text, err := record.Result(); {
+func (s *shard) readGuard(get *redis.StringCmd) (guard, error) {
+	switch text, err := get.Result(); {
 	case errors.Is(err, redis.Nil):
 		return guard{}, nil
 	case err != nil:
@@ -99,4 +89,80 @@ func (s *shard) readGuard(record *redis.StringCmd) (guard, error) {
 		s.parsed, s.parsedText = parsed, text
 	}
 	return s.parsed, nil
+}
+
+// serverInfo holds a server's answers to INFO and CONFIG GET. It may deny any of them.
+type serverInfo struct {
+	sections []*redis.StringCmd
+	settings []*redis.MapStringStringCmd
+}
+
+// askServer asks for one thing in each command, as Redis 6.2 needs.
+func askServer(ctx context.Context, pipe redis.Pipeliner, withSettings bool) (r serverInfo) {
+	if withSettings {
+		for _, name := range []string{"appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory", "maxmemory-policy", "dir"} {
+			r.settings = append(r.settings, pipe.ConfigGet(ctx, name))
+		}
+		r.sections = append(r.sections, pipe.Info(ctx, "server"))
+	}
+	r.sections = append(r.sections, pipe.Info(ctx, "replication"), pipe.Info(ctx, "stats"))
+	return r
+}
+
+// err is nil if INFO was denied: oncegate then serves, and advice says which losses it cannot see.
+func (r serverInfo) err() error {
+	for _, section := range r.sections {
+		if err := section.Err(); err != nil && !denial.MatchString(err.Error()) {
+			return err
+		}
+	}
+	if r.info("role") == "slave" {
+		return errReplica
+	}
+	return nil
+}
+
+var denial = regexp.MustCompile(`^(NOPERM|ERR) |is not supported$`)
+
+var errReplica = errors.New("the server is a replica, and oncegate needs the master")
+
+func (r serverInfo) info(field string) string {
+	for _, section := range r.sections {
+		if _, rest, found := strings.Cut(section.Val(), "\n"+field+":"); found {
+			value, _, _ := strings.Cut(rest, "\n")
+			return strings.TrimSpace(value)
+		}
+	}
+	return ""
+}
+
+func (r serverInfo) setting(name string) string {
+	for _, setting := range r.settings {
+		if value, found := setting.Val()[name]; found {
+			return value
+		}
+	}
+	return ""
+}
+
+func (r serverInfo) wasReplica() bool { return strings.Trim(r.info("master_replid2"), "0") != "" }
+
+func (r serverInfo) syncsEveryWrite() bool {
+	return r.setting("appendonly") == "yes" && r.setting("appendfsync") == "always" && r.setting("no-appendfsync-on-rewrite") == "no"
+}
+
+func (r serverInfo) mayEvict() bool {
+	return r.setting("maxmemory") != "0" && r.setting("maxmemory-policy") != "noeviction"
+}
+
+func (r serverInfo) server() server {
+	s := server{ReplicationID: r.info("master_replid"), RunID: r.info("run_id"), Evicted: r.info("evicted_keys")}
+	switch {
+	// A server that may evict is never durable, since a restart resets the count of evictions and hides the last ones.
+	case r.syncsEveryWrite() && !r.mayEvict():
+		s.Durable = r.info("tcp_port") + " " + r.setting("dir")
+	case r.setting("appendonly") != "":
+		s.Durable = notDurable
+	}
+	return s
 }

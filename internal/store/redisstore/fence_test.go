@@ -29,10 +29,12 @@ func start(t *testing.T, url, stateDir string) *sidecar {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	s := &sidecar{t: t, ctx: ctx}
-	s.Store = Open(Options{
-		Address: address, KeyPrefix: "p:", Timeout: time.Minute, StateDir: stateDir, TrustEmpty: true,
-		OnLoss: func(store.Fence) { s.losses.Add(1) },
-	})
+	config := store.Config{Place: store.Place{KeyPrefix: "p:"}, StateDir: stateDir, TrustEmpty: true}
+	backend, err := address.Open(config, store.Options{Timeout: time.Minute}, func(store.Fence) { s.losses.Add(1) })
+	if err != nil {
+		t.Fatal(err)
+	}
+	s.Store = backend.(*Store)
 	t.Cleanup(func() { cancel(); s.Close() })
 	return s
 }
@@ -98,7 +100,7 @@ func TestAFirstUseIsOneRoundTrip(t *testing.T) {
 	var trips atomic.Int32
 	proxy.OnRequest(func([]byte) testserver.Fate { trips.Add(1); return testserver.Deliver })
 	uses := int32(0)
-	for end := time.Now().Add(fullLookEvery * 3 / 2); time.Now().Before(end); uses++ {
+	for end := time.Now().Add(readSettingsEvery * 3 / 2); time.Now().Before(end); uses++ {
 		s.spendNew()
 	}
 	if trips.Load() != uses {
@@ -224,7 +226,7 @@ func TestADurableRestartWaitsForTheOtherSidecars(t *testing.T) {
 	restore := backUp(t, redis)
 	token := a.spendNew()
 	restore()
-	ctx, cancel := context.WithTimeout(b.ctx, holdFor/4)
+	ctx, cancel := context.WithTimeout(b.ctx, gracePeriod/4)
 	defer cancel()
 	if state, err := b.spend(ctx, token); err == nil {
 		t.Fatalf("the sidecar that cannot tell answered %v", state)
@@ -264,7 +266,7 @@ func TestDamagedAndLaterRecords(t *testing.T) {
 		}
 	}
 	withRecord := func(text string) *sidecar {
-		if err := os.WriteFile(first.record.path(noSlot), []byte(text), 0o600); err != nil {
+		if err := os.WriteFile(first.setup.state.file(noSlot), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		return start(t, redis.URL(), stateDir)

@@ -22,7 +22,7 @@ type lifetime struct {
 
 type lifetimes map[lifetime]int64
 
-// outlived reports that the token may have been spent under a shorter max_age, which it has passed.
+// outlived reports that the token may have been spent under a shorter max_age, and that such a marker has expired by now.
 func (l lifetimes) outlived(c store.Claim, now time.Time) bool {
 	for short, newest := range l {
 		if short.signer == c.Signer && short.maxAge < c.MaxAge.Truncate(time.Millisecond) &&
@@ -33,10 +33,10 @@ func (l lifetimes) outlived(c store.Claim, now time.Time) bool {
 	return false
 }
 
-// noteLifetimes goes before the markers in the pipeline.
-func (s *shard) noteLifetimes(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) *redis.IntCmd {
+// recordLifetimes goes before the markers in the pipeline, so that no marker is stored without its lifetime.
+func (s *shard) recordLifetimes(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) *redis.IntCmd {
 	if len(claims) == 0 {
-		return nil
+		return redis.NewIntResult(0, nil)
 	}
 	newest := lifetimes{}
 	for _, c := range claims {
@@ -48,6 +48,11 @@ func (s *shard) noteLifetimes(ctx context.Context, pipe redis.Pipeliner, claims 
 		members = append(members, redis.Z{Member: l.signer + ":" + strconv.FormatInt(l.maxAge.Milliseconds(), 10), Score: float64(issued)})
 	}
 	return pipe.ZAddGT(ctx, s.lifetimesKey, members...)
+}
+
+// readLifetimes leaves out the lifetimes under which only tokens older than the pipeline's oldest were spent.
+func (s *shard) readLifetimes(ctx context.Context, pipe redis.Pipeliner, oldest time.Time) *redis.ZSliceCmd {
+	return pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, &redis.ZRangeBy{Min: strconv.FormatInt(oldest.Unix(), 10), Max: "+inf"})
 }
 
 func parseLifetimes(set []redis.Z) lifetimes {

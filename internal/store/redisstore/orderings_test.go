@@ -127,7 +127,7 @@ func TestARestartAfterAppendOnlyWasSwitchedOff(t *testing.T) {
 	s := start(t, redis.URL(), stateDir)
 	s.ping()
 	redis.Do("CONFIG", "SET", "appendonly", "no")
-	time.Sleep(fullLookEvery + 100*time.Millisecond)
+	time.Sleep(readSettingsEvery + 100*time.Millisecond)
 	s.ping()
 	token := s.spendNew()
 	s.Close()
@@ -156,7 +156,7 @@ func TestMaxAgeRaisedAfterAnAllowedLoss(t *testing.T) {
 	t.Parallel()
 	redis := testserver.StartRedis(t)
 	s, token := ready(t, redis.URL()), newToken()
-	token.IgnoreLoss = true
+	token.IgnoreFence = true
 	s.expect("another token", short(newToken()), store.Fresh)
 	redis.Do("FLUSHALL")
 	s.expect("first use, after the loss", short(token), store.Fresh)
@@ -168,7 +168,7 @@ func TestAllowServesUnderSteadyEviction(t *testing.T) {
 	redis := testserver.StartRedis(t, "--maxmemory", "4mb", "--maxmemory-policy", "volatile-ttl")
 	proxy := testserver.StartProxy(t, redis.Address)
 	s, token := ready(t, "redis://"+proxy.Address), newToken()
-	token.IgnoreLoss = true
+	token.IgnoreFence = true
 	cache := func() { redis.Client.Set(s.ctx, newToken().Key, strings.Repeat("x", 100<<10), time.Minute) }
 	for range 60 {
 		cache()

@@ -1,13 +1,15 @@
 // Package redisstore spends a token with one SET NX, and notices when Redis has lost markers.
 //
-// Every pipeline ends by reading a guard record and what the server says of itself (evidence.go).
-// If the two disagree, markers may be gone, and a fence is raised in the guard (guard.go).
-// A token passes only on a pipeline in which they agreed (claim.go). docs/data-loss.md has the promise.
+// Beside the markers it keeps a guard: one record that says which server they were written to (guard.go).
+// Each pipeline writes its markers, and then reads the guard and the server's INFO (pipeline.go,
+// evidence.go). If these disagree, markers may be gone, and a fence is raised in the guard.
+//
+// The two decisions are plain functions with no I/O and no clock: loss.go says what the evidence
+// means, and claim.go says what a claim does next. docs/data-loss.md describes the result for users.
 package redisstore
 
 import (
 	"context"
-	"crypto/x509"
 	"errors"
 	"io"
 	"sync"
@@ -18,23 +20,17 @@ import (
 	"oncegate/internal/store"
 )
 
-// Options say where the store is, and how far to trust it.
-type Options struct {
-	Address   Address
-	KeyPrefix string
-	RootCAs   *x509.CertPool // nil for the system's
-	Timeout   time.Duration
-	StateDir  string
-	// TrustEmpty takes an empty Redis for a new one, unless StateDir shows that it was used.
-	TrustEmpty bool
-	// LookOnly sees a loss and writes nothing, for the commands that only look.
-	LookOnly bool
-	// OnLoss is called once for each loss that this process learns of.
-	OnLoss func(store.Fence)
+// setup is what every shard of a store has in common.
+type setup struct {
+	store.Config
+	store.Options
+	address Address
+	state   stateFolder
+	onLoss  func(store.Fence)
 }
 
-// layout is how the keys are spread over masters.
-type layout interface {
+// topology says how the keys are spread over masters.
+type topology interface {
 	io.Closer
 	shardFor(ctx context.Context, key string) (*shard, error)
 	// discover asks which shards there are now, and known says which there were when last asked.
@@ -42,26 +38,29 @@ type layout interface {
 	known() []*shard
 }
 
-// Store is a blacklist in Redis.
+// Store is a store.Backend in Redis.
 type Store struct {
-	layout
-	record *record
+	topology
+	setup *setup
 }
 
 // Open does not connect, so it works while Redis is down.
-func Open(o Options) *Store {
-	r := openRecord(&o)
-	if o.Address.IsCluster() {
-		return &Store{newCluster(&o, r), r}
+func (a Address) Open(c store.Config, o store.Options, onLoss func(store.Fence)) (store.Backend, error) {
+	s := &setup{Config: c, Options: o, address: a, state: openStateFolder(c.StateDir, a.String(), c.KeyPrefix), onLoss: onLoss}
+	if a.IsCluster() {
+		return &Store{newCluster(s), s}, nil
 	}
-	client := o.singleMaster()
+	client := s.connectToMaster()
 	master := func(context.Context) (*redis.Client, error) { return client, nil }
-	return &Store{single{newShard(&o, r, noSlot, master, r.trustsEmpty), client}, r}
+	return &Store{singleMaster{newShard(s, noSlot, master, s.trustsEmpty), client}, s}, nil
 }
+
+// trustsEmpty is false if state_dir cannot be written, since it could then never show that Redis was used.
+func (s *setup) trustsEmpty() bool { return s.TrustEmpty && s.state.unwritable == nil }
 
 // Claim spends a token, or peeks at it.
 func (s *Store) Claim(ctx context.Context, c store.Claim) (outcome store.Outcome, err error) {
-	err = patiently(ctx, func() error {
+	err = retry(ctx, func() error {
 		shard, err := s.shardFor(ctx, c.Key)
 		if err == nil {
 			outcome, err = shard.claim(ctx, c)
@@ -71,10 +70,8 @@ func (s *Store) Claim(ctx context.Context, c store.Claim) (outcome store.Outcome
 	return outcome, err
 }
 
-// Ping reports whether a claim could be made now. Like a claim, it notices a loss.
-func (s *Store) Ping(ctx context.Context) error {
-	return s.onEveryShard(ctx, step{})
-}
+// Ping sends each master a pipeline that only reads the evidence.
+func (s *Store) Ping(ctx context.Context) error { return s.onEveryShard(ctx, step{}) }
 
 // Fence is the latest fence that was seen on any master.
 func (s *Store) Fence() (fence store.Fence) {
@@ -86,8 +83,7 @@ func (s *Store) Fence() (fence store.Fence) {
 	return fence
 }
 
-// LiftFence lets older tokens pass again, on every sidecar. It leaves the fence of a loss
-// that it finds itself, which the operator cannot have weighed.
+// LiftFence does not lift the fence of a loss that this very call finds, which the operator has not seen yet.
 func (s *Store) LiftFence(ctx context.Context) error {
 	err := s.onEveryShard(ctx, step{lift: true})
 	if err == nil && s.Fence().Stands() {
@@ -97,15 +93,15 @@ func (s *Store) LiftFence(ctx context.Context) error {
 }
 
 func (s *Store) onEveryShard(ctx context.Context, st step) error {
-	return patiently(ctx, func() error {
+	return retry(ctx, func() error {
 		shards, err := s.discover(ctx)
 		errs := make([]error, len(shards))
 		var group sync.WaitGroup
 		for i, shard := range shards {
 			group.Go(func() {
 				var r reply
-				if r, errs[i] = shard.queue.Do(ctx, st); errs[i] == nil && r.guard.holds() {
-					errs[i] = errHeld
+				if r, errs[i] = shard.queue.Do(ctx, st); errs[i] == nil && r.guard.inGracePeriod(time.Now()) {
+					errs[i] = errGracePeriod
 				}
 			})
 		}
@@ -114,12 +110,12 @@ func (s *Store) onEveryShard(ctx context.Context, st step) error {
 	})
 }
 
-// patiently tries again after a refusal that ends by itself. A claim is safe to repeat:
-// it knows its own marker.
-func patiently(ctx context.Context, try func() error) error {
+// retry waits out a grace period or a moving slot, both of which end by themselves.
+// A claim is safe to repeat, because it recognises its own marker.
+func retry(ctx context.Context, try func() error) error {
 	for {
 		err := try()
-		if err == nil || !errors.Is(err, errHeld) && !errors.Is(err, errMoved) {
+		if err == nil || !errors.Is(err, errGracePeriod) && !errors.Is(err, errMoved) {
 			return err
 		}
 		select {
@@ -130,17 +126,17 @@ func patiently(ctx context.Context, try func() error) error {
 	}
 }
 
-// single is one master with all the keys.
-type single struct {
+// singleMaster is the topology of a plain Redis, or of one that Sentinel names.
+type singleMaster struct {
 	shard  *shard
 	client *redis.Client
 }
 
-func (s single) shardFor(context.Context, string) (*shard, error) { return s.shard, nil }
-func (s single) discover(context.Context) ([]*shard, error)       { return s.known(), nil }
-func (s single) known() []*shard                                  { return []*shard{s.shard} }
+func (s singleMaster) shardFor(context.Context, string) (*shard, error) { return s.shard, nil }
+func (s singleMaster) discover(context.Context) ([]*shard, error)       { return s.known(), nil }
+func (s singleMaster) known() []*shard                                  { return []*shard{s.shard} }
 
-func (s single) Close() error {
+func (s singleMaster) Close() error {
 	s.shard.queue.Close()
 	return s.client.Close()
 }

@@ -3,187 +3,67 @@ package redisstore
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
-	"oncegate/internal/batch"
 	"oncegate/internal/store"
+	"oncegate/internal/store/batch"
 )
 
-// step is one caller's part of a pipeline. The zero step only checks for a loss.
-type step struct {
-	action action
-	claim  *store.Claim
-	lift   bool
-	custom func(context.Context, *shard, redis.Pipeliner) redis.Cmder
-}
-
-// reply is a step's result, with the evidence that was read after it.
-type reply struct {
-	written bool
-	found   store.Outcome // the zero State if there was no marker
-
-	cutoffs       store.Cutoffs
-	cutoffsUnread bool // there may be some, and the next pipeline reads them
-
-	guard     *guard
-	lifetimes lifetimes
-	// sure is set when the guard fitted the server that ran the step. Otherwise the guard
-	// is from a later look, perhaps at another server, and is only a reason to refuse.
-	sure bool
-}
-
-// shard is the keys of one master, and their guard.
+// shard is one master, with its markers and its guard. Only a Cluster has more than one.
 type shard struct {
-	*Options
-	record *record
-	master func(context.Context) (*redis.Client, error)
-	isNew  func() bool // whether no guard at all means a first deployment
-	slot   int         // its master's first slot in a Cluster
-	// appeared is set when that slot became a master's first while this process ran.
-	appeared bool
+	*setup
+	master   func(context.Context) (*redis.Client, error)
+	mayBeNew func() bool // whether a missing guard may mean a first deployment
+	slot     int         // the master's first slot in a Cluster
+	appeared bool        // that slot became a master's first while this sidecar ran
 
-	guardKey, lifetimesKey, pulseKey string
+	guardKey, lifetimesKey, heartbeatKey string
 
 	queue  *batch.Queue[step, reply]
-	latest atomic.Pointer[guard] // nil until the first answer
+	latest atomic.Pointer[guard] // nil until Redis first answers
 
-	memory // only the queue's function touches it
+	// The queue runs one pipeline at a time, and nothing else touches the fields below.
+	memory
+	heartbeats   int64           // how many of this sidecar's pipelines Redis has answered
+	settingsRead time.Time       // when the server's settings were last read
+	noCutoffs    map[string]bool // the signing keys that had no cutoffs in the last pipeline
+	parsed       guard           // the guard is parsed again only when its text changes
+	parsedText   string
 }
 
-// memory is what this process has seen, which no loss in Redis can take from it.
-type memory struct {
-	known      recordFile
-	pulse      int64     // how many of our pipelines Redis has answered
-	rolledBack bool      // Redis has since forgotten one of them
-	lastSure   time.Time // when the last pipeline that could pass a token was sent
-	lastFull   time.Time // when the server's settings were last read
-
-	noCutoffs map[string]bool // by signer, at the last look
-
-	parsed     guard // the latest guard, whose text seldom changes
-	parsedText string
-}
-
-func newShard(o *Options, r *record, slot int, master func(context.Context) (*redis.Client, error), isNew func() bool) *shard {
+func newShard(common *setup, slot int, master func(context.Context) (*redis.Client, error), mayBeNew func() bool) *shard {
 	s := &shard{
-		Options: o, record: r, master: master, isNew: isNew, slot: slot,
-		guardKey: o.key("guard", slot), lifetimesKey: o.key("lifetimes", slot), pulseKey: o.key("pulse:"+rand.Text(), slot),
-		memory: memory{noCutoffs: map[string]bool{}},
+		setup: common, master: master, mayBeNew: mayBeNew, slot: slot, noCutoffs: map[string]bool{},
+		guardKey: common.key("guard", slot), lifetimesKey: common.key("lifetimes", slot), heartbeatKey: common.key("pulse:"+rand.Text(), slot),
 	}
 	s.queue = batch.New(func(ctx context.Context, calls []*batch.Call[step, reply]) error {
-		return asMoved(s.run(ctx, calls))
+		return asMoved(s.sendPipeline(ctx, calls))
 	})
 	return s
 }
 
-// key names a piece of bookkeeping. In a Cluster it lands in the given slot.
-func (o *Options) key(name string, slot int) string {
-	return o.KeyPrefix + "oncegate:" + name + hashTag(slot)
+// key names one of oncegate's own records. In a Cluster the name puts it in the given slot.
+func (s *setup) key(name string, slot int) string {
+	return s.KeyPrefix + "oncegate:" + name + hashTag(slot)
 }
 
-// run sends the steps, and then the reads of the evidence, as one pipeline.
-func (s *shard) run(ctx context.Context, calls []*batch.Call[step, reply]) error {
-	client, err := s.master(ctx)
-	if err != nil {
-		return err
-	}
-	var claims, written []*store.Claim
-	lift := false
-	oldest := time.Now()
-	for _, call := range calls {
-		if call.In.action == writeMarker {
-			written = append(written, call.In.claim)
+// claim carries out the moves that claim.go chooses, each in the next pipeline, until one is an answer.
+func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
+	var w writes
+	m := move{action: firstAction(c, s.latest.Load(), time.Now())}
+	for m.action != noAction {
+		r, err := s.queue.Do(ctx, step{action: m.action, claim: &c})
+		if err != nil {
+			return store.Outcome{}, err
 		}
-		if c := call.In.claim; c != nil {
-			if claims = append(claims, c); c.IssuedAt.Before(oldest) {
-				oldest = c.IssuedAt
-			}
-		}
-		lift = lift || call.In.lift
+		w = writes{sent: w.sent || m.action == writeMarker, created: w.created || r.marker == markerCreated}
+		m = nextMove(c, w, r, time.Now())
 	}
-	pipe := client.Pipeline()
-	note := s.noteLifetimes(ctx, pipe, written)
-	commands := make([]redis.Cmder, len(calls))
-	for i, call := range calls {
-		commands[i] = call.In.command(ctx, s, pipe)
+	if m.erase {
+		_, _ = s.queue.Do(ctx, step{action: eraseMarker, claim: &c}) // If this fails, the token stays spent, which is safe.
 	}
-	cutoffs := s.readCutoffs(ctx, pipe, claims)
-	seen, err := s.look(ctx, pipe, oldest, s.LookOnly || time.Since(s.lastFull) > fullLookEvery)
-	if err != nil {
-		return err
-	}
-	if note != nil && note.Err() != nil {
-		return note.Err()
-	}
-
-	g := s.judge(seen)
-	sure := g == seen.guard && !lift || s.LookOnly
-	switch {
-	case s.LookOnly:
-		g.HoldUntil = 0
-		s.latest.Store(&g)
-	case sure:
-		err = s.adopt(g, seen)
-	default:
-		err = s.settle(ctx, client, lift)
-	}
-	for i, call := range calls {
-		call.Out = reply{guard: s.latest.Load(), lifetimes: seen.lifetimes, sure: sure}
-		if call.Err = call.In.result(commands[i], &call.Out); call.Err == nil && call.In.claim != nil {
-			call.Err = s.applyCutoffs(cutoffs, call.In.claim, &call.Out)
-		}
-		call.Err = asMoved(call.Err)
-	}
-	return err
-}
-
-// settle brings the guard up to date, raising the fence if need be. WATCH makes that atomic,
-// and keeps the reads and the write on one connection, and so on one server.
-func (s *shard) settle(ctx context.Context, client *redis.Client, lift bool) error {
-	for {
-		var seen evidence
-		var g guard
-		err := client.Watch(ctx, func(tx *redis.Tx) (err error) {
-			if seen, err = s.look(ctx, tx.Pipeline(), time.Now(), true); err != nil {
-				return err
-			}
-			if g = s.judge(seen); lift && g.LostAt != 0 && g.LostAt == seen.guard.LostAt {
-				g.Lifted = true
-			}
-			if g == seen.guard {
-				return nil
-			}
-			_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
-				return pipe.Set(ctx, s.guardKey, g.encode(), 0).Err()
-			})
-			return err
-		}, s.guardKey)
-		if err == nil {
-			return s.adopt(g, seen)
-		}
-		if !errors.Is(err, redis.TxFailedErr) {
-			return err
-		}
-	}
-}
-
-// adopt remembers a guard that fits the evidence. No token passes under it until state_dir has it.
-func (s *shard) adopt(g guard, seen evidence) error {
-	known := recordFile{Guard: g.ID, Durable: g.Server.Durable}
-	if known != s.known {
-		if err := s.record.save(s.slot, known); err != nil {
-			return err
-		}
-	}
-	before := s.latest.Swap(&g)
-	s.known, s.rolledBack, s.lastSure = known, false, seen.sent
-	raisedHere := g.LostAt != seen.guard.LostAt
-	if raisedHere || before != nil && g.LostAt != before.LostAt && g.LostAt != 0 {
-		s.OnLoss(g.fence())
-	}
-	return nil
+	return m.outcome, m.err
 }

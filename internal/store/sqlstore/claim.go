@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"oncegate/internal/batch"
 	"oncegate/internal/store"
+	"oncegate/internal/store/batch"
 )
 
 // claim is a store.Claim on its way through the steps, with what each has found.
@@ -16,12 +16,12 @@ type claim struct {
 	store.Claim
 	answer *store.Outcome
 
-	took, registered, used  bool // of the nonce's row: this claim set used; it exists; used is set
-	inserted                bool // the row of the use
-	number                  int  // and its number
-	cutoffs                 store.Cutoffs
-	recorded                bool // a use was there already, and these are its:
-	recordedAttempt, usedAt int64
+	tookNonce, nonceExists, nonceUsed bool // the registry's row; tookNonce means that this claim set it to used
+	inserted                          bool // this claim inserted a row into oncegate_uses
+	number                            int  // that row's number, which is 1 for a first use
+	cutoffs                           store.Cutoffs
+	recorded                          bool // oncegate_uses already had a row, which gave the next two fields
+	recordedAttempt, usedAt           int64
 }
 
 // claimAll keeps a row that the application has locked from failing the other claims of its batch.
@@ -38,7 +38,7 @@ func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, s
 
 // claimTogether takes every claim through each step before the next step, so that a step is one round trip.
 func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Claim, store.Outcome]) error {
-	// In one order on every sidecar, so that two batches never wait for each other's rows.
+	// Every sidecar takes rows in the same order, so that two batches never wait for each other's rows.
 	slices.SortStableFunc(calls, func(a, b *batch.Call[store.Claim, store.Outcome]) int {
 		return cmp.Or(strings.Compare(a.In.Nonce, b.In.Nonce), strings.Compare(a.In.TokenID, b.In.TokenID))
 	})
@@ -50,7 +50,7 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 			claims[i] = claim{Claim: call.In, answer: &call.Out, number: 1}
 		}
 		var queries []query
-		if s.RegistryTable != "" && s.shortWaits != "" {
+		if s.registryTable != "" && s.shortWaits != "" {
 			queries = []query{{sql: s.shortWaits}}
 		}
 		for _, step := range []func(*claim) []query{s.takeNonce, s.readNonce, insertUse, readUse, s.decide} {
@@ -69,9 +69,9 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 const useColumns = `token_id, number, attempt, policy, signer, subject, subject_key, issued_at, used_at, expires_at`
 
 func insertUse(c *claim) (queries []query) {
-	if c.Further > 0 && !c.Peek {
-		queries = insertFurtherUse(c)
-	} else if c.took || c.Nonce == "" && !c.Peek {
+	if c.ExtraUses > 0 && !c.Peek {
+		queries = insertExtraUse(c)
+	} else if c.tookNonce || c.Nonce == "" && !c.Peek {
 		queries = append(queries, query{
 			sql: `INSERT INTO oncegate_uses (` + useColumns + `)
 				VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING 1`,
@@ -85,7 +85,7 @@ func insertUse(c *claim) (queries []query) {
 	if c.Peek {
 		queries = append(queries, recordedUse(c))
 	}
-	// After the use, which may be missing only because a clean-up has just moved a cutoff past it.
+	// The cutoffs are read last. If a clean-up has just deleted the token's row, they then show that it did.
 	return append(queries, readCutoffs(c))
 }
 
@@ -97,8 +97,8 @@ func readUse(c *claim) []query {
 }
 
 func recordedUse(c *claim) query {
-	if c.Further > 0 {
-		return lastFurtherUse(c)
+	if c.ExtraUses > 0 {
+		return lastExtraUse(c)
 	}
 	return query{
 		sql:  `SELECT attempt, used_at FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
@@ -114,23 +114,23 @@ func (s *Store) decide(c *claim) (undo []query) {
 		c.answer.State = store.Revoked
 	case c.recorded && !repeat:
 		*c.answer = store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(c.usedAt), Subject: c.Subject}
-		c.answer.Reusable = !c.cutoffs.Forgotten && (c.Nonce == "" || c.registered)
-	case c.Nonce != "" && !c.registered:
+		c.answer.Reusable = !c.cutoffs.Forgotten && (c.Nonce == "" || c.nonceExists)
+	case c.Nonce != "" && !c.nonceExists:
 		c.answer.State = store.Unknown
-	case c.used && !repeat:
+	case c.nonceUsed && !repeat:
 		c.answer.State = store.Spent
 	case c.cutoffs.Forgotten:
 		c.answer.State = store.Lost
 	case c.inserted, repeat, c.Peek:
 		*c.answer = store.Outcome{State: store.Fresh, Subject: c.Subject}
 		return nil
-	default: // a use kept ours out, and was then cleaned up
+	default: // Another row kept ours out, and a clean-up deleted it before it could be read.
 		c.answer.State = store.Lost
 	}
 	if c.inserted {
 		undo = append(undo, query{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number = $2`, args: []any{c.TokenID, c.number}})
 	}
-	if c.took {
+	if c.tookNonce {
 		undo = append(undo, s.returnNonce(c))
 	}
 	return undo

@@ -15,6 +15,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"oncegate/internal/store"
 )
 
 var postgresDialect = dialect{
@@ -37,7 +39,8 @@ var postgresBegin = []query{
 // PostgresAddress is a parsed store URL.
 type PostgresAddress struct {
 	url, label, password string
-	// Schema is what else can pick the schema: the default search path starts with the user's own.
+	// Schema holds the user and the options, since either can choose the schema.
+	// The default search path starts with the schema that is named after the user.
 	Schema string
 }
 
@@ -79,23 +82,30 @@ func ParsePostgres(raw, caFile string) (PostgresAddress, error) {
 // String names the store without its credentials.
 func (a PostgresAddress) String() string { return a.label }
 
-// Password is what must be kept out of messages.
-func (a PostgresAddress) Password() string { return a.password }
+// Passwords lists what must be kept out of messages.
+func (a PostgresAddress) Passwords() []string { return []string{a.password} }
 
 type postgres struct{ pool *pgxpool.Pool }
 
-// OpenPostgres does not connect, so it works while the server is down.
-func OpenPostgres(a PostgresAddress, o Options) (*Store, error) {
+// Open does not connect, so it works while the server is down.
+func (a PostgresAddress) Open(c store.Config, o store.Options, _ func(store.Fence)) (store.Backend, error) {
 	config, err := pgxpool.ParseConfig(a.url)
 	if err != nil {
 		return nil, errors.New("a file that the URL names cannot be read")
 	}
 	config.ConnConfig.ConnectTimeout = cmp.Or(config.ConnConfig.ConnectTimeout, 5*time.Second)
+	// Each new connection reads the certificate files again, so that renewing one needs no restart.
+	config.BeforeConnect = func(_ context.Context, c *pgx.ConnConfig) error {
+		if fresh, err := pgxpool.ParseConfig(a.url); err == nil {
+			c.TLSConfig, c.Fallbacks = fresh.ConnConfig.TLSConfig, fresh.ConnConfig.Fallbacks
+		}
+		return nil
+	}
 	pool, err := pgxpool.NewWithConfig(context.Background(), config)
 	if err != nil {
 		return nil, err
 	}
-	return newStore(postgres{pool}, postgresDialect, o), nil
+	return newStore(postgres{pool}, postgresDialect, c, o), nil
 }
 
 func (p postgres) transact(ctx context.Context, _ bool, work func(runner) error) error {

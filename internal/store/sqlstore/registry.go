@@ -17,14 +17,14 @@ const (
 
 // registry is the table of nonces, quoted.
 func (s *Store) registry() string {
-	if s.RegistryTable == "" {
+	if s.registryTable == "" {
 		return "oncegate_registry"
 	}
-	return `"` + strings.ReplaceAll(s.RegistryTable, `"`, `""`) + `"`
+	return `"` + strings.ReplaceAll(s.registryTable, `"`, `""`) + `"`
 }
 
 func (s *Store) checkRegistryTable(run runner) error {
-	if s.RegistryTable == "" {
+	if s.registryTable == "" {
 		return nil
 	}
 	if err := run(
@@ -43,18 +43,18 @@ func (s *Store) takeNonce(c *claim) []query {
 	}
 	return []query{{
 		sql:  `UPDATE ` + s.registry() + ` SET used = TRUE WHERE nonce = $1 AND NOT used RETURNING ` + userAsText,
-		args: []any{s.db.uuid(c.Nonce)}, row: into(&c.took, &c.Subject),
+		args: []any{s.db.uuid(c.Nonce)}, row: into(&c.tookNonce, &c.Subject),
 	}}
 }
 
 func (s *Store) readNonce(c *claim) []query {
-	if c.registered = c.took; c.Nonce == "" || c.took {
+	if c.nonceExists = c.tookNonce; c.Nonce == "" || c.tookNonce {
 		return nil
 	}
 	// A row that this claim could not take counts as used, whatever it says a moment later.
 	return []query{{
 		sql:  `SELECT ` + userAsText + `, (used IS NOT FALSE OR $2) FROM ` + s.registry() + ` WHERE nonce = $1`,
-		args: []any{s.db.uuid(c.Nonce), !c.Peek}, row: into(&c.registered, &c.Subject, &c.used),
+		args: []any{s.db.uuid(c.Nonce), !c.Peek}, row: into(&c.nonceExists, &c.Subject, &c.nonceUsed),
 	}}
 }
 
@@ -68,7 +68,7 @@ func (s *Store) Register(ctx context.Context, r store.Registration) error {
 		sql:  `INSERT INTO oncegate_registry (nonce, user_id, used, policy, issued_at, expires_at) VALUES ($1, $2, FALSE, $3, $4, $5)`,
 		args: []any{s.db.uuid(r.Nonce), r.Subject, r.Policy, r.IssuedAt.UnixMilli(), r.ExpiresAt.UnixMilli()},
 	}
-	if s.RegistryTable != "" {
+	if s.registryTable != "" {
 		insert = query{
 			sql:  `INSERT INTO ` + s.registry() + ` (nonce, user_id, used, created_at) VALUES ($1, $2, FALSE, $3)`,
 			args: []any{s.db.uuid(r.Nonce), r.Subject, s.db.dateTime(r.IssuedAt)},
@@ -87,7 +87,7 @@ func (s *Store) Register(ctx context.Context, r store.Registration) error {
 // PurgeRegistryTable deletes the application's rows that were created before a time. That column
 // has no index, so it walks the index of the nonces, and each batch looks at a bounded number of rows.
 func (s *Store) PurgeRegistryTable(ctx context.Context, before time.Time) (int64, error) {
-	if s.RegistryTable == "" {
+	if s.registryTable == "" {
 		return 0, nil
 	}
 	from := s.db.uuid(firstNonce)

@@ -14,7 +14,7 @@ import (
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
 
-	"oncegate/internal/statedir"
+	"oncegate/internal/store"
 )
 
 // A commit is on disk before it returns. SQLite's own wait for a lock backs off until it
@@ -36,17 +36,24 @@ type sqliteFile struct {
 	statements map[string]*sql.Stmt
 }
 
-// OpenSQLite opens the file at an absolute path, and makes it if need be. With LookOnly, a missing
-// file reads as an empty store and is not made, since the user who looks may not be the one who serves.
-func OpenSQLite(path string, o Options) (*Store, error) {
+// SQLiteAddress is the absolute path of a database file.
+type SQLiteAddress string
+
+// Passwords is empty, since a file has none.
+func (SQLiteAddress) Passwords() []string { return nil }
+
+// Open makes the file if it is missing. With ReadOnly it uses an empty store in memory instead, because
+// a file made by the user who runs check might not be writable by the user who runs the server.
+func (a SQLiteAddress) Open(c store.Config, o store.Options, _ func(store.Fence)) (store.Backend, error) {
+	path := string(a)
 	source := (&url.URL{Scheme: "file", Path: path, RawQuery: sqliteOptions}).String()
 	info, err := os.Stat(path)
 	switch {
-	case err == nil && (info.Size() > 0 || o.LookOnly): // perhaps the application's, so its journal mode stays
-	case o.RegistryTable != "":
+	case err == nil && (info.Size() > 0 || o.ReadOnly): // It may be the application's file, so its journal mode is left alone.
+	case c.RegistryTable != "":
 		return nil, errors.New("registry_table needs the application's database, and that file is missing or empty")
-	case o.LookOnly:
-		source, err = ":memory:", statedir.CouldWrite(filepath.Dir(path))
+	case o.ReadOnly:
+		source, err = ":memory:", store.CouldWrite(filepath.Dir(path))
 	default:
 		source, err = source+"&_pragma=journal_mode(WAL)", createPrivately(path)
 	}
@@ -57,7 +64,7 @@ func OpenSQLite(path string, o Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newStore(&sqliteFile{db: db, turn: make(chan struct{}, 1), statements: map[string]*sql.Stmt{}}, sqliteDialect, o), nil
+	return newStore(&sqliteFile{db: db, turn: make(chan struct{}, 1), statements: map[string]*sql.Stmt{}}, sqliteDialect, c, o), nil
 }
 
 // createPrivately keeps the subjects in the file from other users. It never opens a file that

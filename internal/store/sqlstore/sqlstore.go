@@ -7,17 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"oncegate/internal/batch"
 	"oncegate/internal/store"
+	"oncegate/internal/store/batch"
 )
-
-// Options say which tables to use, and how.
-type Options struct {
-	// RegistryTable is the application's table of nonces, or "" for oncegate's own.
-	RegistryTable string
-	// LookOnly commits nothing, not even the tables, for the commands that only look.
-	LookOnly bool
-}
 
 // query is one statement. row, if set, is called for each row that it returns.
 type query struct {
@@ -47,21 +39,22 @@ type dialect struct {
 	lockSchema string // waits for any other migration
 	skipLocked string // ends a SELECT of rows to delete
 	shortWaits string // limits the wait for a locked row, where rows have locks
-	// zoneMargin is how much too old an application's created_at can look.
+	// zoneMargin is how much older than it is a row can look, when created_at holds local time.
 	zoneMargin time.Duration
 }
 
 // Store is a blacklist, a registry and a history in a SQL database.
 type Store struct {
-	Options
 	dialect
-	db       database
-	queue    *batch.Queue[store.Claim, store.Outcome]
-	migrated atomic.Bool
+	registryTable string
+	readOnly      bool // every transaction is rolled back, even the one that makes the tables
+	db            database
+	queue         *batch.Queue[store.Claim, store.Outcome]
+	migrated      atomic.Bool
 }
 
-func newStore(db database, d dialect, o Options) *Store {
-	s := &Store{Options: o, dialect: d, db: db}
+func newStore(db database, d dialect, c store.Config, o store.Options) *Store {
+	s := &Store{registryTable: c.RegistryTable, readOnly: o.ReadOnly, dialect: d, db: db}
 	s.queue = batch.New(s.claimAll)
 	return s
 }
@@ -77,13 +70,22 @@ func (s *Store) Ping(ctx context.Context) error {
 	return err
 }
 
+// Fence is always none: a SQL store cannot tell that it has lost data.
+func (*Store) Fence() store.Fence { return store.Fence{} }
+
+// LiftFence has no fence to lift.
+func (*Store) LiftFence(context.Context) error { return nil }
+
+// Advise has no advice, since each transaction sets its own durability.
+func (*Store) Advise(context.Context) ([]string, error) { return nil, nil }
+
 // Close ends the connections.
 func (s *Store) Close() error {
 	s.queue.Close()
 	return s.db.close()
 }
 
-var errRollBack = errors.New("only looking")
+var errRollBack = errors.New("the store is read-only")
 
 // transact runs work in one transaction, on tables that are up to date.
 func (s *Store) transact(ctx context.Context, writes bool, work func(runner) error) error {
@@ -94,7 +96,7 @@ func (s *Store) transact(ctx context.Context, writes bool, work func(runner) err
 				return err
 			}
 		}
-		if err := work(run); err != nil || !s.LookOnly {
+		if err := work(run); err != nil || !s.readOnly {
 			return err
 		}
 		return errRollBack

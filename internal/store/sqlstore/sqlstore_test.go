@@ -11,34 +11,35 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/batch"
 	"oncegate/internal/store"
+	"oncegate/internal/store/batch"
 	"oncegate/internal/testserver"
 )
 
-func opened(t *testing.T, s *Store, err error) *Store {
+func openAt(t *testing.T, address store.Address, c store.Config, o store.Options) *Store {
 	t.Helper()
+	s, err := address.Open(c, o, func(store.Fence) {})
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { s.Close() })
-	return s
+	return s.(*Store)
 }
 
 // onBoth runs test with a function that opens one more store on an empty database.
-func onBoth(t *testing.T, test func(t *testing.T, ctx context.Context, open func(Options) *Store)) {
+func onBoth(t *testing.T, test func(t *testing.T, ctx context.Context, open func(store.Options) *Store)) {
 	t.Parallel()
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
 	t.Cleanup(cancel)
 	t.Run("sqlite", func(t *testing.T) {
 		path := filepath.Join(t.TempDir(), "db")
-		test(t, ctx, func(o Options) *Store { s, err := OpenSQLite(path, o); return opened(t, s, err) })
+		test(t, ctx, func(o store.Options) *Store { return openAt(t, SQLiteAddress(path), store.Config{}, o) })
 	})
 	t.Run("postgres", func(t *testing.T) {
 		// The defaults that would do most harm.
 		server := testserver.StartPostgres(t, "-c", "default_transaction_isolation=serializable", "-c", "synchronous_commit=off")
 		address, _ := ParsePostgres(server.URL("postgres"), "")
-		test(t, ctx, func(o Options) *Store { s, err := OpenPostgres(address, o); return opened(t, s, err) })
+		test(t, ctx, func(o store.Options) *Store { return openAt(t, address, store.Config{}, o) })
 	})
 }
 
@@ -50,10 +51,10 @@ func (s *Store) exec(ctx context.Context, t *testing.T, sql string, values ...an
 }
 
 func TestSidecarsThatStartTogetherMigrateOnce(t *testing.T) {
-	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
 		var group sync.WaitGroup
 		for range 8 {
-			s := open(Options{})
+			s := open(store.Options{})
 			group.Go(func() {
 				if err := s.Ping(ctx); err != nil {
 					t.Error(err)
@@ -61,20 +62,20 @@ func TestSidecarsThatStartTogetherMigrateOnce(t *testing.T) {
 			})
 		}
 		group.Wait()
-		open(Options{}).exec(ctx, t, `INSERT INTO oncegate_schema VALUES (99)`)
-		if err := open(Options{}).Ping(ctx); err == nil || !strings.Contains(err.Error(), "version 99") {
+		open(store.Options{}).exec(ctx, t, `INSERT INTO oncegate_schema VALUES (99)`)
+		if err := open(store.Options{}).Ping(ctx); err == nil || !strings.Contains(err.Error(), "version 99") {
 			t.Errorf("tables of a later release: %v", err)
 		}
 	})
 }
 
 func TestBatchesThatOverlapPassEachTokenOnce(t *testing.T) {
-	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
 		const tokens = 400
 		var group sync.WaitGroup
 		passes := make(chan bool, 3*tokens)
 		for attempt := range uint64(3) {
-			s := open(Options{})
+			s := open(store.Options{})
 			for i := range tokens {
 				group.Go(func() {
 					outcome, err := s.Claim(ctx, store.Claim{TokenID: fmt.Sprint(i), Attempt: attempt})
@@ -93,8 +94,8 @@ func TestBatchesThatOverlapPassEachTokenOnce(t *testing.T) {
 }
 
 func TestCleanDeletesOnlyWhatIsPastItsPolicysHistory(t *testing.T) {
-	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
-		s, now := open(Options{}), time.Now()
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
+		s, now := open(store.Options{}), time.Now()
 		kept := []store.Claim{
 			{TokenID: "written for longer", Policy: "a", IssuedAt: now.Add(-time.Hour), MaxAge: 2 * time.Hour},
 			{TokenID: "valid under today's max_age", Policy: "a", IssuedAt: now.Add(-time.Minute)},
@@ -123,8 +124,8 @@ func TestCleanDeletesOnlyWhatIsPastItsPolicysHistory(t *testing.T) {
 }
 
 func TestAClaimGivesUpOnALockAndSpendsNothing(t *testing.T) {
-	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
-		s, other := open(Options{}), open(Options{})
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
+		s, other := open(store.Options{}), open(store.Options{})
 		if err := errors.Join(s.Ping(ctx), other.Ping(ctx)); err != nil {
 			t.Fatal(err)
 		}
@@ -150,9 +151,9 @@ func TestAClaimGivesUpOnALockAndSpendsNothing(t *testing.T) {
 }
 
 func TestLookingMakesNoTable(t *testing.T) {
-	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
-		s := open(Options{})
-		if err := open(Options{LookOnly: true}).Ping(ctx); err != nil {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
+		s := open(store.Options{})
+		if err := open(store.Options{ReadOnly: true}).Ping(ctx); err != nil {
 			t.Fatal(err)
 		}
 		var exists bool
@@ -165,16 +166,15 @@ func TestLookingMakesNoTable(t *testing.T) {
 
 func TestLookingMakesNoFile(t *testing.T) {
 	folder := filepath.Join(t.TempDir(), "state")
-	s, err := OpenSQLite(filepath.Join(folder, "db"), Options{LookOnly: true})
-	opened(t, s, err)
+	openAt(t, SQLiteAddress(filepath.Join(folder, "db")), store.Config{}, store.Options{ReadOnly: true})
 	if _, err := os.Stat(folder); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("the folder: %v", err)
 	}
 }
 
 func TestRevocationsDoNotPileUp(t *testing.T) {
-	onBoth(t, func(t *testing.T, ctx context.Context, open func(Options) *Store) {
-		s := open(Options{})
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
+		s := open(store.Options{})
 		for i := range int64(20) {
 			r := store.Revocation{Signers: []string{"s"}, Target: fmt.Sprint(i), Through: time.Unix(100+i, 0), Expired: time.Unix(98+i, 0)}
 			if err := s.Revoke(ctx, r); err != nil {
@@ -192,11 +192,10 @@ func TestARowThatTheApplicationHoldsFailsOnlyItsOwnClaim(t *testing.T) {
 	t.Parallel()
 	server, ctx := testserver.StartPostgres(t), t.Context()
 	address, _ := ParsePostgres(server.URL("postgres"), "")
-	app, err := OpenPostgres(address, Options{})
-	opened(t, app, err).exec(ctx, t, `CREATE TABLE t AS SELECT 1 AS user_id, nonce::uuid, now() AS created_at, false AS used
+	app := openAt(t, address, store.Config{}, store.Options{})
+	app.exec(ctx, t, `CREATE TABLE t AS SELECT 1 AS user_id, nonce::uuid, now() AS created_at, false AS used
 		FROM unnest(ARRAY['`+firstNonce+`', '`+lastNonce+`']) nonce`)
-	s, err := OpenPostgres(address, Options{RegistryTable: "t"})
-	opened(t, s, err)
+	s := openAt(t, address, store.Config{Place: store.Place{RegistryTable: "t"}}, store.Options{})
 	_ = app.transact(ctx, true, func(run runner) error {
 		calls := []*batch.Call[store.Claim, store.Outcome]{{In: store.Claim{TokenID: "a", Nonce: firstNonce}}, {In: store.Claim{TokenID: "b", Nonce: lastNonce}}}
 		bounded, cancel := context.WithTimeout(ctx, 5*time.Second)

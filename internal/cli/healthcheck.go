@@ -1,0 +1,54 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/web"
+)
+
+func (core Core) healthcheckCommand() *cobra.Command {
+	cmd := core.bind(healthcheck, &cobra.Command{
+		Use:   "healthcheck",
+		Short: "Ask the running oncegate whether it is alive",
+		Long:  "Ask /healthz at the listen address, and exit with 0 or 1. It is for containers with no shell, and needs no secret.",
+	})
+	cmd.Flags().Bool("ready", false, "ask /readyz, which needs every store to answer")
+	return cmd
+}
+
+func healthcheck(c call) error {
+	address, err := c.LoadListen(c.flags)
+	if err != nil {
+		return err
+	}
+	path := "/healthz"
+	if ready, _ := c.flags.GetBool("ready"); ready {
+		path = "/readyz"
+	}
+	network, target := web.SplitAddress(address)
+	if host, port, err := net.SplitHostPort(target); network == "tcp" && err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
+		target = net.JoinHostPort("127.0.0.1", port)
+	}
+	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{
+		DialContext: func(context.Context, string, string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(c.ctx, network, target)
+		},
+	}}
+	response, err := client.Get("http://localhost" + path)
+	if err != nil {
+		return decision.Failure(errors.Unwrap(err))
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		return decision.Failure(fmt.Errorf("%s answered %s", path, response.Status))
+	}
+	return nil
+}

@@ -1,0 +1,121 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/settings"
+	"oncegate/internal/signing"
+	"oncegate/internal/store/sqlstore"
+	"oncegate/internal/web"
+)
+
+func (core Core) inspectCommand() *cobra.Command {
+	return core.bindOnePolicy(inspect, &cobra.Command{
+		Use:   "inspect TOKEN",
+		Short: "Explain a token or a link, without spending it",
+		Long: "Show a token's age, payload and state, or the likely cause of its refusal.\n" +
+			"TOKEN may be a whole link, or - for standard input. The exit status is 0 if it would pass.",
+		Example: "  oncegate inspect 'https://example.com/reset?token=...'",
+	})
+}
+
+func inspect(c call, cfg *settings.Config, p *settings.Policy) error {
+	result := explain(c, cfg, p)
+	if show("result", result); !result.Passes() {
+		return decision.Failure(errors.New(result.Message()))
+	}
+	return nil
+}
+
+func show(name string, value any) { fmt.Printf("%-9s %v\n", name+":", value) }
+
+func explain(c call, cfg *settings.Config, p *settings.Policy) decision.Result {
+	show("policy", p.Name)
+	raw, path := tokenIn(c.argument, p)
+	token, err := signing.Read(p.Format, raw)
+	if err != nil {
+		show("cause", diagnose(cfg, p, raw))
+		return decision.RefusalFor(err).Result
+	}
+	show("token id", token.ID)
+	if !p.Store.Registry {
+		show("subject", web.EscapeSubject(token.Subject(p.SubjectField)))
+	}
+	show("payload", string(token.Payload))
+	_, until := token.Valid(p.MaxAge)
+	show("issued", describeTime(token.Issued(p.MaxAge)))
+	show("expires", describeTime(until))
+	show("store", p.Store.Label)
+	file, isSQLite := p.Store.Address.(sqlstore.SQLiteAddress)
+	if _, err := os.Stat(string(file)); isSQLite && err != nil {
+		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
+	}
+
+	var v decision.Verdict
+	if err := c.readOnly(cfg, p, func(policy decision.Policy) error {
+		v = policy.Verify(decision.Request{Token: raw, Path: cmp.Or(path, token.Field(p.PathField)), AnyMethod: true, Peek: true})
+		return nil
+	}); err != nil {
+		show("cause", err)
+		return decision.StoreUnavailable
+	}
+	switch {
+	case v.Result.Passes():
+		if p.Store.Registry {
+			show("subject", web.EscapeSubject(v.Subject))
+		}
+		show("state", map[bool]string{true: "unspent", false: "has a use left"}[p.MaxUses == 1 && p.ReuseWindow == 0])
+	case v.Result == decision.BadPayload:
+		show("cause", "the payload lacks what the policy needs: a UUID nonce in registry mode, or its path_field or method_field")
+	case !v.FirstUse.IsZero():
+		show("state", "spent at "+describeTime(v.FirstUse))
+	case v.Result == decision.StoreUnavailable:
+		show("cause", "the store does not answer; oncegate check says why")
+	}
+	return v.Result
+}
+
+// tokenIn takes the token and the path out of a link. Any other text is the token itself.
+func tokenIn(text string, p *settings.Policy) (token, path string) {
+	if _, err := p.Format.Verify(text); err == nil {
+		return text, ""
+	}
+	link, _, _ := strings.Cut(strings.TrimSpace(text), "#")
+	if u, err := url.Parse(link); err == nil && u.Host != "" {
+		link = u.RequestURI()
+	}
+	if token, err := web.FindToken(p.TokenFrom, link, nil); err == nil {
+		return token, web.PathOf(link)
+	}
+	return signing.Unescape(strings.TrimSpace(text)), ""
+}
+
+func diagnose(cfg *settings.Config, p *settings.Policy, raw string) string {
+	for _, other := range cfg.Policies {
+		if _, err := signing.Read(other.Format, raw); err == nil {
+			return "it belongs to another policy; use --policy " + other.Name
+		}
+	}
+	cause := signing.Diagnose(p.Signing, raw)
+	if strings.Contains(raw, "://") {
+		cause = "the link has no token where the policy looks for one; taken whole, " + cause
+	}
+	return cause
+}
+
+func describeTime(t time.Time) string {
+	stamp, age := t.UTC().Format(time.RFC3339), time.Since(t).Truncate(time.Second)
+	if age < 0 {
+		return fmt.Sprintf("%s (in %s)", stamp, -age)
+	}
+	return fmt.Sprintf("%s (%s ago)", stamp, age)
+}

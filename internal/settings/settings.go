@@ -1,0 +1,59 @@
+// Package settings reads what a user typed, as text, and lists every fault in it.
+// It also holds the typed settings that config.go makes of that text.
+package settings
+
+import (
+	"html/template"
+	"log/slog"
+	"time"
+
+	"oncegate/internal/signing"
+	"oncegate/internal/store"
+)
+
+// DefaultPolicy is the name of the policy that a route or a command means if it names none.
+const DefaultPolicy = "default"
+
+// The values of spend_on, other than request.
+const (
+	SpendOnConfirm = "confirm"
+	SpendOnSubmit  = "submit"
+)
+
+// Config is a whole, valid configuration. docs/configuration.md describes each key.
+type Config struct {
+	Listen, MetricsListen string
+	StateDir, AdminToken  string
+	LogLevel              slog.Level
+	LogJSON               bool
+	Policies              []*Policy
+	Warnings              []string
+}
+
+// Policy is the settings of one kind of token.
+type Policy struct {
+	Name                   string
+	Signing                signing.Options
+	Format                 signing.Format
+	MaxAge, ClockSkew      time.Duration
+	SubjectField           string
+	PathField, MethodField string
+
+	TokenFrom   []Source
+	SpendOn     string
+	MaxUses     int
+	ReuseWindow time.Duration
+	Pages       map[string]*template.Template // from pages_dir
+
+	Store                     store.Config
+	StoreTimeout, KeepHistory time.Duration
+	IgnoreFence               bool // on_loss: allow
+}
+
+// SlowestStore is the longest store_timeout.
+func (c *Config) SlowestStore() (slowest time.Duration) {
+	for _, p := range c.Policies {
+		slowest = max(slowest, p.StoreTimeout)
+	}
+	return slowest
+}

@@ -1,0 +1,112 @@
+package web
+
+import (
+	"cmp"
+	"encoding/base64"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/munnerz/goautoneg"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/settings"
+	"oncegate/internal/web/pages"
+)
+
+// maxHeaderPayload is the most that gateways can be relied on to carry in a header.
+const maxHeaderPayload = 4 << 10
+
+type answerBody struct {
+	Result    string          `json:"result"`
+	Policy    string          `json:"policy"`
+	Message   string          `json:"message,omitempty"`
+	Subject   *string         `json:"subject,omitempty"`
+	Payload   json.RawMessage `json:"payload,omitempty"`
+	TokenID   string          `json:"token_id,omitempty"`
+	IssuedAt  time.Time       `json:"issued_at,omitzero"`
+	ExpiresAt time.Time       `json:"expires_at,omitzero"`
+}
+
+// statusOf gives 401 to a token that is not valid, and 403 to a valid one that may not pass.
+func statusOf(r decision.Result) int {
+	switch r {
+	case decision.OK, decision.Unspent:
+		return http.StatusOK
+	case decision.StoreUnavailable:
+		return http.StatusServiceUnavailable
+	case decision.Missing, decision.Malformed, decision.TooLarge, decision.BadSignature, decision.BadPayload, decision.Expired, decision.NotYetValid:
+		return http.StatusUnauthorized
+	}
+	return http.StatusForbidden
+}
+
+// writeVerdict writes a verdict as JSON, or a refusal as a page if the client prefers one.
+func writeVerdict(w http.ResponseWriter, r *http.Request, p *settings.Policy, v decision.Verdict) {
+	setTokenHeaders(w.Header(), p.Name, v)
+	status := statusOf(v.Result)
+	body := answerBody{Result: v.Result.String(), Policy: p.Name, Message: cmp.Or(v.Detail, v.Result.Message())}
+	if v.Result.Passes() {
+		body.Subject, body.Payload, body.TokenID = &v.Subject, v.Token.Payload, v.Token.ID
+		body.IssuedAt, body.ExpiresAt = v.IssuedAt.UTC(), v.ExpiresAt.UTC()
+	} else if wantsPage(r, v.Result) {
+		pages.Set(p.Pages).Write(w, r, status, pages.Page{Policy: p.Name, Result: body.Result, Detail: v.Detail})
+		return
+	}
+	writeJSON(w, status, body)
+}
+
+// wantsPage gives a client that has no preference JSON, except where only a page makes sense.
+func wantsPage(r *http.Request, result decision.Result) bool {
+	offers := []string{"application/json", "text/html"}
+	if result == decision.Confirm {
+		slices.Reverse(offers)
+	}
+	return cmp.Or(goautoneg.Negotiate(r.Header.Get("Accept"), offers), offers[0]) == "text/html"
+}
+
+// setTokenHeaders sets every X-Token- header, even an empty one, so that a gateway overwrites a client's copies.
+func setTokenHeaders(h http.Header, policy string, v decision.Verdict) {
+	var subject, payload string
+	if len(v.Subject) <= maxHeaderPayload {
+		subject = EscapeSubject(v.Subject)
+	}
+	if len(v.Token.Payload) <= maxHeaderPayload {
+		payload = base64.RawURLEncoding.EncodeToString(v.Token.Payload)
+	}
+	values := []string{"no-store", v.Result.String(), policy, v.Token.ID, subject, payload}
+	for i, name := range [...]string{"Cache-Control", "X-Token-Result", "X-Token-Policy", "X-Token-Id", "X-Token-Subject", "X-Token-Payload"} {
+		h[name] = values[i : i+1 : i+1] // Set would allocate for each
+	}
+	if statusOf(v.Result) == http.StatusUnauthorized {
+		h.Set("WWW-Authenticate", `Bearer realm="oncegate"`)
+	}
+}
+
+// EscapeSubject percent-encodes a subject for a header. That includes a space at either end: HTTP would trim it, and " admin" is not "admin".
+func EscapeSubject(subject string) string {
+	out := make([]byte, 0, len(subject))
+	for i := range len(subject) {
+		if c := subject[i]; c < ' ' || c > '~' || c == '%' || c == ' ' && (i == 0 || i == len(subject)-1) {
+			out = fmt.Appendf(out, "%%%02X", c)
+		} else {
+			out = append(out, c)
+		}
+	}
+	return string(out)
+}
+
+// writeError answers a request that never came to a verdict.
+func writeError(w http.ResponseWriter, status int, message string) {
+	writeJSON(w, status, map[string]string{"message": message})
+}
+
+func writeJSON(w http.ResponseWriter, status int, body any) {
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // fails only when the client has gone
+}

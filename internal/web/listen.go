@@ -1,0 +1,110 @@
+package web
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"strings"
+	"syscall"
+	"time"
+)
+
+const (
+	headerTimeout = 5 * time.Second
+	readTimeout   = 10 * time.Second
+	// Longer than the gateways keep an idle connection, so that they close it first
+	// and never send a request down one that is closing.
+	idleTimeout    = 120 * time.Second
+	maxHeaderBytes = 128 << 10
+)
+
+// Listeners is HTTP servers with timeouts and limits, which stop together without dropping a request.
+type Listeners struct {
+	servers []*http.Server
+	failed  chan error
+	longest time.Duration // that a request can last
+}
+
+// NewListeners makes room in its timeouts for handlers that take up to slowest.
+func NewListeners(slowest time.Duration) *Listeners {
+	return &Listeners{failed: make(chan error, 1), longest: headerTimeout + readTimeout + slowest}
+}
+
+// SplitAddress reads host:port or unix:PATH.
+func SplitAddress(address string) (network, target string) {
+	if path, ok := strings.CutPrefix(address, "unix:"); ok {
+		return "unix", path
+	}
+	return "tcp", address
+}
+
+// Start serves handler at address, and returns the address with its real port.
+func (l *Listeners) Start(address string, handler http.Handler) (string, error) {
+	listener, err := listen(SplitAddress(address))
+	if err != nil {
+		return "", err
+	}
+	server := &http.Server{
+		Handler:           handler,
+		ReadHeaderTimeout: headerTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      l.longest,
+		IdleTimeout:       idleTimeout,
+		MaxHeaderBytes:    maxHeaderBytes,
+		ErrorLog:          slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
+	}
+	l.servers = append(l.servers, server)
+	go func() {
+		select {
+		case l.failed <- server.Serve(thriftyListener{listener}):
+		default:
+		}
+	}()
+	return listener.Addr().String(), nil
+}
+
+// Failed gives the error of a server that has stopped by itself.
+func (l *Listeners) Failed() <-chan error { return l.failed }
+
+// Stop lets the requests in flight finish.
+func (l *Listeners) Stop() (err error) {
+	ctx, cancel := context.WithTimeout(context.Background(), l.longest)
+	defer cancel()
+	for _, server := range l.servers {
+		err = errors.Join(err, server.Shutdown(ctx))
+	}
+	return err
+}
+
+func listen(network, target string) (net.Listener, error) {
+	if network == "tcp" {
+		return net.Listen(network, target)
+	}
+	removeStaleSocket(target)
+	listener, err := net.Listen(network, target)
+	if err != nil {
+		return nil, err
+	}
+	// The gateway runs as another user. The folder's permissions say who may connect.
+	if err := os.Chmod(target, 0o666); err != nil { //nolint:gosec // See above.
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
+}
+
+// removeStaleSocket removes what a killed process left, and nothing else.
+func removeStaleSocket(path string) {
+	if info, err := os.Lstat(path); err != nil || info.Mode()&fs.ModeSocket == 0 {
+		return
+	}
+	conn, err := net.Dial("unix", path)
+	if err == nil {
+		conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		_ = os.Remove(path) // Listen reports it if this fails
+	}
+}

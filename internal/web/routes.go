@@ -1,0 +1,104 @@
+// Package web is all that is HTTP. It turns a request into a decision.Request, and the verdict into an answer.
+package web
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/settings"
+)
+
+// handlers looks each policy up when a request comes, so a reload needs no new routes.
+type handlers struct {
+	gate    decision.Gate
+	advised sync.Map // the advice that has been logged
+}
+
+type policyHandler func(http.ResponseWriter, *http.Request, decision.Verifier)
+
+// Routes is all that the listen address serves.
+func Routes(gate decision.Gate) http.HandlerFunc {
+	h, mux := &handlers{gate: gate}, http.NewServeMux()
+	for _, suffix := range []string{"", "/{$}", "/{policy}"} {
+		mux.Handle("/verify"+suffix, h.withPolicy(h.serveAPI(false)))
+		mux.Handle("/peek"+suffix, h.withPolicy(h.serveAPI(true)))
+	}
+	for _, d := range dialects {
+		pattern, handler := "/auth/"+d.Name+"/{policy}", h.withPolicy(h.serveGateway(d))
+		if mux.Handle(pattern, handler); d.HasID {
+			mux.Handle(pattern+"/{id}", handler)
+		}
+	}
+	for _, pattern := range []string{"/auth", "/auth/"} {
+		mux.Handle(pattern, h.notFound("No such route. A gateway must ask /auth/{gateway}/{policy}, such as /auth/nginx/default."))
+	}
+	mux.Handle("/page/nginx/{policy}", h.withPolicy(serveNginxPage))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", h.serveReady)
+	mux.Handle("/admin/", adminRoutes(gate))
+	if gate.Config().MetricsListen == "" {
+		mux.Handle("GET /metrics", MetricsRoute(gate))
+	}
+	serveEnvoy := h.withPolicy(h.serveGateway(envoy))
+	return func(w http.ResponseWriter, r *http.Request) {
+		if policy, _, isEnvoy := splitEnvoy(r); isEnvoy && policy != "" { // ServeMux would clean the client's path.
+			r.SetPathValue("policy", policy)
+			serveEnvoy(w, r)
+			return
+		}
+		mux.ServeHTTP(w, r)
+	}
+}
+
+// MetricsRoute is all that metrics_listen serves.
+func MetricsRoute(gate decision.Gate) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(gate, promhttp.HandlerOpts{}))
+	return mux
+}
+
+func (h *handlers) withPolicy(next policyHandler) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if p, found := h.gate.Policy(cmp.Or(r.PathValue("policy"), settings.DefaultPolicy)); found {
+			next(w, r, p)
+			return
+		}
+		h.notFound("No such policy. The path must name one that is in oncegate's configuration.")(w, r)
+	}
+}
+
+func (h *handlers) notFound(advice string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		writeError(w, http.StatusNotFound, h.misconfigured(advice).Detail)
+	}
+}
+
+// misconfigured refuses a request that shows a mistake in a gateway's file. It also logs the advice,
+// once, since nginx shows an answer's body to no one. The advice must quote nothing from the request.
+func (h *handlers) misconfigured(advice string) decision.Verdict {
+	if _, said := h.advised.LoadOrStore(advice, true); !said {
+		slog.Warn("a request was refused", "advice", advice)
+	}
+	return decision.Verdict{Result: decision.Missing, Detail: advice}
+}
+
+func (h *handlers) serveReady(w http.ResponseWriter, r *http.Request) {
+	if h.gate.Ping(r.Context()) != nil {
+		http.Error(w, "a store does not answer; the log says which, and why", http.StatusServiceUnavailable)
+		return
+	}
+	fmt.Fprintln(w, "ready")
+}
+
+func record(r *http.Request, p decision.Verifier, v decision.Verdict, peek bool, start time.Time) {
+	if p.Record(v, peek, start); slog.Default().Enabled(r.Context(), slog.LevelDebug) {
+		slog.Debug("answered", "policy", p.Settings().Name, "result", v.Result.String(), "peek", peek, "token_id", v.Token.ID)
+	}
+}
