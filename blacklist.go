@@ -15,8 +15,9 @@ import (
 	"oncegate/internal/store"
 )
 
-// blacklist is all that the decision needs of a store. It holds a marker for each token that was spent.
-type blacklist interface {
+// markerStore is all that the decision needs of a store, which holds a marker for each token that was spent.
+// Outside tests it is a store.Store, whose Claim is in internal/store/claim.go.
+type markerStore interface {
 	// Claim writes a token's marker unless it has one, in one atomic step. An error means that the store cannot be sure.
 	Claim(context.Context, store.Claim) (store.Outcome, error)
 }
@@ -42,7 +43,7 @@ func (p *policy) claimFor(token signing.Token, req decision.Request, now time.Ti
 
 // spend claims a token's first use. If that is gone, reuse_window or max_uses may still let the token pass.
 func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, error) {
-	first, err := p.blacklist.Claim(ctx, claim)
+	first, err := p.markers.Claim(ctx, claim)
 	switch {
 	case err != nil || !first.Reusable:
 		return first, err
@@ -52,7 +53,7 @@ func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, e
 		return first, nil
 	}
 	claim.Key, claim.ExtraUses = claim.Key+":uses", p.MaxUses-1
-	extra, err := p.blacklist.Claim(ctx, claim)
+	extra, err := p.markers.Claim(ctx, claim)
 	extra.FirstUse = first.FirstUse
 	return extra, err
 }
@@ -76,7 +77,7 @@ func nonceOf(token signing.Token) (string, error) {
 	return nonce.String(), nil
 }
 
-// lifetime is how long after its time of issue a token may pass.
+// lifetime is how long after its time of issue a token may pass, and so how long its marker must last.
 type lifetime struct{ maxAge, clockSkew time.Duration }
 
 func (l lifetime) total() time.Duration { return l.maxAge + l.clockSkew }

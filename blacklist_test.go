@@ -77,7 +77,7 @@ func TestStoreSpendsOnceAndPeeksFreely(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		token := a.fresh()
-		expect(t, "ping", a.store.Ping(t.Context()), nil)
+		expect(t, "ping", a.opened.Ping(t.Context()), nil)
 		expect(t, "peek", a.peek(token), decision.OK)
 		before := time.Now().Truncate(time.Millisecond)
 		expect(t, "first use", b.use(token), decision.OK)
@@ -153,13 +153,13 @@ func TestStoreRevivesNothingWhenMaxAgeIsRaised(t *testing.T) {
 		// A rolling deployment: the old sidecar still spends tokens after the new one has started.
 		old, raised, unrelated := start("max_age: 2s\nclock_skew: 0\nhistory: 0"), start("max_age: 1h"), start("salt: other")
 		expect(t, "the new sidecar", raised.use(raised.fresh()), decision.OK)
-		expect(t, "the old one", old.store.Ping(t.Context()), nil)
+		expect(t, "the old one", old.opened.Ping(t.Context()), nil)
 		token := old.fresh()
 		expect(t, "first use", old.use(token), decision.OK)
 		expect(t, "at once", raised.use(token), decision.Replayed)
 		testserver.Eventually(t, "the marker to go", func() bool {
-			if old.store.Ledger != nil {
-				must(old.store.Ledger.Clean(t.Context(), old.retention()))
+			if old.opened.Ledger != nil {
+				must(old.opened.Ledger.Clean(t.Context(), old.retention()))
 			}
 			return raised.peek(token) != decision.Replayed
 		})

@@ -73,13 +73,13 @@ func TestChaos(t *testing.T) {
 		g := startGate(t, "redis://"+proxy.Address, "clock_skew: 1s\nstore_timeout: 1s\nstate_dir: "+filepath.Join(stateDirs, strconv.Itoa(i)))
 		p := g.byDefault()
 		running, end := context.WithCancel(ctx)
-		group.Go(func() { p.store.Watch(running) })
+		group.Go(func() { p.opened.Watch(running) })
 		sidecars[i].Store(p)
 		kill[i] = func() { end(); g.Close() }
 	}
 	for i := range sidecars {
 		startSidecar(i)
-		testserver.Eventually(t, "the sidecar", func() bool { return sidecars[i].Load().store.Ping(ctx) == nil })
+		testserver.Eventually(t, "the sidecar", func() bool { return sidecars[i].Load().opened.Ping(ctx) == nil })
 	}
 
 	h := &history{passes: map[string]int{}, results: map[decision.Result]int{}}

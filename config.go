@@ -37,7 +37,10 @@ func loadConfig(flags *pflag.FlagSet) (*settings.Config, error) {
 	for _, named := range policies {
 		cfg.Policies = append(cfg.Policies, readPolicy(top.For(named), named.Name, cfg.StateDir))
 	}
-	if !slices.ContainsFunc(cfg.Policies, isBroken) {
+	keyOrStoreUnknown := func(p *settings.Policy) bool {
+		return p.Format == nil || slices.Contains(p.Signing.Secrets, "") || p.Store.Address == nil
+	}
+	if !slices.ContainsFunc(cfg.Policies, keyOrStoreUnknown) {
 		checkSharing(cfg.Policies, report)
 	}
 	checkUnusedKeys(top, policies, cfg.Policies)
@@ -157,11 +160,6 @@ func checkClashes(r settings.Reader, p *settings.Policy) {
 	refuse(p.PathField != "" && from["path"], "path_field", "cannot go with a path in token_from: a token cannot name a path that holds it")
 	refuse(p.SpendOn == settings.SpendOnConfirm && !from["query"] && !from["path"] && !from["cookie"],
 		"spend_on", "confirm needs a token that a browser sends again: in the query, the path or a cookie")
-}
-
-// isBroken reports a policy with a fault that leaves its key or its store unknown.
-func isBroken(p *settings.Policy) bool {
-	return p.Format == nil || slices.Contains(p.Signing.Secrets, "") || p.Store.Address == nil
 }
 
 // checkSharing refuses two policies of which one would undo the other's promise.

@@ -1,16 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	dto "github.com/prometheus/client_model/go"
 
 	"oncegate/internal/decision"
 	"oncegate/internal/settings"
@@ -76,8 +74,8 @@ func (g *gate) openStores(policies []*settings.Policy, readOnly bool, running st
 func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 	set, longest := &policySet{cfg, map[string]*manager{}, stores}, longestLifetimes(cfg.Policies)
 	for _, p := range cfg.Policies {
-		set.policies[p.Name] = &manager{store: stores[p.Store], all: set.policies, policy: &policy{
-			Policy: p, policyMetrics: g.metrics.forPolicy(p.Name), blacklist: stores[p.Store],
+		set.policies[p.Name] = &manager{opened: stores[p.Store], all: set.policies, policy: &policy{
+			Policy: p, policyMetrics: g.metrics.forPolicy(p.Name), markers: stores[p.Store],
 			timeout: &batch.Timeout{Length: p.StoreTimeout}, longest: longest, now: time.Now,
 		}}
 		for _, signer := range p.Format.Signers() {
@@ -103,17 +101,6 @@ func (g *gate) Ping(ctx context.Context) error {
 	return nil
 }
 
-func (g *gate) Gather() ([]*dto.MetricFamily, error) {
-	fenced := map[string]bool{} // A fence ends with time, and no event says so.
-	for _, p := range g.current.Load().policies {
-		fenced[p.Store.Label] = fenced[p.Store.Label] || p.knownFence().Active
-	}
-	for label, active := range fenced {
-		g.metrics.fenceActive.WithLabelValues(label).Set(oneIf(active))
-	}
-	return g.metrics.registry.Gather()
-}
-
 func (g *gate) Start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	var background sync.WaitGroup
@@ -128,16 +115,18 @@ func (g *gate) Start() {
 
 func (g *gate) Close() {
 	g.stop()
-	g.current.Load().stores.close()
+	for _, s := range g.current.Load().stores {
+		s.Close()
+	}
 }
 
 func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)) (err error) {
-	defer func() { g.metrics.reloaded.Set(oneIf(err == nil)) }()
+	defer func() { g.metrics.reloaded.Set(map[bool]float64{true: 1}[err == nil]) }()
 	cfg, err := load()
-	if err == nil {
-		err = g.checkReload(cfg)
-	}
 	if err != nil {
+		return err
+	}
+	if err := g.checkReload(cfg); err != nil {
 		return err
 	}
 	running := g.current.Load().stores
@@ -145,15 +134,12 @@ func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)
 	if err != nil {
 		return err
 	}
-	for config, s := range next.without(running) {
-		// A new password must work. And only the store that is replaced can tell whether its own writes are still there.
-		if err = s.Ping(ctx); err == nil && running[config] != nil {
-			err = running[config].Ping(ctx)
-		}
-		if err != nil {
-			g.retire(next, running, 0)
-			return fmt.Errorf("store %s: %w", config.Label, err)
-		}
+	if err := tryStores(ctx, next.without(running), running); err != nil {
+		g.retire(next, running, 0)
+		return err
+	}
+	if cfg.Listen != g.first.Listen || cfg.MetricsListen != g.first.MetricsListen {
+		cfg.Warnings = append(cfg.Warnings, "listen and metrics_listen need a restart to change, and stay as they were")
 	}
 	g.stop()
 	g.switchTo(cfg, next)
@@ -162,12 +148,32 @@ func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)
 	return nil
 }
 
-// retire closes the stores that are not kept, after a delay.
-func (g *gate) retire(stores, kept storeSet, delay time.Duration) {
-	time.AfterFunc(delay, stores.without(kept).close)
-	for config := range stores {
-		if !slices.ContainsFunc(slices.Collect(maps.Keys(kept)), func(c store.Config) bool { return c.Label == config.Label }) {
-			g.metrics.forgetStore(config.Label)
+// tryStores pings the stores that a reload has opened, since a new password may be wrong. It also pings
+// those that they replace, which alone can tell whether their own writes are still there.
+func tryStores(ctx context.Context, opened, running storeSet) error {
+	for config, s := range opened {
+		err := s.Try(ctx)
+		for oldConfig, old := range running {
+			if oldConfig.Place == config.Place && old.Try(ctx) != nil && oldConfig == config { // An old password may have stopped working.
+				err = cmp.Or(err, errors.New("it did not answer on the connection in use"))
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("store %s: %w", config.Label, err)
+		}
+	}
+	return nil
+}
+
+// retire ends the stores that are not kept, and drops their gauges so that they raise no alert.
+func (g *gate) retire(stores, kept storeSet, after time.Duration) {
+	inUse := map[string]bool{}
+	for config := range kept {
+		inUse[config.Label] = true
+	}
+	for config, s := range stores.without(kept) {
+		if s.Retire(after); !inUse[config.Label] {
+			g.metrics.storeUp.DeleteLabelValues(config.Label)
 		}
 	}
 }
@@ -188,10 +194,6 @@ func (g *gate) checkReload(next *settings.Config) error {
 			}
 		}
 	}
-	if next.Listen != g.first.Listen || next.MetricsListen != g.first.MetricsListen {
-		next.Warnings = append(next.Warnings, "listen and metrics_listen need a restart to change, and stay as they were")
-		next.Listen, next.MetricsListen = g.first.Listen, g.first.MetricsListen
-	}
 	return nil
 }
 
@@ -199,12 +201,4 @@ func (stores storeSet) without(others storeSet) storeSet {
 	rest := maps.Clone(stores)
 	maps.DeleteFunc(rest, func(config store.Config, s *store.Store) bool { return others[config] == s })
 	return rest
-}
-
-func (stores storeSet) close() {
-	for _, s := range stores {
-		if err := s.Close(); err != nil {
-			s.Log().Warn("the store did not close cleanly", "error", s.Explain(err))
-		}
-	}
 }

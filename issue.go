@@ -49,7 +49,7 @@ func (m *manager) Issue(ctx context.Context, payload string) (decision.Issued, e
 	}
 	if m.Store.Registry {
 		row.ExpiresAt = now.Add(m.longest[token.Signer].total())
-		if err := m.withStore(ctx, func(ctx context.Context) error { return m.store.Ledger.Register(ctx, row) }); err != nil {
+		if err := m.withStore(ctx, func(ctx context.Context) error { return m.opened.Ledger.Register(ctx, row) }); err != nil {
 			return decision.Issued{}, err
 		}
 	}

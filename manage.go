@@ -16,8 +16,8 @@ const cleanEvery = 5 * time.Second
 // manager does what an operator asks of a policy. decision.Policy describes its methods.
 type manager struct {
 	*policy
-	store *store.Store
-	all   map[string]*manager // every policy of the configuration
+	opened *store.Store        // the store that the settings in Store describe
+	all    map[string]*manager // every policy of the configuration
 }
 
 // withStore gives a call the policy's store_timeout, and marks the store's faults as failures.
@@ -28,7 +28,7 @@ func (m *manager) withStore(ctx context.Context, call func(context.Context) erro
 	if err == nil || errors.Is(err, store.ErrRejected) || errors.Is(err, store.ErrNewLoss) {
 		return err
 	}
-	return decision.Failure(fmt.Errorf("the store is unavailable: %w", m.store.Explain(err)))
+	return decision.Failure(fmt.Errorf("the store is unavailable: %w", m.opened.Explain(err)))
 }
 
 func (m *manager) Revoke(ctx context.Context, what decision.Revocation) (through time.Time, err error) {
@@ -53,41 +53,41 @@ func (m *manager) Revoke(ctx context.Context, what decision.Revocation) (through
 	}
 	r := store.Revocation{Signers: m.Format.Signers(), Through: issuedBy.Add(longest.clockSkew), Expired: now.Add(-longest.total())}
 	for _, r.Target = range targets {
-		if err := m.withStore(ctx, func(ctx context.Context) error { return m.store.Revoke(ctx, r) }); err != nil {
+		if err := m.withStore(ctx, func(ctx context.Context) error { return m.opened.Revoke(ctx, r) }); err != nil {
 			return through, err
 		}
 	}
-	m.store.Log().Info("revoked", "policy", m.Name, "target", targets[0])
+	m.opened.Log().Info("revoked", "policy", m.Name, "target", targets[0])
 	return r.Through, nil
 }
 
 func (m *manager) History(ctx context.Context, q store.HistoryQuery) (uses []store.Use, err error) {
-	if q.Policy = m.Name; m.store.Ledger == nil {
+	if q.Policy = m.Name; m.opened.Ledger == nil {
 		return nil, errors.New("only SQLite and PostgreSQL stores keep a history")
 	}
 	err = m.withStore(ctx, func(ctx context.Context) (err error) {
-		uses, err = m.store.Ledger.History(ctx, q)
+		uses, err = m.opened.Ledger.History(ctx, q)
 		return err
 	})
 	return uses, err
 }
 
 func (m *manager) LiftFence(ctx context.Context) error {
-	err := m.withStore(ctx, m.store.LiftFence)
-	if err == nil && m.store.Fence().Lifted {
-		m.store.Log().Warn("the fence was lifted, so tokens that were spent or revoked before a loss can pass again")
+	err := m.withStore(ctx, m.opened.LiftFence)
+	if err == nil && m.opened.Fence().Lifted {
+		m.opened.Log().Warn("the fence was lifted, so tokens that were spent or revoked before a loss can pass again")
 	}
 	return err
 }
 
 func (m *manager) Fence(ctx context.Context) (decision.Fence, error) {
-	err := m.withStore(ctx, m.store.Backend.Ping)
+	err := m.withStore(ctx, m.opened.Backend.Ping)
 	return m.knownFence(), err
 }
 
 // knownFence does not ask the store.
 func (m *manager) knownFence() decision.Fence {
-	fence := m.store.Fence()
+	fence := m.opened.Fence()
 	status := decision.Fence{Policy: m.Name, Store: m.Store.Label, Cause: fence.Cause, LostAt: fence.LostAt.UTC(), Lifted: fence.Lifted}
 	until := status.LostAt.Add(m.longestLifetime().clockSkew)
 	if fence.Stands() && !m.IgnoreFence && !m.now().After(until.Add(m.MaxAge)) {
@@ -97,8 +97,8 @@ func (m *manager) knownFence() decision.Fence {
 }
 
 func (m *manager) Check(ctx context.Context) (warnings []string, err error) {
-	if err = m.store.Ping(ctx); err == nil {
-		warnings, err = m.store.Advise(ctx)
+	if err = m.opened.Ping(ctx); err == nil {
+		warnings, err = m.opened.Advise(ctx)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("store %s: %w", m.Store.Label, err)
@@ -118,20 +118,20 @@ func (m *manager) retention() store.Retention {
 
 // keepClean deletes old rows from oncegate's own tables until ctx ends. It never touches the application's table.
 func (m *manager) keepClean(ctx context.Context) {
-	if m.store.Ledger == nil {
+	if m.opened.Ledger == nil {
 		return
 	}
 	store.Repeat(ctx, cleanEvery, func() {
-		if _, err := m.store.Ledger.Clean(ctx, m.retention()); err != nil && ctx.Err() == nil && !m.store.IsDown() {
-			m.store.Log().Warn("old records were not deleted", "error", m.store.Explain(err))
+		if _, err := m.opened.Ledger.Clean(ctx, m.retention()); err != nil && m.opened.Try(ctx) == nil {
+			m.opened.Log().Warn("old records were not deleted", "error", m.opened.Explain(err)) // A store that is down has its own line.
 		}
 	})
 }
 
 func (m *manager) Purge(ctx context.Context) (int64, error) {
-	own, err := m.store.Ledger.Clean(ctx, m.retention())
+	own, err := m.opened.Ledger.Clean(ctx, m.retention())
 	if err != nil {
-		return own, m.store.Explain(err)
+		return own, m.opened.Explain(err)
 	}
 	before := m.retention().IssuedBefore
 	for _, other := range m.all { // The rows of a registry_table name no policy, so the one that keeps them longest decides.
@@ -139,6 +139,6 @@ func (m *manager) Purge(ctx context.Context) (int64, error) {
 			before = limit
 		}
 	}
-	theirs, err := m.store.Ledger.PurgeRegistryTable(ctx, before)
-	return own + theirs, m.store.Explain(err)
+	theirs, err := m.opened.Ledger.PurgeRegistryTable(ctx, before)
+	return own + theirs, m.opened.Explain(err)
 }

@@ -1,11 +1,13 @@
 package main
 
 import (
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+	dto "github.com/prometheus/client_model/go"
 
 	"oncegate/internal/decision"
 	"oncegate/internal/store"
@@ -25,6 +27,7 @@ type metrics struct {
 	verifyDuration, replayDelay, storeDuration *prometheus.HistogramVec
 	storeUp, fenceActive                       *prometheus.GaugeVec
 	reloaded                                   prometheus.Gauge
+	scraping                                   sync.Mutex
 }
 
 func newMetrics() *metrics {
@@ -98,15 +101,16 @@ func (m *metrics) forStore(label string) store.Metrics {
 	return s
 }
 
-// forgetStore drops the gauges of a store that is no longer used, so that they raise no alert.
-func (m *metrics) forgetStore(label string) {
-	m.storeUp.DeleteLabelValues(label)
-	m.fenceActive.DeleteLabelValues(label)
-}
-
-func oneIf(condition bool) float64 {
-	if condition {
-		return 1
+// Gather works out oncegate_fence_active first. A fence stops mattering when the tokens
+// that it refuses have expired, and no event says so.
+func (g *gate) Gather() ([]*dto.MetricFamily, error) {
+	g.metrics.scraping.Lock()
+	defer g.metrics.scraping.Unlock()
+	g.metrics.fenceActive.Reset()
+	for _, p := range g.current.Load().policies {
+		if active := g.metrics.fenceActive.WithLabelValues(p.Store.Label); p.knownFence().Active {
+			active.Set(1)
+		}
 	}
-	return 0
+	return g.metrics.registry.Gather()
 }

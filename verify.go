@@ -16,10 +16,10 @@ import (
 type policy struct {
 	*settings.Policy
 	*policyMetrics
-	blacklist blacklist
-	timeout   *batch.Timeout
-	longest   map[string]lifetime // for each signing key, over all policies
-	now       func() time.Time
+	markers markerStore
+	timeout *batch.Timeout
+	longest map[string]lifetime // for each signing key, over all policies
+	now     func() time.Time
 }
 
 func (p *policy) Settings() *settings.Policy { return p.Policy }

@@ -140,7 +140,7 @@ func TestTwoTokensSignedInOneSecondEachPassOnce(t *testing.T) {
 
 // tampered changes what a store does around a claim.
 type tampered struct {
-	blacklist
+	markerStore
 	claim func(context.Context, store.Claim) (store.Outcome, error)
 }
 
@@ -153,8 +153,8 @@ func TestAReplayWhoseMarkerExpiresWhileItWaitsIsRefused(t *testing.T) {
 	p := w.policy("max_age: 2s\nclock_skew: 0")
 	token := p.fresh()
 	expect(t, "first use", p.use(token), decision.OK)
-	inner := p.blacklist
-	p.blacklist = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
+	inner := p.markers
+	p.markers = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
@@ -179,7 +179,7 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 			return store.Outcome{State: store.Fresh}, context.Canceled
 		},
 	} {
-		p.blacklist = tampered{p.blacklist, claim}
+		p.markers = tampered{p.markers, claim}
 		expect(t, name, p.use(p.fresh()), decision.StoreUnavailable)
 	}
 }
@@ -187,8 +187,8 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 func TestASlowClaimIsNotRefusedAndSpentAtOnce(t *testing.T) {
 	w := newWorld(t)
 	p := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}}").named("short")
-	inner := p.blacklist
-	p.blacklist = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
+	inner := p.markers
+	p.markers = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}

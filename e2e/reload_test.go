@@ -110,3 +110,17 @@ func TestAReloadThatCannotBeDoneChangesNothing(t *testing.T) {
 	redis.Start()
 	testserver.Eventually(t, "the fence", func() bool { return c.get("/verify/added?token="+spent).result() == "state_lost" })
 }
+
+func TestAStoreThatAReloadReplacedStillVouchesForItsWrites(t *testing.T) {
+	t.Parallel()
+	redis := testserver.StartRedis(t, "--enable-debug-command", "local")
+	base := "secret: " + secret + "\nstore: " + redis.URL()
+	s, rewrite := withFile(t, base)
+	c, token := s.start(), newToken()
+	redis.Do("SAVE")
+	expect(t, "first use", c.spend(token), "ok")
+	rewrite(base + "\ntrust_empty_store: false")
+	expectIn(t, c.reload(), "reloaded")
+	redis.Do("DEBUG", "RELOAD", "NOSAVE")
+	testserver.Eventually(t, "the fence", func() bool { return c.get("/peek?token="+token).result() == "state_lost" })
+}

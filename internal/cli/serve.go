@@ -1,12 +1,20 @@
 package cli
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
+	"net/http"
+	"net/url"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"strings"
 	"syscall"
+
+	"github.com/spf13/pflag"
 
 	"github.com/spf13/cobra"
 
@@ -67,7 +75,7 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 			}
 			startLogging(gate.Config())
 			slog.Info("reloaded")
-		case err = <-listeners.Failed():
+		case err = <-listeners.Failed:
 		case <-c.ctx.Done():
 			slog.Info("stopping")
 			return decision.Failure(listeners.Stop())
@@ -78,7 +86,7 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 
 func listen(listeners *web.Listeners, gate decision.Gate) (address string, err error) {
 	if address = gate.Config().MetricsListen; address != "" {
-		if address, err = listeners.Start(address, web.MetricsRoute(gate)); err != nil {
+		if address, err = listeners.Start(address, web.AddMetrics(http.NewServeMux(), gate)); err != nil {
 			return "", fmt.Errorf("metrics_listen: %w", err)
 		}
 		slog.Info("serving metrics", "address", address)
@@ -100,4 +108,63 @@ func startLogging(cfg *settings.Config) {
 	for _, warning := range cfg.Warnings {
 		slog.Warn(warning)
 	}
+}
+
+// serveDev serves on loopback, with a secret and a store that are gone afterwards.
+func serveDev(c call) error {
+	dir, err := os.MkdirTemp("", "oncegate-dev-")
+	if err != nil {
+		return decision.Failure(err)
+	}
+	defer os.RemoveAll(dir)
+	secretFile := filepath.Join(dir, "secret")
+	err = os.WriteFile(secretFile, []byte(rand.Text()), 0o600)
+	// Given as flags, so that they beat whatever the environment holds for a real deployment.
+	for name, value := range map[string]string{
+		"config": "", "secret-file": secretFile, "mode": "blacklist", "registry-table": "",
+		"state-dir": dir, "store": "sqlite:" + filepath.Join(dir, "oncegate.db"),
+	} {
+		if c.flags.Changed(name) {
+			return fmt.Errorf("--dev makes its own secret and store, so it takes no --%s", name)
+		}
+		err = errors.Join(err, c.flags.Set(name, value))
+	}
+	if err != nil {
+		return decision.Failure(err)
+	}
+	load := c.LoadConfig
+	c.LoadConfig = func(flags *pflag.FlagSet) (*settings.Config, error) {
+		cfg, err := load(flags)
+		if err == nil {
+			cfg.Warnings = nil // They are about real deployments.
+			cfg.Listen, cfg.MetricsListen = onLoopback(cfg.Listen), onLoopback(cfg.MetricsListen)
+		}
+		return cfg, err
+	}
+	return serveUntilStopped(c, func(gate decision.Gate, address string) error {
+		policy, _ := gate.Policy(settings.DefaultPolicy)
+		issued, err := policy.Issue(c.ctx, `{"user_id":123}`)
+		if err == nil {
+			printCurlLine(address, issued.Token)
+		}
+		return err
+	})
+}
+
+// onLoopback keeps only the port of an address that other machines could reach.
+func onLoopback(address string) string {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil || host == "unix" || net.ParseIP(host).IsLoopback() {
+		return address
+	}
+	return net.JoinHostPort("127.0.0.1", port)
+}
+
+func printCurlLine(address, token string) {
+	target := "'http://" + address
+	if _, _, err := net.SplitHostPort(address); err != nil {
+		target = "--unix-socket '" + address + "' 'http://localhost"
+	}
+	token = strings.ReplaceAll(url.QueryEscape(token), "%3A", ":") // the colons make it recognisable
+	fmt.Printf("\nRun this twice. It passes once, and is then refused as replayed:\n\ncurl %s/verify?token=%s'\n\n", target, token)
 }

@@ -32,9 +32,6 @@ var jsonWebToken = Kind{
 	open: openJWT,
 }
 
-// ErrNoPrivateKey is Sign's answer where there are only public keys.
-var ErrNoPrivateKey = errors.New("oncegate has no private key, so it can verify this policy's tokens but not sign them")
-
 type jwtFormat struct {
 	Options
 	method  jwt.SigningMethod
@@ -132,7 +129,7 @@ func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
 func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 	secret, shared := f.keys[0].key.([]byte)
 	if !shared {
-		return "", ErrNoPrivateKey
+		return "", errors.New("oncegate has no private key, so it can verify this policy's tokens but not sign them")
 	}
 	claims := AsObject(payload)
 	if claims == nil {

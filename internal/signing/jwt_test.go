@@ -97,7 +97,7 @@ func TestJWTKeys(t *testing.T) {
 	if err := verify(o, signJWT(t, jwt.SigningMethodHS256, asPEM, `{"iat":1}`)); !errors.Is(err, ErrBadSignature) {
 		t.Errorf("signed with the public key as a secret: %v", err)
 	}
-	if _, err := open(t, o).Sign("{}", signedAt); !errors.Is(err, ErrNoPrivateKey) {
+	if _, err := open(t, o).Sign("{}", signedAt); err == nil || !strings.Contains(err.Error(), "no private key") {
 		t.Errorf("signing: %v", err)
 	}
 	for want, o := range map[string]Options{

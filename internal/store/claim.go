@@ -1,6 +1,20 @@
 package store
 
-import "time"
+import (
+	"context"
+	"time"
+)
+
+// Claim passes a claim to the backend, which is a redisstore.Store or a sqlstore.Store, and counts it.
+func (s *Store) Claim(ctx context.Context, c Claim) (Outcome, error) {
+	start := time.Now()
+	outcome, err := s.Backend.Claim(ctx, c)
+	s.metrics.Duration.Observe(time.Since(start).Seconds())
+	if err != nil {
+		s.metrics.Errors.Inc()
+	}
+	return outcome, s.report(s.Explain(err))
+}
 
 // Claim asks a store to record one use of a token. That record is called the token's marker.
 type Claim struct {
@@ -8,7 +22,7 @@ type Claim struct {
 	TokenID  string
 	Nonce    string // in registry mode, the row to spend
 	Key      string // the marker's name in Redis
-	Signer   string // the fingerprint of the key that signed the token
+	Signer   string // the fingerprint of the key that signed the token; stores know a signing key only by this
 	Subject  string
 	IssuedAt time.Time
 

@@ -20,8 +20,8 @@ var Causes = []string{CauseEmptied, CauseServerChanged, CauseEviction, CauseRoll
 // ErrNewLoss is the answer to a call that was to lift a fence, and found a newer loss instead.
 var ErrNewLoss = errors.New("the store has just lost data again, and that fence stands; look at it before you lift it")
 
-// Fence records that a store lost data. While it stands, it refuses every token that was issued
-// before the loss was noticed, since that token's marker may be gone. The zero Fence is none.
+// Fence records that a store lost data. While it stands, it refuses every token that was issued until
+// the loss was noticed, plus clock_skew, since that token's marker may be gone. The zero Fence is none.
 type Fence struct {
 	LostAt time.Time // when it was noticed
 	Cause  string

@@ -2,10 +2,7 @@ package store
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -27,34 +24,38 @@ type health struct {
 	metrics               Metrics
 	faultLog, evictionLog rate.Sometimes // so that lasting trouble does not fill the log
 	down                  atomic.Bool    // the log last said that the store is unavailable
+	retired               atomic.Bool
 }
 
 // Log returns the logger for messages about this store.
 func (s *Store) Log() *slog.Logger { return slog.With("store", s.Config.Label) }
 
-// IsDown reports that the log has already said that the store is unavailable.
-func (s *Store) IsDown() bool { return s.down.Load() }
-
-// Claim passes a claim to the backend, and counts it.
-func (s *Store) Claim(ctx context.Context, c Claim) (Outcome, error) {
-	start := time.Now()
-	outcome, err := s.Backend.Claim(ctx, c)
-	s.metrics.Duration.Observe(time.Since(start).Seconds())
-	if err != nil {
-		s.metrics.Errors.Inc()
-	}
-	return outcome, s.report(err)
+// Try pings the backend within the store's timeout, and shows the answer in no metric and no log.
+func (s *Store) Try(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
+	defer cancel()
+	return s.Explain(s.Backend.Ping(ctx))
 }
 
-// Ping asks the backend within the store's timeout, and reports the answer.
+// Ping is Try, with the answer in the metrics and the log.
 func (s *Store) Ping(ctx context.Context) error {
-	bounded, cancel := context.WithTimeout(ctx, s.Timeout)
-	defer cancel()
-	err := s.Backend.Ping(bounded)
+	err := s.Try(ctx)
 	if ctx.Err() != nil { // The caller gave up, which says nothing about the store.
 		return ctx.Err()
 	}
 	return s.report(err)
+}
+
+// Retire closes a store that a reload has replaced, after a time. Until then it goes on pinging, because
+// requests in flight may still write through it, and it alone would notice if those writes were lost.
+func (s *Store) Retire(after time.Duration) {
+	s.retired.Store(true)
+	go func() {
+		ctx, cancel := context.WithTimeout(context.Background(), after)
+		defer cancel()
+		Repeat(ctx, pingEvery, func() { _ = s.Try(ctx) })
+		s.Close()
+	}()
 }
 
 // Advise asks the backend, and allows it several round trips.
@@ -81,7 +82,7 @@ func (s *Store) Watch(ctx context.Context) {
 	})
 }
 
-// report shows the store's latest answer in the metrics and the log.
+// report shows the store's latest answer in the metrics and the log. The error must have been through Explain.
 func (s *Store) report(err error) error {
 	if err == nil {
 		s.metrics.Up.Set(1)
@@ -90,7 +91,6 @@ func (s *Store) report(err error) error {
 		}
 		return nil
 	}
-	err = s.Explain(err)
 	s.metrics.Up.Set(0)
 	s.faultLog.Do(func() {
 		s.Log().Error("the store is unavailable, so its tokens are refused", "error", err)
@@ -101,6 +101,9 @@ func (s *Store) report(err error) error {
 
 // reportLoss counts a loss of data, and logs what it means for tokens.
 func (s *Store) reportLoss(fence Fence) {
+	if s.retired.Load() { // The store that replaced it reports the loss.
+		return
+	}
 	s.metrics.Losses[fence.Cause].Inc()
 	effect := "tokens issued until then, plus clock_skew, are refused as state_lost; newer ones pass"
 	switch {
@@ -117,20 +120,6 @@ func (s *Store) reportLoss(fence Fence) {
 	} else {
 		warn()
 	}
-}
-
-// Explain returns a store's error in a form that is safe to show. It returns nil for nil.
-func (s *Store) Explain(err error) error {
-	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("no answer within store_timeout: %w", err)
-	}
-	// A server that does not know a command repeats its arguments, which may include the password.
-	for _, password := range s.Config.Address.Passwords() {
-		if err != nil && password != "" && strings.Contains(err.Error(), password) {
-			err = errors.New(strings.ReplaceAll(err.Error(), password, "***"))
-		}
-	}
-	return err
 }
 
 // Repeat runs work at once, and then after each pause, until ctx ends.

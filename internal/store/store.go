@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 )
 
@@ -23,7 +24,7 @@ type Backend interface {
 	LiftFence(context.Context) error
 	// Advise lists the server's settings that lose data, and the losses that cannot be seen.
 	Advise(context.Context) ([]string, error)
-	Close() error
+	Close()
 }
 
 // Address is a parsed store URL. Each kind of store has its own type, which must be comparable.
@@ -118,4 +119,18 @@ type HistoryQuery struct {
 type Retention struct {
 	Policy                      string
 	ExpiredBefore, IssuedBefore time.Time
+}
+
+// Explain returns a store's error in a form that is safe to show. It returns nil for nil.
+func (s *Store) Explain(err error) error {
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("no answer within store_timeout: %w", err)
+	}
+	// A server that does not know a command repeats its arguments, which may include the password.
+	for _, password := range s.Config.Address.Passwords() {
+		if err != nil && password != "" && strings.Contains(err.Error(), password) {
+			err = errors.New(strings.ReplaceAll(err.Error(), password, "***"))
+		}
+	}
+	return err
 }

@@ -68,7 +68,7 @@ func adminStatus(err error) int {
 
 func readJSON(w http.ResponseWriter, r *http.Request, into any) error {
 	body, err := readBody(w, r)
-	if errors.Is(err, errTooLarge) {
+	if err != nil {
 		return err
 	}
 	decoder := json.NewDecoder(bytes.NewReader(body))

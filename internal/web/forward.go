@@ -46,18 +46,19 @@ func decideGateway(p decision.Verifier, r *http.Request, original clientRequest)
 		return decision.RefusalFor(err)
 	}
 	req := decision.Request{Token: token, Path: PathOf(original.URI), Method: original.Method, GatewayID: original.ID, MaxPayload: maxHeaderPayload}
-	pass := decision.OK
+	ifValid := decision.OK
 	switch get := original.Method == http.MethodGet; {
 	case p.Settings().SpendOn == settings.SpendOnSubmit && (get || original.Method == http.MethodHead):
-		req.Peek, req.AnyMethod, pass = true, true, decision.Unspent // the token names the form's method, not this one
+		req.Peek, req.AnyMethod, ifValid = true, true, decision.Unspent // the token names the form's method, not this one
 	case p.Settings().SpendOn == settings.SpendOnConfirm && (!get || !wasClicked(r, token, p.Now(), p.Settings().ClockSkew)):
-		req.Peek, req.Method, pass = true, http.MethodGet, decision.Confirm
+		req.Peek, req.Method, ifValid = true, http.MethodGet, decision.Confirm
 	}
 	v := p.Verify(req)
-	if v.Result == decision.OK {
-		if v.Result = pass; !pass.Passes() {
-			v = decision.Verdict{Result: pass}
-		}
+	if v.Result != decision.OK {
+		return v
+	}
+	if v.Result = ifValid; !ifValid.Passes() { // The page with the button shows nothing of the token.
+		v = decision.Verdict{Result: ifValid}
 	}
 	return v
 }

@@ -25,13 +25,13 @@ const (
 // Listeners is HTTP servers with timeouts and limits, which stop together without dropping a request.
 type Listeners struct {
 	servers []*http.Server
-	failed  chan error
+	Failed  chan error    // gets the error of a server that has stopped by itself
 	longest time.Duration // that a request can last
 }
 
 // NewListeners makes room in its timeouts for handlers that take up to slowest.
 func NewListeners(slowest time.Duration) *Listeners {
-	return &Listeners{failed: make(chan error, 1), longest: headerTimeout + readTimeout + slowest}
+	return &Listeners{Failed: make(chan error, 1), longest: headerTimeout + readTimeout + slowest}
 }
 
 // SplitAddress reads host:port or unix:PATH.
@@ -60,15 +60,12 @@ func (l *Listeners) Start(address string, handler http.Handler) (string, error) 
 	l.servers = append(l.servers, server)
 	go func() {
 		select {
-		case l.failed <- server.Serve(thriftyListener{listener}):
+		case l.Failed <- server.Serve(thriftyListener{listener}):
 		default:
 		}
 	}()
 	return listener.Addr().String(), nil
 }
-
-// Failed gives the error of a server that has stopped by itself.
-func (l *Listeners) Failed() <-chan error { return l.failed }
 
 // Stop lets the requests in flight finish.
 func (l *Listeners) Stop() (err error) {

@@ -36,15 +36,15 @@ func Routes(gate decision.Gate) http.HandlerFunc {
 			mux.Handle(pattern+"/{id}", handler)
 		}
 	}
-	for _, pattern := range []string{"/auth", "/auth/"} {
-		mux.Handle(pattern, h.notFound("No such route. A gateway must ask /auth/{gateway}/{policy}, such as /auth/nginx/default."))
-	}
+	noSuchGateway := h.notFound("No such route. A gateway must ask /auth/{gateway}/{policy}, such as /auth/nginx/default.")
+	mux.Handle("/auth", noSuchGateway)
+	mux.Handle("/auth/", noSuchGateway)
 	mux.Handle("/page/nginx/{policy}", h.withPolicy(serveNginxPage))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", h.serveReady)
 	mux.Handle("/admin/", adminRoutes(gate))
 	if gate.Config().MetricsListen == "" {
-		mux.Handle("GET /metrics", MetricsRoute(gate))
+		AddMetrics(mux, gate)
 	}
 	serveEnvoy := h.withPolicy(h.serveGateway(envoy))
 	return func(w http.ResponseWriter, r *http.Request) {
@@ -57,9 +57,8 @@ func Routes(gate decision.Gate) http.HandlerFunc {
 	}
 }
 
-// MetricsRoute is all that metrics_listen serves.
-func MetricsRoute(gate decision.Gate) http.Handler {
-	mux := http.NewServeMux()
+// AddMetrics adds /metrics to the routes of listen, or of metrics_listen.
+func AddMetrics(mux *http.ServeMux, gate decision.Gate) http.Handler {
 	mux.Handle("GET /metrics", promhttp.HandlerFor(gate, promhttp.HandlerOpts{}))
 	return mux
 }

@@ -11,7 +11,8 @@ import (
 
 var (
 	errGracePeriod = errors.New("the server has just restarted, and the other sidecars get a moment to check its data")
-	// errErased has the same text, and is never retried: the erasure could arrive late, and remove the marker of the retry.
+	// errErased is errGracePeriod for a claim that had to erase its marker. It is another value so that
+	// retry does not wait it out: the erasure could arrive late, and remove the marker of the next try.
 	errErased = errors.New(errGracePeriod.Error())
 )
 
@@ -66,7 +67,7 @@ func nextMove(c store.Claim, w writes, r reply, now time.Time) move {
 		return refuse(store.Revoked, c, w)
 	case r.marker == markerUnread: // It may be our own: go-redis sends a pipeline again when its reply is lost.
 		return move{action: readMarker}
-	case r.guard.fence().Refuses(c), r.lifetimes.outlived(c, now), r.cutoffs.Forgotten:
+	case r.guard.fence().Refuses(c), r.lifetimes.outlived(c, now), r.cutoffs.Forgotten: // The last two mean that max_age was raised.
 		return moveAfterLoss(c, w, r)
 	case !r.guardMatched && !c.IgnoreFence:
 		return move{action: readMarker}

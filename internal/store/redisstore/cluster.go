@@ -48,20 +48,20 @@ func (c *cluster) shardFor(ctx context.Context, key string) (*shard, error) {
 // discover runs with every ping, which is how the map follows a failover or a moved slot.
 func (c *cluster) discover(ctx context.Context) ([]*shard, error) {
 	_, err := c.updates.Do(ctx, struct{}{})
-	return c.known(), err
+	return c.shards(), err
 }
 
-func (c *cluster) known() []*shard {
+func (c *cluster) shards() []*shard {
 	if m := c.current.Load(); m != nil {
 		return slices.Collect(maps.Values(m.shards))
 	}
 	return nil
 }
 
-func (c *cluster) Close() error {
+func (c *cluster) Close() {
 	c.updates.Close()
 	c.current.Load().closeExcept(nil)
-	return c.client.Close()
+	c.client.Close()
 }
 
 func (c *cluster) update(ctx context.Context) error {

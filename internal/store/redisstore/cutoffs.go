@@ -35,9 +35,7 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 
 func (s *shard) cutoffsKey(signer string) string { return s.key("cutoffs:"+signer, s.slot) }
 
-// cutoffReads is what a pipeline asks about each signer.
-type cutoffReads map[string]*signerRead
-
+// signerRead is what a pipeline asks about one signer's cutoffs.
 type signerRead struct {
 	exists  *redis.IntCmd
 	targets []string
@@ -45,8 +43,8 @@ type signerRead struct {
 	scores  *redis.FloatSliceCmd // nil if there were no cutoffs last time
 }
 
-func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) cutoffReads {
-	reads := cutoffReads{}
+func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []*store.Claim) map[string]*signerRead {
+	reads := map[string]*signerRead{}
 	for _, c := range claims {
 		read := reads[c.Signer]
 		if read == nil {
@@ -72,7 +70,7 @@ func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []
 }
 
 // applyCutoffs puts what the cutoffs say of a claim into r.
-func (s *shard) applyCutoffs(reads cutoffReads, c *store.Claim, r *reply) error {
+func (s *shard) applyCutoffs(reads map[string]*signerRead, c *store.Claim, r *reply) error {
 	read := reads[c.Signer]
 	none := read.exists.Err() == nil && read.exists.Val() == 0
 	s.noCutoffs[c.Signer] = none

@@ -17,7 +17,7 @@ const (
 	heartbeatTTL      = 24 * time.Hour
 )
 
-// execWithEvidence adds the reads of the evidence to the end of a pipeline, and runs it.
+// execWithEvidence adds the reads of the evidence, which loss.go defines, to the end of a pipeline, and runs it.
 // The server's settings seldom change, so they are read only withSettings.
 //
 // The order matters. A loss that spoils one read shows in those after it, so the guard

@@ -15,12 +15,12 @@ import (
 // revives nothing, a sorted set records, for each signing key and max_age, the newest token that
 // was spent under it. The member is "SIGNER:MILLISECONDS", and the score is the time of issue.
 
-type lifetime struct {
+type keyAndMaxAge struct {
 	signer string
 	maxAge time.Duration
 }
 
-type lifetimes map[lifetime]int64
+type lifetimes map[keyAndMaxAge]int64
 
 // outlived reports that the token may have been spent under a shorter max_age, and that such a marker has expired by now.
 func (l lifetimes) outlived(c store.Claim, now time.Time) bool {
@@ -40,7 +40,7 @@ func (s *shard) recordLifetimes(ctx context.Context, pipe redis.Pipeliner, claim
 	}
 	newest := lifetimes{}
 	for _, c := range claims {
-		l := lifetime{c.Signer, c.MaxAge}
+		l := keyAndMaxAge{c.Signer, c.MaxAge}
 		newest[l] = max(newest[l], c.IssuedAt.Unix())
 	}
 	var members []redis.Z
@@ -61,7 +61,7 @@ func parseLifetimes(set []redis.Z) lifetimes {
 		member, _ := z.Member.(string)
 		signer, text, _ := strings.Cut(member, ":")
 		millis, _ := strconv.ParseInt(text, 10, 64) // 0 refuses the most
-		l[lifetime{signer, time.Duration(millis) * time.Millisecond}] = int64(z.Score)
+		l[keyAndMaxAge{signer, time.Duration(millis) * time.Millisecond}] = int64(z.Score)
 	}
 	return l
 }

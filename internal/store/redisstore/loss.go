@@ -61,26 +61,26 @@ func nextGuard(e evidence) guard {
 // causeOfLoss returns why markers may be gone, or "" if none are or if the guard's fence already covers them.
 // Each case but the first is a reason to raise the fence, so their order only chooses the name.
 func causeOfLoss(e evidence) string {
-	was, is := e.guard.Server, e.server
+	was, is := e.guard.Server, e.server // the server as the guard describes it, and as it describes itself
 	neverSeen := e.guard.ID == "" && e.known.Guard == ""
 	// A loss that only this sidecar can see needs no new fence if one was raised after its last pass.
 	covered := e.guard.LostAt != 0 && e.guard.LostAt >= e.lastMatch.UnixMilli()
 	switch {
-	case neverSeen && e.mayBeNew && e.guard.Version != damaged:
+	case neverSeen && e.mayBeNew && e.guard.Version != damaged: // a first deployment
 		return ""
-	case neverSeen && e.newShard:
+	case neverSeen && e.newShard: // a master that has just been given slots
 		return store.CauseResharding
-	case e.guard.ID == "", differs(e.known.Guard, e.guard.ID) && !covered:
+	case e.guard.ID == "", differs(e.known.Guard, e.guard.ID) && !covered: // a flush, perhaps with a new sidecar's guard written since
 		return store.CauseEmptied
-	case e.restarted() && !e.restartedFromItsDisk():
+	case e.restarted() && !e.restartedFromItsDisk(): // a restart from a snapshot, or a failover
 		return store.CauseServerChanged
-	case !e.restarted() && differs(was.ReplicationID, is.ReplicationID) && !e.onlyGainedReplica():
+	case !e.restarted() && differs(was.ReplicationID, is.ReplicationID) && !e.onlyGainedReplica(): // the same process, demoted and promoted again
 		return store.CauseServerChanged
 	case was.Slots != is.Slots:
 		return store.CauseResharding
-	case e.restarted() && is.Evicted != "0", !e.restarted() && differs(was.Evicted, is.Evicted):
+	case e.restarted() && is.Evicted != "0", !e.restarted() && differs(was.Evicted, is.Evicted): // A restart resets the count.
 		return store.CauseEviction
-	case e.heartbeatLost && !covered:
+	case e.heartbeatLost && !covered: // older data, with no sign on the server
 		return store.CauseRollback
 	}
 	return ""

@@ -3,8 +3,6 @@ package redisstore
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
-	"errors"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -58,6 +56,7 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 		return err
 	}
 
+	// Usually the guard that Redis has is the one that the evidence calls for. If not, updateGuard starts again.
 	g := nextGuard(e)
 	matched := g == e.guard && !lift || s.ReadOnly
 	switch {
@@ -79,50 +78,4 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 		}
 	}
 	return err
-}
-
-// updateGuard reads the evidence again and writes the guard that it calls for, which is how a fence is raised.
-// WATCH makes that atomic, and keeps the reads and the write on one connection, and so on one server.
-func (s *shard) updateGuard(ctx context.Context, client *redis.Client, lift bool) error {
-	for {
-		err := client.Watch(ctx, func(tx *redis.Tx) error {
-			sent := time.Now()
-			e, err := s.execWithEvidence(ctx, tx.Pipeline(), true)
-			if err != nil {
-				return err
-			}
-			g := nextGuard(e)
-			g.ID = cmp.Or(g.ID, rand.Text())
-			if lift && g.LostAt != 0 && g.LostAt == e.guard.LostAt {
-				g.Lifted = true
-			}
-			if g != e.guard {
-				_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Set(ctx, s.guardKey, g.encode(), 0).Err() })
-			}
-			if err != nil {
-				return err
-			}
-			return s.accept(g, e, sent)
-		}, s.guardKey)
-		if !errors.Is(err, redis.TxFailedErr) { // That error means that another sidecar wrote the guard first.
-			return err
-		}
-	}
-}
-
-// accept remembers a guard that fits the evidence. No token passes under it until state_dir has it too.
-func (s *shard) accept(g guard, e evidence, sent time.Time) error {
-	known := stateFile{Guard: g.ID, Durable: g.Server.Durable}
-	if known != s.known {
-		if err := s.state.save(s.slot, known); err != nil {
-			return err
-		}
-	}
-	s.memory = memory{known: known, lastMatch: sent}
-	before := s.latest.Swap(&g)
-	raisedHere, raisedElsewhere := g.LostAt != e.guard.LostAt, before != nil && g.LostAt != before.LostAt && g.LostAt != 0
-	if raisedHere || raisedElsewhere {
-		s.onLoss(g.fence())
-	}
-	return nil
 }

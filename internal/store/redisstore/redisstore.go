@@ -11,7 +11,6 @@ package redisstore
 import (
 	"context"
 	"errors"
-	"io"
 	"sync"
 	"time"
 
@@ -31,11 +30,11 @@ type setup struct {
 
 // topology says how the keys are spread over masters.
 type topology interface {
-	io.Closer
+	Close()
 	shardFor(ctx context.Context, key string) (*shard, error)
-	// discover asks which shards there are now, and known says which there were when last asked.
+	// discover asks which shards there are now, and shards says which there were when last asked.
 	discover(ctx context.Context) ([]*shard, error)
-	known() []*shard
+	shards() []*shard
 }
 
 // Store is a store.Backend in Redis.
@@ -75,7 +74,7 @@ func (s *Store) Ping(ctx context.Context) error { return s.onEveryShard(ctx, ste
 
 // Fence is the latest fence that was seen on any master.
 func (s *Store) Fence() (fence store.Fence) {
-	for _, shard := range s.known() {
+	for _, shard := range s.shards() {
 		if g := shard.latest.Load(); g != nil && g.fence().Outranks(fence) {
 			fence = g.fence()
 		}
@@ -133,10 +132,10 @@ type singleMaster struct {
 }
 
 func (s singleMaster) shardFor(context.Context, string) (*shard, error) { return s.shard, nil }
-func (s singleMaster) discover(context.Context) ([]*shard, error)       { return s.known(), nil }
-func (s singleMaster) known() []*shard                                  { return []*shard{s.shard} }
+func (s singleMaster) discover(context.Context) ([]*shard, error)       { return s.shards(), nil }
+func (s singleMaster) shards() []*shard                                 { return []*shard{s.shard} }
 
-func (s singleMaster) Close() error {
+func (s singleMaster) Close() {
 	s.shard.queue.Close()
-	return s.client.Close()
+	s.client.Close()
 }

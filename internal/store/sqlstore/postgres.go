@@ -160,14 +160,13 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 	return err
 }
 
-func (p postgres) close() error {
+func (p postgres) close() {
 	closed := make(chan struct{})
 	go func() { p.pool.Close(); close(closed) }()
 	select {
 	case <-closed:
 	case <-time.After(time.Second): // pgx waits 15 seconds for a server that hangs
 	}
-	return nil
 }
 
 // rejects knows the classes "data exception" and "integrity constraint violation".

@@ -158,16 +158,16 @@ func (f *sqliteFile) runOne(q query) error {
 	return rows.Err()
 }
 
-func (f *sqliteFile) close() (err error) {
+func (f *sqliteFile) close() {
 	f.turn <- struct{}{}
 	defer func() { <-f.turn }()
 	for _, statement := range f.statements {
-		err = errors.Join(err, statement.Close())
+		statement.Close()
 	}
 	if f.conn != nil {
-		err = errors.Join(err, f.conn.Close())
+		f.conn.Close()
 	}
-	return errors.Join(err, f.db.Close())
+	f.db.Close()
 }
 
 func (*sqliteFile) rejects(err error) bool {

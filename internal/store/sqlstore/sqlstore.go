@@ -30,7 +30,7 @@ type database interface {
 	// The values of Django's UUIDField and DateTimeField.
 	uuid(hyphenated string) string
 	dateTime(time.Time) any
-	close() error
+	close()
 }
 
 // dialect is the SQL that differs.
@@ -79,10 +79,10 @@ func (*Store) LiftFence(context.Context) error { return nil }
 // Advise has no advice, since each transaction sets its own durability.
 func (*Store) Advise(context.Context) ([]string, error) { return nil, nil }
 
-// Close ends the connections.
-func (s *Store) Close() error {
+// Close ends the connections. Every commit is on disk already, so an error here would lose nothing.
+func (s *Store) Close() {
 	s.queue.Close()
-	return s.db.close()
+	s.db.close()
 }
 
 var errRollBack = errors.New("the store is read-only")
