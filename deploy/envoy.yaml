@@ -25,13 +25,26 @@ static_resources:
                       domains: ["*"]
                       routes:
                         - match: {prefix: /}
-                          route: {cluster: application}
+                          route: {cluster: application, timeout: 0s}  # the default of 15s would cut off a download
                       response_headers_to_add:
                         - header: {key: Referrer-Policy, value: no-referrer}
                           append_action: OVERWRITE_IF_EXISTS_OR_ADD
                         - header: {key: Cache-Control, value: no-store}
                           append_action: OVERWRITE_IF_EXISTS_OR_ADD
                 http_filters:
+                  # Removes a client's X-Token- headers, and aliases such as X.Token.Subject, which CGI and PHP read as the same.
+                  - name: envoy.filters.http.lua
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          function envoy_on_request(handle)
+                            local forged = {}
+                            for name, _ in pairs(handle:headers()) do
+                              if name:lower():find("^x%Wtoken%W") then table.insert(forged, name) end
+                            end
+                            for _, name in ipairs(forged) do handle:headers():remove(name) end
+                          end
                   - name: envoy.filters.http.ext_authz
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz

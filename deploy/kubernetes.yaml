@@ -53,16 +53,27 @@ spec:
           volumeMounts:
             - {name: secret, mountPath: /run/secrets/oncegate, readOnly: true}
             - {name: state, mountPath: /var/lib/oncegate}
+        # It starts before the gateway and stops after it too, so that no link is spent on its way to a closed port.
+        # It must listen on 127.0.0.1:8000 only, or other pods can go round the gateway.
+        - name: application
+          image: your-application
+          restartPolicy: Always
       containers:
         - name: gateway
           image: nginx:1.28
           ports:
             - {name: web, containerPort: 8080}
+          # The pod gets requests only while the application and nginx both listen.
+          readinessProbe:
+            exec: {command: [bash, -c, ": </dev/tcp/127.0.0.1/8000 && : </dev/tcp/127.0.0.1/8080"]}
+            periodSeconds: 2
+            timeoutSeconds: 2
+            failureThreshold: 1
+          # Requests keep coming for a moment after the pod is told to stop.
+          lifecycle:
+            preStop: {exec: {command: [sleep, "5"]}}
           volumeMounts:
             - {name: gateway, mountPath: /etc/nginx/conf.d, readOnly: true}
-        # It must listen on 127.0.0.1:8000 only, or other pods can go round the gateway.
-        - name: application
-          image: your-application
       volumes:
         - {name: secret, secret: {secretName: oncegate}}
         - {name: gateway, configMap: {name: gateway}}

@@ -44,7 +44,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.store }} lost data ({{ $labels.cause }})."
-          description: Links from before then must be sent again. Run oncegate check, and give Redis the settings that it names.
+          description: Links from before then must be sent again. Find out what happened to the store. On Redis, run oncegate check, and apply the settings that it names.
 
       - alert: OncegateFenceActive
         expr: max by (store) (oncegate_fence_active) == 1

@@ -154,10 +154,14 @@ func TestNoForgedHeaderReachesTheApplication(t *testing.T) {
 				forgeries = append(forgeries, prefix+name+": forged")
 			}
 		}
+		for _, mark := range strings.Split(".!#$%&'*+^`|~", "") { // all that a header's name may hold
+			forgeries = append(forgeries, "X"+mark+"Token"+mark+"Subject: forged", "X-Token"+mark+"Subject: forged")
+		}
+		forgeries = append(forgeries, "X-Csrftoken: honest")
 		// This token has no subject, so there is no value to overwrite the forgery with.
 		expect(t, "status", s.get("/?token="+tokenFor(`{}`), forgeries...).status, 200)
 		for _, r := range s.seen() {
-			if strings.Contains(fmt.Sprint(r.Header), "forged") || r.Header.Get("X-Token-Id") == "" {
+			if strings.Contains(fmt.Sprint(r.Header), "forged") || r.Header.Get("X-Token-Id") == "" || r.Header.Get("X-Csrftoken") == "" {
 				t.Errorf("the application saw %v", r.Header)
 			}
 		}
