@@ -155,3 +155,11 @@ func expectIn(t testing.TB, text string, parts ...string) {
 		}
 	}
 }
+
+// captureLog is for tests that do not run in parallel.
+func captureLog(t *testing.T) *strings.Builder {
+	log, before := &strings.Builder{}, slog.Default()
+	t.Cleanup(func() { slog.SetDefault(before) })
+	slog.SetDefault(slog.New(slog.NewTextHandler(log, nil)))
+	return log
+}

@@ -1,11 +1,11 @@
 package main
 
 import (
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -44,8 +44,10 @@ func post(kind, body string) call {
 	return call{"POST /verify", []string{"Content-Type: " + kind}, body}
 }
 
+func newRequestID() string { return fmt.Sprintf("%.16x", sha256.Sum256([]byte(rand.Text()))) }
+
 func viaNginx(method, uri string, headers ...string) call {
-	return get("/auth/nginx/default/0af1", append(headers, "X-Original-Method: "+method, "X-Original-URI: "+uri)...)
+	return get("/auth/nginx/default/"+newRequestID(), append(headers, "X-Original-Method: "+method, "X-Original-URI: "+uri)...)
 }
 
 func viaTraefik(method, uri string, headers ...string) call {
@@ -98,7 +100,7 @@ var requestCases = map[string]struct {
 	"nginx, forged URI":   {viaNginx("GET", "/a", "X-Forwarded-Uri: /?token={T}"), decision.Missing, ""},
 	"nginx, no URI":       {get("/auth/nginx/default?token={T}", "X-Forwarded-Uri: /?token={T}"), decision.Missing, "X-Original-URI"},
 	"nginx, no method":    {get("/auth/nginx/default", "X-Original-URI: /?token={T}"), decision.Missing, "X-Original-Method"},
-	"nginx, literal id":   {get("/auth/nginx/default/$request_id", viaNginx("GET", "/?token={T}").headers...), decision.Missing, "not expanded"},
+	"nginx, literal id":   {get("/auth/nginx/default/$request_id", viaNginx("GET", "/?token={T}").headers...), decision.OK, ""},
 	"Traefik":             {viaTraefik("POST", "/a?token={escaped T}"), decision.OK, ""},
 	"Traefik, OPTIONS":    {viaTraefik("OPTIONS", "/a?token={T}"), decision.Probe, ""},
 	"Traefik, forged URI": {viaTraefik("GET", "/a", "X-Original-URI: /?token={T}"), decision.Missing, "no token"},
@@ -140,9 +142,7 @@ func TestRequests(t *testing.T) {
 func TestRoutesThatGiveNoVerdict(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate("policies: {reset: {}}")
-	var log strings.Builder
-	defer slog.SetDefault(slog.Default())
-	slog.SetDefault(slog.New(slog.NewTextHandler(&log, nil)))
+	log := captureLog(t)
 	for line, status := range map[string]int{
 		"GET /verify?token={T}": 404, "GET /peek/Reset?token={T}": 404, "GET /auth/nginx/other": 404,
 		"GET /auth/traefik/reset/id": 404, "PUT /verify/reset?token={T}": 405, "GET /admin/fence/reset": 404,
@@ -281,4 +281,25 @@ func BenchmarkHandler(b *testing.B) {
 			}
 		}
 	})
+}
+
+func TestARequestIDCountsOnlyIfItLooksRandom(t *testing.T) {
+	g, log := newWorld(t).gate(""), captureLog(t)
+	twice := func(id string) string {
+		ask, token := get("/auth/nginx/default/"+id, "X-Original-Method: GET", "X-Original-URI: /?token={T}"), g.byDefault().fresh()
+		return ask.result(g, token) + " " + ask.result(g, token)
+	}
+	for _, id := range []string{newRequestID(), "7c9e6679-7425-40de-944b-e07fc1f90ae7", "01ARZ3NDEKTSV4RRFFQ69G5FAV"} {
+		expect(t, id, twice(id), "ok ok")
+	}
+	expect(t, "the log so far", log.String(), "")
+	pasted := newRequestID()
+	twice(pasted)
+	for _, id := range []string{
+		"request_id", "$request_id", "%7Bhttp.request.uuid%7D", "http.request.uuid", "1", "-", "deadbeef", strings.Repeat("0", 32),
+		"00000000-0000-0000-0000-000000000001", "PUT_THE_REQUEST_ID_OF_NGINX_HERE", "the-request-id-of-gateway-number-12", pasted, pasted,
+	} {
+		expect(t, id, twice(id), "ok replayed")
+	}
+	expect(t, "lines in the log", strings.Count(log.String(), "does not look random"), 1)
 }

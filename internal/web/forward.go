@@ -23,7 +23,7 @@ func (h *handlers) serveGateway(d *dialect) policyHandler {
 		case d.NoPages && p.Settings().SpendOn == settings.SpendOnConfirm:
 			v = h.misconfigured(d.Name + " cannot show the page that spend_on: confirm needs.")
 		default:
-			v = decideGateway(p, r, original)
+			v = h.decideGateway(p, r, original)
 		}
 		record(r, p, v, false, start)
 		if v.Result.Passes() || d.DropsBody && v.Detail == "" {
@@ -40,10 +40,15 @@ func isProbe(p decision.Verifier, r *http.Request, method string) bool {
 	return declaresProbe(r.Header) || !showsForm && (neverSpends(method) || neverSpends(r.Method))
 }
 
-func decideGateway(p decision.Verifier, r *http.Request, original clientRequest) decision.Verdict {
+func (h *handlers) decideGateway(p decision.Verifier, r *http.Request, original clientRequest) decision.Verdict {
 	token, err := FindToken(p.Settings().TokenFrom, original.URI, r.Header)
 	if err != nil {
 		return decision.RefusalFor(err)
+	}
+	if original.ID != "" && !h.requestIDs.trusts(original.ID, token) {
+		original.ID = ""
+		h.warnOnce("the gateway's request id does not look random, so it counts as none, and a request that the gateway asks about twice is refused as replayed",
+			"End the auth URL with $request_id in nginx, or {http.request.uuid} in Caddy.")
 	}
 	req := decision.Request{Token: token, Path: PathOf(original.URI), Method: original.Method, GatewayID: original.ID, MaxPayload: maxHeaderPayload}
 	ifValid := decision.OK

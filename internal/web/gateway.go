@@ -1,10 +1,8 @@
 package web
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
-	"regexp"
 	"strings"
 )
 
@@ -43,9 +41,6 @@ var dialects = []*dialect{
 	{Name: "ingress-nginx", HasID: true, DropsBody: true, NoPages: true, Read: fromHeaders("X-Original-Method", "X-Original-URL")},
 }
 
-// A variable that the gateway did not expand would make every request a repeat of the first.
-var unexpanded = regexp.MustCompile(`[^\w.-]`)
-
 func fromHeaders(methodHeader, uriHeader string) func(*http.Request) (clientRequest, error) {
 	methodKey, uriKey := http.CanonicalHeaderKey(methodHeader), http.CanonicalHeaderKey(uriHeader)
 	return func(r *http.Request) (clientRequest, error) {
@@ -55,8 +50,6 @@ func fromHeaders(methodHeader, uriHeader string) func(*http.Request) (clientRequ
 		case len(r.Header[uriKey]) != 1 || original.URI == "":
 		case len(r.Header[methodKey]) != 1 || original.Method == "":
 			missing = methodHeader
-		case original.ID != "" && unexpanded.MatchString(original.ID):
-			return original, errors.New("the request id at the end of the path is a variable that was not expanded")
 		default:
 			return original, nil
 		}

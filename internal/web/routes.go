@@ -17,8 +17,9 @@ import (
 
 // handlers looks each policy up when a request comes, so a reload needs no new routes.
 type handlers struct {
-	gate    decision.Gate
-	advised sync.Map // the advice that has been logged
+	gate       decision.Gate
+	advised    sync.Map // the advice that has been logged
+	requestIDs requestIDs
 }
 
 type policyHandler func(http.ResponseWriter, *http.Request, decision.Verifier)
@@ -59,7 +60,7 @@ func Routes(gate decision.Gate) http.HandlerFunc {
 
 // AddMetrics adds /metrics to the routes of listen, or of metrics_listen.
 func AddMetrics(mux *http.ServeMux, gate decision.Gate) http.Handler {
-	mux.Handle("GET /metrics", promhttp.HandlerFor(gate, promhttp.HandlerOpts{}))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(gate, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	return mux
 }
 
@@ -82,10 +83,14 @@ func (h *handlers) notFound(advice string) http.HandlerFunc {
 // misconfigured refuses a request that shows a mistake in a gateway's file. It also logs the advice,
 // once, since nginx shows an answer's body to no one. The advice must quote nothing from the request.
 func (h *handlers) misconfigured(advice string) decision.Verdict {
-	if _, said := h.advised.LoadOrStore(advice, true); !said {
-		slog.Warn("a request was refused", "advice", advice)
-	}
+	h.warnOnce("a request was refused", advice)
 	return decision.Verdict{Result: decision.Missing, Detail: advice}
+}
+
+func (h *handlers) warnOnce(message, advice string) {
+	if _, said := h.advised.LoadOrStore(advice, true); !said {
+		slog.Warn(message, "advice", advice)
+	}
 }
 
 func (h *handlers) serveReady(w http.ResponseWriter, r *http.Request) {
