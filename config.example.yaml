@@ -11,6 +11,9 @@ listen: 127.0.0.1:9180
 # Serve /metrics here, and not on listen.
 # metrics_listen: 127.0.0.1:9181
 
+# How many connections each listener serves at once. Further ones wait.
+max_connections: 1024
+
 # The folder for oncegate's own files. It must outlast the process.
 state_dir: oncegate-data
 

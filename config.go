@@ -84,10 +84,11 @@ func readLayers(flags *pflag.FlagSet, report *settings.Report) (settings.Reader,
 
 func readServer(r settings.Reader) *settings.Config {
 	cfg := &settings.Config{
-		Listen:        readAddress(r, "listen"),
-		MetricsListen: readAddress(r, "metrics_listen"),
-		StateDir:      r.Text("state_dir"),
-		LogJSON:       r.Choice("log_format", "text", "json") == "json",
+		Listen:         readAddress(r, "listen"),
+		MetricsListen:  readAddress(r, "metrics_listen"),
+		MaxConnections: r.Number("max_connections", 1_000_000),
+		StateDir:       r.Text("state_dir"),
+		LogJSON:        r.Choice("log_format", "text", "json") == "json",
 	}
 	_ = cfg.LogLevel.UnmarshalText([]byte(r.Choice("log_level", "debug", "info", "warn", "error"))) // Choice reports a fault.
 	if cfg.AdminToken, _ = r.Secret("admin_token"); cfg.AdminToken != "" && !adminTokenRule.MatchString(cfg.AdminToken) {

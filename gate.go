@@ -141,6 +141,9 @@ func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)
 	if cfg.Listen != g.first.Listen || cfg.MetricsListen != g.first.MetricsListen {
 		cfg.Warnings = append(cfg.Warnings, "listen and metrics_listen need a restart to change, and stay as they were")
 	}
+	if cfg.MaxConnections != g.first.MaxConnections {
+		cfg.Warnings = append(cfg.Warnings, "max_connections needs a restart to change, and stays as it was")
+	}
 	g.stop()
 	g.switchTo(cfg, next)
 	g.Start()

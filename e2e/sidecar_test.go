@@ -39,6 +39,11 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+func underRaceDetector() bool {
+	info, _ := debug.ReadBuildInfo()
+	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
 // program is built as a user builds it, with the race detector if the tests have it.
 var program = sync.OnceValue(func() string {
 	// go test caches a result until a file that the test looked at changes.
@@ -50,7 +55,7 @@ var program = sync.OnceValue(func() string {
 		return nil
 	})
 	args := []string{"install"}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if underRaceDetector() {
 		args = append(args, "-race")
 	}
 	cmd := exec.Command("go", append(args, ".")...)

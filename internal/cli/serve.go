@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -60,7 +61,10 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 	startLogging(cfg)
 	gate.Start()
 
-	listeners := web.NewListeners(cfg.SlowestStore())
+	if os.Getenv("GOMEMLIMIT") == "" { // The listeners bound what is live, and this makes the collector keep the garbage in bounds too.
+		debug.SetMemoryLimit(48<<20 + int64(max(cfg.MaxConnections, 1024))*32<<10)
+	}
+	listeners := web.NewListeners(cfg.SlowestStore(), cfg.MaxConnections)
 	address, err := listen(listeners, gate)
 	if err == nil {
 		slog.Info("listening", "address", address, "version", c.Version)

@@ -23,6 +23,7 @@ type Key struct {
 var Keys = []Key{
 	{Name: "listen", Server: true, Default: "127.0.0.1:9180", Help: "serve on `host:port`, or on unix:PATH"},
 	{Name: "metrics_listen", Server: true, MayBeEmpty: true, Help: "serve /metrics on this `host:port` instead"},
+	{Name: "max_connections", Server: true, Default: "1024", Help: "`number` of connections that each listener serves at once"},
 	{Name: "state_dir", Server: true, Default: "oncegate-data", Help: "`folder` for oncegate's own files"},
 	{Name: "admin_token", Server: true, MayBeEmpty: true},
 	{Name: "admin_token_file", Server: true, MayBeEmpty: true, Help: "`file` that holds the token for /admin/"},

@@ -23,6 +23,7 @@ const (
 // Config is a whole, valid configuration. docs/configuration.md describes each key.
 type Config struct {
 	Listen, MetricsListen string
+	MaxConnections        int
 	StateDir, AdminToken  string
 	LogLevel              slog.Level
 	LogJSON               bool

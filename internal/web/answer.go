@@ -64,7 +64,9 @@ func wantsPage(r *http.Request, result decision.Result) bool {
 	if result == decision.Confirm {
 		slices.Reverse(offers)
 	}
-	return cmp.Or(goautoneg.Negotiate(r.Header.Get("Accept"), offers), offers[0]) == "text/html"
+	accept := r.Header.Get("Accept")
+	accept = accept[:min(len(accept), 1024)] // Parsing a long one would take a hundred times its size.
+	return cmp.Or(goautoneg.Negotiate(accept, offers), offers[0]) == "text/html"
 }
 
 // setTokenHeaders sets every X-Token- header, even an empty one, so that a gateway overwrites a client's copies.

@@ -63,7 +63,7 @@ func TestAConnectionKeepsItsDeadlineAndItsHalfClose(t *testing.T) {
 }
 
 func TestRequestsArriveWholeHoweverTheyAreCut(t *testing.T) {
-	group := NewListeners(time.Second)
+	group := NewListeners(time.Second, 10)
 	address := must(group.Start("127.0.0.1:0", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		_, _ = w.Write(must(io.ReadAll(r.Body)))
 	})))

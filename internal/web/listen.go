@@ -24,14 +24,15 @@ const (
 
 // Listeners is HTTP servers with timeouts and limits, which stop together without dropping a request.
 type Listeners struct {
-	servers []*http.Server
-	Failed  chan error    // gets the error of a server that has stopped by itself
-	longest time.Duration // that a request can last
+	servers        []*http.Server
+	Failed         chan error    // gets the error of a server that has stopped by itself
+	longest        time.Duration // that a request can last
+	maxConnections int           // of each server
 }
 
 // NewListeners makes room in its timeouts for handlers that take up to slowest.
-func NewListeners(slowest time.Duration) *Listeners {
-	return &Listeners{Failed: make(chan error, 1), longest: headerTimeout + readTimeout + slowest}
+func NewListeners(slowest time.Duration, maxConnections int) *Listeners {
+	return &Listeners{Failed: make(chan error, 1), longest: headerTimeout + readTimeout + slowest, maxConnections: maxConnections}
 }
 
 // SplitAddress reads host:port or unix:PATH.
@@ -48,8 +49,19 @@ func (l *Listeners) Start(address string, handler http.Handler) (string, error) 
 	if err != nil {
 		return "", err
 	}
+	limited := limit(thriftyListener{listener}, l.maxConnections)
 	server := &http.Server{
-		Handler:           handler,
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if limited.crowded.Load() { // Busy connections then take turns with those that wait.
+				w.Header().Set("Connection", "close")
+			}
+			handler.ServeHTTP(w, r)
+		}),
+		ConnState: func(conn net.Conn, state http.ConnState) {
+			if state == http.StateIdle {
+				conn.(*limitedConn).answered()
+			}
+		},
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       readTimeout,
 		WriteTimeout:      l.longest,
@@ -60,7 +72,7 @@ func (l *Listeners) Start(address string, handler http.Handler) (string, error) 
 	l.servers = append(l.servers, server)
 	go func() {
 		select {
-		case l.Failed <- server.Serve(thriftyListener{listener}):
+		case l.Failed <- server.Serve(limited):
 		default:
 		}
 	}()
