@@ -30,13 +30,17 @@ func (p *policy) claimFor(token signing.Token, req decision.Request, now time.Ti
 	ttl := max(p.MaxAge, issuedAt.Add(longest.total()).Sub(now))
 	c = store.Claim{
 		Policy: p.Name, TokenID: token.ID, Key: p.Store.KeyPrefix + token.ID, Signer: token.Signer, IssuedAt: issuedAt,
-		Attempt: attempt(req.GatewayID), Now: now, TTL: (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
+		Attempt: attempt(req.GatewayID), GatewayMayRepeat: req.GatewayID != "", Terms: store.Terms{Window: p.ReuseWindow, MoreUses: p.MaxUses > 1},
+		Now: now, TTL: (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
 		MaxAge: longest.maxAge, ClockSkew: longest.clockSkew, IgnoreFence: p.IgnoreFence, Peek: req.Peek,
 	}
 	if p.Store.Registry { // The registry's row says whose token it is.
 		c.Nonce, err = nonceOf(token)
 	} else {
-		c.Subject = token.Subject(p.SubjectField)
+		c.Subject, c.SubjectField, c.Payload = token.Subject(p.SubjectField), p.SubjectField, token.Payload
+		if c.Subject == "" && !p.sawNoSubject.Swap(true) {
+			p.warnOfNoSubject()
+		}
 	}
 	return c, err
 }
@@ -45,11 +49,11 @@ func (p *policy) claimFor(token signing.Token, req decision.Request, now time.Ti
 func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, error) {
 	first, err := p.markers.Claim(ctx, claim)
 	switch {
-	case err != nil || !first.Reusable:
+	case err != nil:
 		return first, err
-	case p.ReuseWindow > 0 && claim.Now.Sub(first.FirstUse) <= p.ReuseWindow:
+	case first.InWindow(claim.Now):
 		return store.Outcome{State: store.Fresh, Subject: first.Subject}, nil
-	case p.MaxUses == 1:
+	case !first.Terms.MoreUses:
 		return first, nil
 	}
 	claim.Key, claim.ExtraUses = claim.Key+":uses", p.MaxUses-1

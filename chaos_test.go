@@ -2,7 +2,9 @@ package main
 
 import (
 	"context"
+	"database/sql"
 	"flag"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -13,6 +15,7 @@ import (
 	"time"
 
 	"oncegate/internal/decision"
+	"oncegate/internal/store"
 	"oncegate/internal/testserver"
 )
 
@@ -36,15 +39,16 @@ type history struct {
 }
 
 // next is a new token, or one that was tried a moment or a good while ago.
-func (h *history) next(random *rand.Rand, p *manager) string {
+func (h *history) next(random *rand.Rand, p *manager) (token string, hasPassed bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(h.tokens) == 0 || random.IntN(5) < 2 {
 		h.tokens = append(h.tokens, p.aged(-time.Duration(random.IntN(2))*p.ClockSkew))
-		return h.tokens[len(h.tokens)-1]
+		return h.tokens[len(h.tokens)-1], false
 	}
 	back := random.IntN(min(len(h.tokens), 1<<random.IntN(18)))
-	return h.tokens[len(h.tokens)-1-back]
+	token = h.tokens[len(h.tokens)-1-back]
+	return token, h.passes[token] > 0
 }
 
 func (h *history) add(token string, r decision.Result) {
@@ -57,91 +61,175 @@ func (h *history) add(token string, r decision.Result) {
 	}
 }
 
+// chaos is three sidecars under load, and a fourth with laxer settings that is sent only tokens which have passed.
+type chaos struct {
+	*history
+	t        *testing.T
+	random   *rand.Rand
+	url      string
+	settings string // those that every sidecar has
+	folder   string
+	sidecars [4]atomic.Pointer[manager]
+	kill     [4]func()
+}
+
+const laxSidecar = 3
+
+// start gives a sidecar other settings each time, and the state_dir that it had.
+func (c *chaos) start(i int) {
+	yaml := fmt.Sprintf("%s\nclock_skew: %ds\nsubject_field: %s\nstore_timeout: 1s\nstate_dir: %s",
+		c.settings, c.random.IntN(2), []string{"user_id", "nonce"}[c.random.IntN(2)], filepath.Join(c.folder, strconv.Itoa(i)))
+	if i == laxSidecar {
+		yaml += []string{"\nmax_uses: 3", "\nreuse_window: 1h"}[c.random.IntN(2)]
+	}
+	g := startGate(c.t, c.url, yaml)
+	g.Start()
+	c.sidecars[i].Store(g.byDefault())
+	c.kill[i] = func() { g.stop(); g.byDefault().opened.Backend.Close() } // It gets no chance to undo a write.
+}
+
+func (c *chaos) awaitPasses(n int64) {
+	goal := c.passed.Load() + n
+	testserver.Eventually(c.t, "tokens to pass", func() bool { return c.passed.Load() >= goal })
+}
+
+func (c *chaos) client(ctx context.Context, random *rand.Rand) {
+	for ctx.Err() == nil {
+		p := c.sidecars[random.IntN(laxSidecar)].Load()
+		token, hasPassed := c.next(random, p)
+		if hasPassed && random.IntN(4) == 0 {
+			p = c.sidecars[laxSidecar].Load()
+		}
+		got := p.use(token)
+		if c.add(token, got); got != decision.OK && got != decision.Replayed {
+			time.Sleep(10 * time.Millisecond) // or the refusals would be most of the history
+		}
+	}
+}
+
+// overABadWire loses replies and connections while it does something.
+func (c *chaos) overABadWire(proxy *testserver.Proxy, oneIn int, do func()) {
+	var mu sync.Mutex
+	wire := seeded(c.random.Uint64())
+	proxy.OnRequest(func([]byte) testserver.Fate {
+		mu.Lock()
+		defer mu.Unlock()
+		return []testserver.Fate{testserver.LoseReply, testserver.Disconnect, testserver.Deliver}[min(wire.IntN(2*oneIn), 2)]
+	})
+	do()
+	c.awaitPasses(100)
+	proxy.OnRequest(func([]byte) testserver.Fate { return testserver.Deliver })
+}
+
+// chaosStores set the store's URL, and return its faults. The first of them empties it.
+var chaosStores = map[string]func(*chaos) []func(){
+	"redis": func(c *chaos) []func() {
+		redis := testserver.StartRedis(c.t)
+		proxy := testserver.StartProxy(c.t, redis.Address)
+		c.url = "redis://" + proxy.Address
+		flush := func() { redis.Do("FLUSHALL") }
+		return []func(){
+			flush,
+			func() { redis.Kill(); _ = os.Remove(filepath.Join(redis.Dir, "dump.rdb")); redis.Start() },
+			func() { redis.Do("SAVE"); c.awaitPasses(200); redis.Kill(); redis.Start() },
+			func() { redis.Evict([]string{"volatile-random", "allkeys-random"}[c.random.IntN(2)]) },
+			func() { c.overABadWire(proxy, 6, flush) },
+			func() { // Every sidecar moves to another prefix, and later back.
+				for _, kill := range c.kill {
+					kill()
+				}
+				c.settings = map[string]string{"": "key_prefix: other"}[c.settings]
+				for i := range c.sidecars {
+					c.start(i)
+				}
+			},
+		}
+	},
+	"postgres": func(c *chaos) []func() {
+		server := testserver.StartPostgres(c.t)
+		proxy := testserver.StartProxy(c.t, server.Address)
+		c.url = "postgres://app@" + proxy.Address + "/postgres"
+		return []func(){
+			func() { // It can lose a deadlock against a claim.
+				testserver.Eventually(c.t, "TRUNCATE", func() bool {
+					return server.Exec("postgres", "TRUNCATE oncegate_guard, oncegate_heartbeats, oncegate_uses, oncegate_cutoffs") == nil
+				})
+			},
+			func() { server.Crash(); server.Start() },
+			func() { backup := server.Backup(); c.awaitPasses(200); server.Restore(backup) },
+			func() { c.overABadWire(proxy, 30, func() {}) },
+		}
+	},
+	"sqlite": func(c *chaos) []func() {
+		path := filepath.Join(c.t.TempDir(), "db")
+		c.url = "sqlite:" + path
+		return []func(){
+			func() { must(0, os.Remove(path)) },
+			func() {
+				db := must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
+				must(db.Exec("VACUUM INTO $1", path+".backup"))
+				db.Close()
+				c.awaitPasses(200)
+				must(0, os.Rename(path+".backup", path))
+			},
+		}
+	},
+}
+
 func TestChaos(t *testing.T) {
 	t.Parallel()
-	redis := testserver.StartRedis(t)
-	proxy := testserver.StartProxy(t, redis.Address)
-	ctx, stop := context.WithCancel(t.Context())
+	for name, prepare := range chaosStores {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := &chaos{t: t, random: seeded(0), folder: t.TempDir(), history: &history{passes: map[string]int{}, results: map[decision.Result]int{}}}
+			c.run(prepare(c))
+		})
+	}
+}
+
+func (c *chaos) run(faults []func()) {
+	ctx, stop := context.WithCancel(c.t.Context())
 	var group sync.WaitGroup
 	defer group.Wait()
 	defer stop()
-
-	var sidecars [3]atomic.Pointer[manager]
-	var kill [len(sidecars)]func()
-	stateDirs := t.TempDir()
-	startSidecar := func(i int) {
-		g := startGate(t, "redis://"+proxy.Address, "clock_skew: 1s\nstore_timeout: 1s\nstate_dir: "+filepath.Join(stateDirs, strconv.Itoa(i)))
-		p := g.byDefault()
-		running, end := context.WithCancel(ctx)
-		group.Go(func() { p.opened.Watch(running) })
-		sidecars[i].Store(p)
-		kill[i] = func() { end(); g.Close() }
+	for i := range c.sidecars {
+		c.start(i)
+		testserver.Eventually(c.t, "the sidecar", func() bool { return c.sidecars[i].Load().opened.Ping(ctx) == nil })
 	}
-	for i := range sidecars {
-		startSidecar(i)
-		testserver.Eventually(t, "the sidecar", func() bool { return sidecars[i].Load().opened.Ping(ctx) == nil })
-	}
-
-	h := &history{passes: map[string]int{}, results: map[decision.Result]int{}}
 	for client := range uint64(16) {
-		group.Go(func() {
-			for random := seeded(1 + client); ctx.Err() == nil; {
-				p := sidecars[random.IntN(len(sidecars))].Load()
-				token := h.next(random, p)
-				got := p.use(token)
-				if h.add(token, got); got != decision.OK && got != decision.Replayed {
-					time.Sleep(10 * time.Millisecond) // or the refusals would be most of the history
-				}
+		group.Go(func() { c.client(ctx, seeded(1+client)) })
+	}
+
+	empty := faults[0]
+	faults = append(faults,
+		func() { i := c.random.IntN(len(c.sidecars)); c.kill[i](); empty(); c.start(i) },
+		func() { i := c.random.IntN(len(c.sidecars)); c.kill[i](); c.start(i) },
+		func() { // After a real loss, a harmless event raises a fence, and the operator lifts that one.
+			empty()
+			c.awaitPasses(300)
+			operator := c.sidecars[0].Load()
+			raise := func(n store.Notes) store.Notes { return n.Raise(store.CauseServerChanged, time.Now()) }
+			if operator.withStore(ctx, func(ctx context.Context) error { return operator.opened.Amend(ctx, raise) }) == nil {
+				_ = operator.LiftFence(ctx) // If it times out, the fence stays.
 			}
 		})
-	}
-	awaitPasses := func(n int64) {
-		goal := h.passed.Load() + n
-		testserver.Eventually(t, "tokens to pass", func() bool { return h.passed.Load() >= goal })
-	}
-
-	random := seeded(0)
-	faults := []func(){
-		func() { redis.Do("FLUSHALL") },
-		func() { redis.Kill(); _ = os.Remove(filepath.Join(redis.Dir, "dump.rdb")); redis.Start() },
-		func() { redis.Do("SAVE"); awaitPasses(200); redis.Kill(); redis.Start() },
-		func() { redis.Evict([]string{"volatile-random", "allkeys-random"}[random.IntN(2)]) },
-		func() {
-			var mu sync.Mutex
-			wire := seeded(random.Uint64())
-			proxy.OnRequest(func([]byte) testserver.Fate {
-				mu.Lock()
-				defer mu.Unlock()
-				return []testserver.Fate{testserver.LoseReply, testserver.Disconnect, testserver.Deliver}[min(wire.IntN(12), 2)]
-			})
-			redis.Do("FLUSHALL") // so that the fence is raised over a bad wire too
-			awaitPasses(100)
-			proxy.OnRequest(func([]byte) testserver.Fate { return testserver.Deliver })
-		},
-		func() {
-			i := random.IntN(len(sidecars))
-			kill[i]()
-			redis.Do("FLUSHALL")
-			startSidecar(i)
-		},
-	}
 	count := 0
-	for count == 0 || h.requests.Load() < *chaosRequests {
-		for _, i := range random.Perm(len(faults)) {
-			awaitPasses(max(500, *chaosRequests/300))
+	for count == 0 || c.requests.Load() < *chaosRequests {
+		for _, i := range c.random.Perm(len(faults)) {
+			c.awaitPasses(max(500, *chaosRequests/300))
 			faults[i]()
 			count++
 		}
 	}
-	awaitPasses(500)
+	c.awaitPasses(500)
 	stop()
 	group.Wait()
 
 	twice := 0
-	for _, passes := range h.passes {
+	for _, passes := range c.passes {
 		twice += min(passes-1, 1)
 	}
-	t.Logf("seed %d: %d requests, %d faults, results %v", *chaosSeed, h.requests.Load(), count, h.results)
-	expect(t, "tokens that passed twice", twice, 0)
-	expect(t, "the fence refused some", h.results[decision.StateLost] > 0, true)
+	c.t.Logf("seed %d: %d requests, %d faults, results %v", *chaosSeed, c.requests.Load(), count, c.results)
+	expect(c.t, "tokens that passed twice", twice, 0)
+	expect(c.t, "the fence refused some", c.results[decision.StateLost] > 0, true)
 }

@@ -111,10 +111,10 @@ store_timeout: 1s
 # What every Redis key starts with. With ':1:used_token:', Django's cache sees the same markers.
 # key_prefix: 'used_token:'
 
-# After Redis loses data, older tokens may have been spent. With allow they pass all the same.
+# After the store loses data, older tokens may have been spent. With allow they pass all the same.
 # on_loss: refuse
 
-# Whether an empty Redis is a new one, unless state_dir says otherwise.
+# Whether an empty store is a new one, unless state_dir says otherwise.
 # Set it to false where state_dir does not last.
 # trust_empty_store: true
 

@@ -200,7 +200,7 @@ func checkUnusedKeys(top settings.Reader, typed []settings.Section, policies []*
 	}
 	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
 	check(func(p *settings.Policy) bool { return p.Store.IsRedis }, settings.Reader.Warn,
-		"has no effect, since the store is not Redis", "key_prefix", "on_loss", "trust_empty_store")
+		"has no effect, since the store is not Redis", "key_prefix")
 	check(func(p *settings.Policy) bool { return !p.Store.IsRedis }, settings.Reader.Warn,
 		"has no effect, since Redis keeps no history", "history")
 	check(func(p *settings.Policy) bool { return p.Store.UsesTLS }, settings.Reader.Warn,

@@ -53,7 +53,7 @@ func (g *gate) openStores(policies []*settings.Policy, readOnly bool, running st
 	for _, p := range policies {
 		o := wanted[p.Store]
 		wanted[p.Store] = store.Options{
-			Timeout: max(o.Timeout, p.StoreTimeout), ReadOnly: readOnly,
+			Timeout: max(o.Timeout, p.StoreTimeout), ReadOnly: readOnly, SomeCountUses: o.SomeCountUses || p.MaxUses > 1,
 			SomeObeyFence: o.SomeObeyFence || !p.IgnoreFence, SomeIgnoreFence: o.SomeIgnoreFence || p.IgnoreFence,
 		}
 	}
@@ -73,14 +73,19 @@ func (g *gate) openStores(policies []*settings.Policy, readOnly bool, running st
 
 func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 	set, longest := &policySet{cfg, map[string]*manager{}, stores}, longestLifetimes(cfg.Policies)
+	keys := map[store.Config][]store.Key{}
 	for _, p := range cfg.Policies {
 		set.policies[p.Name] = &manager{opened: stores[p.Store], all: set.policies, policy: &policy{
 			Policy: p, policyMetrics: g.metrics.forPolicy(p.Name), markers: stores[p.Store],
-			timeout: &batch.Timeout{Length: p.StoreTimeout}, longest: longest, now: time.Now,
+			timeout: &batch.Timeout{Length: p.StoreTimeout}, longest: longest, now: time.Now, sawNoSubject: new(atomic.Bool),
 		}}
 		for _, signer := range p.Format.Signers() {
 			g.places[signer] = p.Store.Place
+			keys[p.Store] = append(keys[p.Store], store.Key{Signer: signer, SubjectField: p.SubjectField, MaxAge: p.MaxAge, ClockSkew: p.ClockSkew})
 		}
+	}
+	for config, s := range stores {
+		s.Serve(keys[config])
 	}
 	g.current.Store(set)
 }
@@ -193,7 +198,7 @@ func (g *gate) checkReload(next *settings.Config) error {
 		for _, signer := range p.Format.Signers() {
 			if place, known := g.places[signer]; known && place != p.Store.Place {
 				return fmt.Errorf("policy %s: store, key_prefix, mode and registry_table need a restart to change, "+
-					"and the new place does not know which tokens were spent", p.Name)
+					"which raises a fence, since the new place does not know which tokens were spent", p.Name)
 			}
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"oncegate/internal/decision"
@@ -33,32 +34,41 @@ func (m *manager) withStore(ctx context.Context, call func(context.Context) erro
 
 func (m *manager) Revoke(ctx context.Context, what decision.Revocation) (through time.Time, err error) {
 	now, longest := m.now(), m.longestLifetime()
-	targets, issuedBy := []string{store.TargetAll}, now
+	r := store.Revocation{
+		Signers: m.Format.Signers(), Targets: []string{store.TargetAll}, Through: now.Add(longest.clockSkew), Expired: now.Add(-longest.total()),
+	}
 	switch {
 	case what.Subject != "":
-		targets[0] = store.TargetSubject(what.Subject)
+		r.Targets = []string{store.TargetSubject(what.Subject), store.TargetField(m.SubjectField, what.Subject), store.TargetMode(m.Store.Registry)}
 	case what.TokenID != "":
-		targets[0] = store.TargetToken(what.TokenID)
+		r.Targets = []string{store.TargetToken(what.TokenID)}
 	case what.Token != "":
 		token, err := signing.Read(m.Format, what.Token)
 		if err != nil {
 			return through, fmt.Errorf("that is not a token of this policy: %w", err)
 		}
-		if targets[0] = store.TargetToken(token.ID); token.Issued(0).After(now) {
-			issuedBy = token.Issued(0)
+		if issued := token.Issued(m.longest[token.Signer].maxAge); issued.After(r.Through) {
+			r.DatedAhead = issued
+		}
+		if r.Targets = []string{store.TargetToken(token.ID)}; token.Issued(0).After(now) {
+			r.Through = token.Issued(0).Add(longest.clockSkew)
 		}
 		if nonce, err := nonceOf(token); err == nil && m.Store.Registry {
-			targets = append(targets, store.TargetNonce(nonce))
+			r.Targets = append(r.Targets, store.TargetNonce(nonce))
 		}
 	}
-	r := store.Revocation{Signers: m.Format.Signers(), Through: issuedBy.Add(longest.clockSkew), Expired: now.Add(-longest.total())}
-	for _, r.Target = range targets {
-		if err := m.withStore(ctx, func(ctx context.Context) error { return m.opened.Revoke(ctx, r) }); err != nil {
-			return through, err
-		}
+	if err := m.withStore(ctx, func(ctx context.Context) error { return m.opened.Revoke(ctx, r) }); err != nil {
+		return through, err
 	}
-	m.opened.Log().Info("revoked", "policy", m.Name, "target", targets[0])
+	m.opened.Log().Info("revoked", "policy", m.Name, "target", r.Targets[0])
+	if what.Subject != "" && m.sawNoSubject.Load() {
+		m.warnOfNoSubject()
+	}
 	return r.Through, nil
+}
+
+func (p *policy) warnOfNoSubject() {
+	slog.Warn("a valid token has no subject, so revoking a subject does not cover it; check subject_field", "policy", p.Name, "subject_field", p.SubjectField)
 }
 
 func (m *manager) History(ctx context.Context, q store.HistoryQuery) (uses []store.Use, err error) {
@@ -72,42 +82,51 @@ func (m *manager) History(ctx context.Context, q store.HistoryQuery) (uses []sto
 	return uses, err
 }
 
-func (m *manager) LiftFence(ctx context.Context) error {
-	err := m.withStore(ctx, m.opened.LiftFence)
-	if err == nil && m.opened.Fence().Lifted {
-		m.opened.Log().Warn("the fence was lifted, so tokens that were spent or revoked before a loss can pass again")
-	}
-	return err
-}
+func (m *manager) LiftFence(ctx context.Context) error { return m.withStore(ctx, m.opened.LiftFence) }
 
 func (m *manager) Fence(ctx context.Context) (decision.Fence, error) {
-	err := m.withStore(ctx, m.opened.Backend.Ping)
+	err := m.withStore(ctx, m.opened.Try)
 	return m.knownFence(), err
 }
 
 // knownFence does not ask the store.
 func (m *manager) knownFence() decision.Fence {
-	fence := m.opened.Fence()
-	status := decision.Fence{Policy: m.Name, Store: m.Store.Label, Cause: fence.Cause, LostAt: fence.LostAt.UTC(), Lifted: fence.Lifted}
-	until := status.LostAt.Add(m.longestLifetime().clockSkew)
-	if fence.Stands() && !m.IgnoreFence && !m.now().After(until.Add(m.MaxAge)) {
-		status.Active, status.RefusesIssuedUntil, status.EndsAt = true, until, until.Add(m.MaxAge)
+	notes := m.opened.Notes()
+	fence := decision.Fence{Policy: m.Name, Store: m.Store.Label, FenceState: m.fenceState(notes)}
+	if fence.Active {
+		fence.AfterLift = new(m.fenceState(notes.Lift(notes.InForce().LostAt)))
 	}
-	return status
+	return fence
 }
 
-func (m *manager) Check(ctx context.Context) (warnings []string, err error) {
+func (m *manager) fenceState(notes store.Notes) (state decision.FenceState) {
+	fence := notes.InForce()
+	if fence.LostAt == 0 {
+		return state
+	}
+	var latest int64
+	for _, signer := range m.Format.Signers() {
+		latest = max(latest, notes.RefusesUntil(fence, signer, m.longest[signer].clockSkew))
+	}
+	state = decision.FenceState{Cause: fence.Cause, LostAt: time.UnixMilli(fence.LostAt).UTC(), Lifted: fence.Lifted}
+	if until := time.UnixMilli(latest).UTC(); !fence.Lifted && !m.IgnoreFence && !m.now().After(until.Add(m.MaxAge)) {
+		state.Active, state.RefusesIssuedUntil, state.EndsAt = true, until, until.Add(m.MaxAge)
+	}
+	return state
+}
+
+func (m *manager) Check(ctx context.Context) (advice store.Advice, err error) {
 	if err = m.opened.Ping(ctx); err == nil {
-		warnings, err = m.opened.Advise(ctx)
+		advice, err = m.opened.Advise(ctx)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("store %s: %w", m.Store.Label, err)
+		return advice, fmt.Errorf("store %s: %w", m.Store.Label, err)
 	}
 	if fence := m.knownFence(); fence.Active {
-		warnings = append(warnings, fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
+		advice.Warnings = append(advice.Warnings, fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
 			fence.Cause, m.Name, fence.RefusesIssuedUntil.Format(time.RFC3339)))
 	}
-	return warnings, nil
+	return advice, nil
 }
 
 // retention keeps a SQL row while any policy could pass its token, and for the setting history after that.

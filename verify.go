@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"oncegate/internal/decision"
@@ -20,6 +21,8 @@ type policy struct {
 	timeout *batch.Timeout
 	longest map[string]lifetime // for each signing key, over all policies
 	now     func() time.Time
+
+	sawNoSubject *atomic.Bool // the log has said that a token has no subject
 }
 
 func (p *policy) Settings() *settings.Policy { return p.Policy }

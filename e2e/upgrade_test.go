@@ -165,6 +165,31 @@ func TestBothReleasesRunSideBySide(t *testing.T) {
 	})
 }
 
+func TestBothReleasesShareRepeats(t *testing.T) {
+	onEveryStoreAndMode(t, func(t *testing.T, s setup, _, mode string) {
+		for setting, want := range map[string]string{"reuse_window=1h": "map[ok:7]", "max_uses=3": "map[ok:2 replayed:5]"} {
+			if mode == "registry" && setting == "max_uses=3" {
+				continue
+			}
+			both := []*sidecar{s.asFirstRelease().with(setting).start(), s.with(setting).start()}
+			for _, first := range both {
+				token := first.issueFor("1")
+				expect(t, "first use", first.spend(token), "ok")
+				expect(t, setting, race(token, 7, both...), want)
+			}
+		}
+	})
+}
+
+func TestTheFirstReleasesTablesAreNoEmptyStore(t *testing.T) {
+	t.Parallel()
+	for name, database := range databases {
+		s, unspent := newSetup(t, "store="+database(t), "trust_empty_store=false"), newToken()
+		expect(t, "first use", s.asFirstRelease().start().spend(newToken()), "ok")
+		expect(t, name, s.start().spend(unspent), "ok")
+	}
+}
+
 func TestBothReleasesShareTheFence(t *testing.T) {
 	t.Parallel()
 	redis := testserver.StartRedis(t)
@@ -187,7 +212,10 @@ func TestBothReleasesShareTheFence(t *testing.T) {
 		other.Signal(syscall.SIGCONT)
 		expect(t, "on the other", other.spend(unspent), "state_lost")
 		expectIn(t, other.admin("GET", "fence/default", "").body, `"active":true`, `"cause":"emptied"`)
-		expect(t, "lifting it", other.admin("DELETE", "fence/default", "").status, 204)
+		for range 3 { // one for each flush so far
+			today.awaitReady()
+			expect(t, "lifting it", other.admin("DELETE", "fence/default", "").status, 204)
+		}
 		expect(t, "once it is lifted", race(unspent, 2, one, other), "map[ok:1 replayed:1]")
 	}
 }

@@ -30,22 +30,26 @@ func check(c call, cfg *settings.Config, policies []*settings.Policy) (faults er
 	}
 	said := map[string]bool{}
 	for _, p := range policies {
-		var warnings []string
+		var advice store.Advice
 		err := c.readOnly(cfg, p, func(policy decision.Policy) (err error) {
-			warnings, err = policy.Check(c.ctx)
+			advice, err = policy.Check(c.ctx)
 			return err
 		})
 		if err != nil {
 			faults = errors.Join(faults, fmt.Errorf("policy %s: %w", p.Name, err))
 			continue
 		}
-		for _, warning := range warnings {
+		for _, warning := range advice.Warnings {
 			if line := "warning: " + p.Store.Label + ": " + warning; !said[line] {
 				said[line] = true
 				fmt.Println(line)
 			}
 		}
-		fmt.Printf("ok: policy %s, max_age %s, store %s\n", p.Name, p.MaxAge, p.Store.Label)
+		where := p.Store.Label
+		if advice.Schema != "" {
+			where += ", schema " + advice.Schema
+		}
+		fmt.Printf("ok: policy %s, max_age %s, store %s\n", p.Name, p.MaxAge, where)
 	}
 	return decision.Failure(faults)
 }

@@ -53,12 +53,12 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 	if err != nil {
 		return err
 	}
+	startLogging(cfg)
 	gate, err := c.OpenGate(cfg, false, cfg.Policies...)
 	if err != nil {
 		return err
 	}
 	defer gate.Close()
-	startLogging(cfg)
 	gate.Start()
 
 	if os.Getenv("GOMEMLIMIT") == "" { // The listeners bound what is live, and this makes the collector keep the garbage in bounds too.
@@ -122,7 +122,8 @@ func serveDev(c call) error {
 	}
 	defer os.RemoveAll(dir)
 	secretFile := filepath.Join(dir, "secret")
-	err = os.WriteFile(secretFile, []byte(rand.Text()), 0o600)
+	// With its file there already, the store does not warn that it is new.
+	err = errors.Join(os.WriteFile(secretFile, []byte(rand.Text()), 0o600), os.WriteFile(filepath.Join(dir, "oncegate.db"), nil, 0o600))
 	// Given as flags, so that they beat whatever the environment holds for a real deployment.
 	for name, value := range map[string]string{
 		"config": "", "secret-file": secretFile, "mode": "blacklist", "registry-table": "",

@@ -56,9 +56,10 @@ type Policy interface {
 	Revoke(context.Context, Revocation) (through time.Time, err error)
 	History(context.Context, store.HistoryQuery) ([]store.Use, error)
 	Fence(context.Context) (Fence, error)
+	// LiftFence lifts the newest fence that stands.
 	LiftFence(context.Context) error
 	// Check reaches the store, and lists what the operator should know about it.
-	Check(context.Context) (warnings []string, err error)
+	Check(context.Context) (store.Advice, error)
 	// Purge deletes a SQL store's old rows, from the registry_table too.
 	Purge(context.Context) (deleted int64, err error)
 }
@@ -73,11 +74,17 @@ type Issued struct {
 // Revocation has one of its fields set, or none to revoke all tokens.
 type Revocation struct{ Token, TokenID, Subject string }
 
-// Fence is what a store's latest loss of data means for a policy.
+// Fence is what a store's losses of data mean for a policy.
 type Fence struct {
 	Policy string `json:"policy"`
 	Store  string `json:"store"`
-	Active bool   `json:"active"`
+	FenceState
+	AfterLift *FenceState `json:"after_lift,omitempty"` // what would remain if the active fence were lifted
+}
+
+// FenceState describes the newest fence that stands, or else the newest that was lifted.
+type FenceState struct {
+	Active bool `json:"active"`
 
 	Cause  string    `json:"cause,omitempty"`
 	LostAt time.Time `json:"lost_at,omitzero"`

@@ -17,6 +17,7 @@ var hostAndPort = regexp.MustCompile(`^[\w.-]+:\d{1,5}(/\d+)?$`)
 // Store reads the keys that say where a policy records its tokens' uses.
 func (r Reader) Store(stateDir string) store.Config {
 	c := r.storeURL(stateDir)
+	c.StateDir, c.TrustEmpty = stateDir, r.Bool("trust_empty_store")
 	c.Registry, c.RegistryTable = r.Choice("mode", "blacklist", "registry") == "registry", r.Text("registry_table")
 	switch {
 	case !r.IsPolicy(): // Each policy may set the other keys itself.
@@ -35,7 +36,7 @@ func (r Reader) Store(stateDir string) store.Config {
 
 // storeURL chooses the kind of store by the URL's scheme. After a fault, it returns no Address.
 func (r Reader) storeURL(stateDir string) store.Config {
-	url, keyPrefix, ca, trustEmpty := r.Text("store"), r.Text("key_prefix"), r.storeCA(), r.Bool("trust_empty_store")
+	url, keyPrefix, ca := r.Text("store"), r.Text("key_prefix"), r.storeCA()
 	scheme, rest, _ := strings.Cut(url, ":")
 	switch {
 	case url == "":
@@ -61,7 +62,7 @@ func (r Reader) storeURL(stateDir string) store.Config {
 		}
 		return store.Config{
 			Place: store.Place{Label: a.String(), KeyPrefix: keyPrefix}, Address: a,
-			IsRedis: true, UsesTLS: a.UsesTLS(), CAPEM: ca, StateDir: stateDir, TrustEmpty: trustEmpty,
+			IsRedis: true, UsesTLS: a.UsesTLS(), CAPEM: ca,
 		}
 	default:
 		r.Fault("store", "must start with sqlite: or with one of postgres://, %s://", strings.Join(redisstore.Schemes, "://, "))

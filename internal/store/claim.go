@@ -6,14 +6,34 @@ import (
 )
 
 // Claim passes a claim to the backend, which is a redisstore.Store or a sqlstore.Store, and counts it.
-func (s *Store) Claim(ctx context.Context, c Claim) (Outcome, error) {
+func (s *Store) Claim(ctx context.Context, c Claim) (outcome Outcome, err error) {
 	start := time.Now()
-	outcome, err := s.Backend.Claim(ctx, c)
+	if err = s.ready(ctx); err == nil {
+		outcome, err = s.claim(ctx, c)
+	}
 	s.metrics.Duration.Observe(time.Since(start).Seconds())
 	if err != nil {
 		s.metrics.Errors.Inc()
 	}
 	return outcome, s.report(s.Explain(err))
+}
+
+func (s *Store) claim(ctx context.Context, c Claim) (Outcome, error) {
+	if fields := s.subjectFields.Load(); fields != nil {
+		c.SubjectFields = (*fields)[c.Signer]
+	}
+	if c.GatewayMayRepeat {
+		c.Now = s.distinctTime(&c)
+	}
+	s.undoNow(ctx, c.Key)
+	outcome, err := s.Backend.Claim(ctx, c)
+	if err == nil && outcome.State == Spent && s.undoNow(ctx, c.Key) { // The late write may have arrived only just now.
+		outcome, err = s.Backend.Claim(ctx, c)
+	}
+	if err != nil && !c.Peek {
+		s.undoLater(c)
+	}
+	return outcome, err
 }
 
 // Claim asks a store to record one use of a token. That record is called the token's marker.
@@ -23,23 +43,42 @@ type Claim struct {
 	Nonce    string // in registry mode, the row to spend
 	Key      string // the marker's name in Redis
 	Signer   string // the fingerprint of the key that signed the token; stores know a signing key only by this
-	Subject  string
 	IssuedAt time.Time
+
+	// Subject was read from SubjectField of the Payload. The store fills in SubjectFields,
+	// which are all the fields by which the key's tokens may have been revoked.
+	Subject, SubjectField string
+	Payload               []byte
+	SubjectFields         []string
 
 	// Attempt identifies the request, and is stored in the marker. A claim that is sent twice
 	// finds its own attempt there, and so is not taken for a replay.
-	Attempt uint64
-	Now     time.Time
+	Attempt          uint64
+	GatewayMayRepeat bool // other claims may have the same Attempt
+	Now              time.Time
 	// TTL is how long from Now the marker must last.
 	TTL time.Duration
 	// MaxAge and ClockSkew are the longest of any policy that accepts the token.
 	MaxAge, ClockSkew time.Duration
+	// Terms are the policy's. A first use's marker keeps them.
+	Terms Terms
 	// ExtraUses is 0 in a claim for the first use. Otherwise the claim is for one of this many uses after the first.
 	ExtraUses int
 	// IgnoreFence is set under on_loss: allow.
 	IgnoreFence bool
 	// Peek asks what the outcome would be, and spends nothing.
 	Peek bool
+}
+
+// Terms say whether a token may pass again after its first use. The zero Terms are those of a single use.
+type Terms struct {
+	Window   time.Duration // reuse_window
+	MoreUses bool          // max_uses is over 1
+}
+
+// Stricter allows only what both allow. So a laxer policy cannot revive a token that was used up.
+func (t Terms) Stricter(other Terms) Terms {
+	return Terms{min(t.Window, other.Window), t.MoreUses && other.MoreUses}
 }
 
 // State is what a store knew of a token before the claim. The zero State is no answer, and never passes.
@@ -60,7 +99,16 @@ type Outcome struct {
 	State    State
 	Subject  string    // in registry mode, the user of the token's row
 	FirstUse time.Time // when a Spent token was spent, if the store knows
-	// Reusable reports that reuse_window and max_uses may apply to a Spent token. It is false if
-	// another program wrote the marker, or if an earlier marker may have been lost.
-	Reusable bool
+	// Terms are what a Spent token still allows: the stricter of its marker's and the claim's. They are
+	// zero if another program wrote the marker, or if an earlier marker may have been lost.
+	Terms Terms
 }
+
+// InWindow reports that a Spent token passes as a repeat.
+func (o Outcome) InWindow(now time.Time) bool {
+	return o.Terms.Window > 0 && now.Sub(o.FirstUse) <= o.Terms.Window
+}
+
+// MayPassAgain reports that a request may pass on the marker of a Spent token.
+// Before a backend gives such an outcome, it must protect that marker from Undo.
+func (o Outcome) MayPassAgain(now time.Time) bool { return o.InWindow(now) || o.Terms.MoreUses }

@@ -1,9 +1,13 @@
 package store
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/hex"
+	"strconv"
 	"time"
+
+	"oncegate/internal/signing"
 )
 
 // A revocation is stored as a cutoff: a signing key, a target that says which of its tokens are meant,
@@ -27,32 +31,71 @@ func TargetSubject(subject string) string {
 	return "subject:" + hex.EncodeToString(sum[:16])
 }
 
-// Revocation sets a cutoff for each of the signers.
+// TargetField is a subject's tokens, for a sidecar that has another subject_field than the one that revoked them.
+func TargetField(field, subject string) string {
+	return "field:" + TargetSubject(strconv.Quote(field)+subject)
+}
+
+// TargetMode is set with each revocation of a subject. A registry's subjects are in its rows and a blacklist's in
+// its tokens, so the other mode cannot tell whose tokens are meant. It refuses all that old as state_lost.
+func TargetMode(registry bool) string {
+	if registry {
+		return "subjects:registry"
+	}
+	return "subjects:blacklist"
+}
+
+// Revocation sets a cutoff for each of the signers and targets.
 type Revocation struct {
-	Signers []string
-	Target  string
-	Through time.Time
+	Signers, Targets []string
+	Through          time.Time
 	// Tokens issued before Expired have expired, so older cutoffs can be folded into TargetForgotten.
 	Expired time.Time
+	// DatedAhead is the time of issue of a token that is not valid yet, or else zero.
+	DatedAhead time.Time
+}
+
+// Revoke also notes a token that is dated ahead in the guard. If its cutoff were lost, a fence would not otherwise refuse it.
+func (s *Store) Revoke(ctx context.Context, r Revocation) error {
+	if err := s.ready(ctx); err != nil {
+		return err
+	}
+	if err := s.Backend.Revoke(ctx, r); err != nil || r.DatedAhead.IsZero() {
+		return err
+	}
+	var uses []KeyUse
+	now, date := time.Now(), r.DatedAhead.UnixMilli()
+	for _, signer := range r.Signers {
+		expires := r.DatedAhead.Add(now.Sub(r.Expired) + keepKeyUsesFor).UnixMilli()
+		uses = append(uses, KeyUse{Signer: signer, Revoked: date, From: now.Add(-time.Minute).UnixMilli(), Until: date, Expires: expires})
+	}
+	return s.Amend(ctx, func(n Notes) Notes { return n.withKeyUses(uses, now) })
 }
 
 // Targets lists the cutoffs that could refuse a claim.
-func (c Claim) Targets() []string {
-	targets := []string{TargetForgotten, TargetAll, TargetToken(c.TokenID), TargetSubject(c.Subject)}
+func (c *Claim) Targets() []string {
+	targets := []string{TargetForgotten, TargetAll, TargetToken(c.TokenID), TargetSubject(c.Subject), c.otherMode()}
 	if c.Nonce != "" {
-		targets = append(targets, TargetNonce(c.Nonce))
+		return append(targets, TargetNonce(c.Nonce))
+	}
+	for _, field := range c.SubjectFields {
+		if field != c.SubjectField {
+			targets = append(targets, TargetField(field, signing.Token{Payload: c.Payload}.Subject(field)))
+		}
 	}
 	return targets
 }
+
+func (c *Claim) otherMode() string { return TargetMode(c.Nonce == "") }
 
 // Cutoffs says which kinds of cutoff cover a claim's token.
 type Cutoffs struct{ Revoked, Forgotten bool }
 
 // Apply takes in the stored cutoff for one of the claim's Targets. Its time is in Unix milliseconds.
-func (found *Cutoffs) Apply(c Claim, target string, through int64) {
+func (found *Cutoffs) Apply(c *Claim, target string, through int64) {
 	switch {
 	case c.IssuedAt.UnixMilli() > through && target != TargetToken(c.TokenID): // An id is revoked whatever its token's date.
-	case target == TargetForgotten:
+	case target == TargetForgotten, target == c.otherMode():
 		found.Forgotten = true
 	default:
 		found.Revoked = true

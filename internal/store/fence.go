@@ -1,7 +1,11 @@
 package store
 
+// This file decides what a fence refuses, and how fences are raised, lifted and merged. It does no I/O.
+
 import (
+	"cmp"
 	"errors"
+	"slices"
 	"time"
 )
 
@@ -12,35 +16,124 @@ const (
 	CauseEviction      = "eviction"
 	CauseRollback      = "rollback"
 	CauseResharding    = "resharding"
+	CauseMoved         = "moved"
 )
 
 // Causes lists them all.
-var Causes = []string{CauseEmptied, CauseServerChanged, CauseEviction, CauseRollback, CauseResharding}
+var Causes = []string{CauseEmptied, CauseServerChanged, CauseEviction, CauseRollback, CauseResharding, CauseMoved}
 
 // ErrNewLoss is the answer to a call that was to lift a fence, and found a newer loss instead.
 var ErrNewLoss = errors.New("the store has just lost data again, and that fence stands; look at it before you lift it")
 
-// Fence records that a store lost data. While it stands, it refuses every token that was issued until
-// the loss was noticed, plus clock_skew, since that token's marker may be gone. The zero Fence is none.
+const maxFences = 8
+
+// Fence records that a store lost data. Until it is lifted, it refuses every token that was issued until
+// the loss was noticed, plus clock_skew, since that token's marker may be gone. A later token cannot have a lost marker.
 type Fence struct {
-	LostAt time.Time // when it was noticed
-	Cause  string
-	Lifted bool
+	LostAt int64  `json:"lost_at,omitempty"` // when the loss was noticed, in Unix milliseconds
+	Cause  string `json:"cause,omitempty"`
+	Lifted bool   `json:"lifted,omitempty"`
 }
 
-// Stands reports a loss whose fence has not been lifted.
-func (f Fence) Stands() bool { return !f.LostAt.IsZero() && !f.Lifted }
-
-// Refuses reports that the token could have been spent before the loss.
-// A token that was issued later cannot have a lost marker.
-func (f Fence) Refuses(c Claim) bool {
-	return f.Stands() && !c.IgnoreFence && !c.IssuedAt.After(f.LostAt.Add(c.ClockSkew))
+// Notes are the part of a guard that must outlast a loss. Each sidecar remembers them, and writes them back.
+// Several goroutines share the slices, so the methods change only copies.
+type Notes struct {
+	Fences  []Fence  `json:"fences,omitempty"` // oldest first
+	KeyUses []KeyUse `json:"keys,omitempty"`
 }
 
-// Outranks reports that f refuses more tokens than other does.
-func (f Fence) Outranks(other Fence) bool {
-	if f.Stands() != other.Stands() {
-		return f.Stands()
+// Refuses reports that the token could have been spent or revoked before a loss.
+func (n Notes) Refuses(c *Claim) bool {
+	issued := c.IssuedAt.UnixMilli()
+	for _, f := range n.Fences {
+		if f.Lifted || c.IgnoreFence {
+			continue
+		}
+		if issued <= n.RefusesUntil(f, c.Signer, c.ClockSkew) {
+			return true
+		}
+		if slices.ContainsFunc(n.KeyUses, func(u KeyUse) bool { return u.Revoked == issued && u.wasInForce(c.Signer, f.LostAt) }) {
+			return true
+		}
 	}
-	return f.LostAt.After(other.LostAt)
+	return false
+}
+
+// RefusesUntil is the latest time of issue that a fence refuses. It allows for the
+// largest clock_skew of any sidecar that served the key at the time of the loss.
+func (n Notes) RefusesUntil(f Fence, signer string, ownSkew time.Duration) int64 {
+	skew := ownSkew.Milliseconds()
+	for _, u := range n.KeyUses {
+		if u.wasInForce(signer, f.LostAt) {
+			skew = max(skew, u.ClockSkew)
+		}
+	}
+	return f.LostAt + skew
+}
+
+// Newest is the latest fence, lifted or not. It is zero if there never was one.
+func (n Notes) Newest() (f Fence) {
+	if len(n.Fences) > 0 {
+		f = n.Fences[len(n.Fences)-1]
+	}
+	return f
+}
+
+// InForce is the latest fence that has not been lifted, which refuses all that the earlier ones do.
+// If every fence has been lifted, it is the newest.
+func (n Notes) InForce() Fence {
+	for _, f := range slices.Backward(n.Fences) {
+		if !f.Lifted {
+			return f
+		}
+	}
+	return n.Newest()
+}
+
+// Covers reports a fence that a sidecar has not seen yet, and that was raised no earlier than its last pass.
+// A loss which only that sidecar can see then needs no fence of its own.
+func (n Notes) Covers(known Notes, lastPass time.Time) bool {
+	return n.Newest().LostAt > known.Newest().LostAt && n.Newest().LostAt >= lastPass.UnixMilli()
+}
+
+// Raise adds a fence. It is later than every other, even if the clock was set back.
+func (n Notes) Raise(cause string, at time.Time) Notes {
+	return n.Merge(Notes{Fences: []Fence{{LostAt: max(at.UnixMilli(), n.Newest().LostAt+1), Cause: cause}}}, at)
+}
+
+// Lift lifts the one fence that was raised at lostAt, if these notes have it.
+func (n Notes) Lift(lostAt int64) Notes {
+	if i := slices.IndexFunc(n.Fences, func(f Fence) bool { return f.LostAt == lostAt }); i >= 0 {
+		n.Fences = slices.Clone(n.Fences)
+		n.Fences[i].Lifted = true
+	}
+	return n
+}
+
+// Merge returns all that either knows. A fence that either has as lifted is lifted.
+func (n Notes) Merge(other Notes, now time.Time) Notes {
+	if n.Equal(other) {
+		return n
+	}
+	n.Fences = slices.Clone(n.Fences)
+	for _, f := range other.Fences {
+		if i, found := slices.BinarySearchFunc(n.Fences, f, func(a, b Fence) int { return cmp.Compare(a.LostAt, b.LostAt) }); found {
+			n.Fences[i].Lifted = n.Fences[i].Lifted || f.Lifted
+		} else {
+			n.Fences = slices.Insert(n.Fences, i, f)
+		}
+	}
+	for len(n.Fences) > maxFences { // Of the two oldest, the one that refuses more stays.
+		if n.Fences[1].Lifted && !n.Fences[0].Lifted {
+			n.Fences[1] = n.Fences[0]
+		}
+		n.Fences = n.Fences[1:]
+	}
+	n.KeyUses = mergeKeyUses(n.KeyUses, other.KeyUses, now)
+	return n
+}
+
+// Equal reports that both say the same.
+func (n Notes) Equal(other Notes) bool {
+	return slices.Equal(n.Fences, other.Fences) && slices.Equal(n.KeyUses, other.KeyUses)
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,10 +22,11 @@ type Metrics struct {
 }
 
 type health struct {
-	metrics               Metrics
-	faultLog, evictionLog rate.Sometimes // so that lasting trouble does not fill the log
-	down                  atomic.Bool    // the log last said that the store is unavailable
-	retired               atomic.Bool
+	metrics                         Metrics
+	faultLog, checkLog, evictionLog rate.Sometimes // so that lasting trouble does not fill the log
+	down                            atomic.Bool    // the log last said that the store is unavailable
+	retired                         atomic.Bool
+	fencesRaised                    atomic.Int64 // by this sidecar
 }
 
 // Log returns the logger for messages about this store.
@@ -34,7 +36,7 @@ func (s *Store) Log() *slog.Logger { return slog.With("store", s.Config.Label) }
 func (s *Store) Try(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	return s.Explain(s.Backend.Ping(ctx))
+	return s.Explain(s.ping(ctx))
 }
 
 // Ping is Try, with the answer in the metrics and the log.
@@ -53,32 +55,43 @@ func (s *Store) Retire(after time.Duration) {
 	go func() {
 		ctx, cancel := context.WithTimeout(context.Background(), after)
 		defer cancel()
-		Repeat(ctx, pingEvery, func() { _ = s.Try(ctx) })
+		Repeat(ctx, pingEvery, func() { _ = s.Try(ctx); s.undoDue(ctx) })
 		s.Close()
 	}()
 }
 
 // Advise asks the backend, and allows it several round trips.
-func (s *Store) Advise(ctx context.Context) ([]string, error) {
+func (s *Store) Advise(ctx context.Context) (Advice, error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*s.Timeout)
 	defer cancel()
 	advice, err := s.Backend.Advise(ctx)
+	if s.wouldFence.Load() {
+		advice.Warnings = append(advice.Warnings, "state_dir shows that this signing key was last served with another store, key_prefix or mode, so serving it here will raise a fence")
+	}
 	return advice, s.Explain(err)
 }
 
 // Watch pings the store until ctx ends, so that a fault or a loss is noticed while no request comes.
-// It logs the store's advice once, when the store first answers.
+// It logs the store's advice once, when the store first answers. It also undoes the claims that failed.
 func (s *Store) Watch(ctx context.Context) {
+	var undoing sync.WaitGroup
+	defer undoing.Wait()
+	undoing.Go(func() { Repeat(ctx, undoEvery, func() { s.undoDue(ctx) }) })
 	advised := false
 	Repeat(ctx, pingEvery, func() {
 		if s.Ping(ctx) != nil || advised {
 			return
 		}
 		advice, err := s.Advise(ctx)
-		for _, line := range advice {
-			s.Log().Warn(line)
+		if advised = err == nil; err != nil && ctx.Err() == nil {
+			s.checkLog.Do(func() { s.Log().Error("the store did not pass its check", "error", err) })
 		}
-		advised = ctx.Err() != nil || s.report(err) == nil
+		if advice.Schema != "" {
+			s.Log().Info("using the tables of one schema, which every sidecar must share", "schema", advice.Schema)
+		}
+		for _, warning := range advice.Warnings {
+			s.Log().Warn(warning)
+		}
 	})
 }
 
@@ -100,7 +113,10 @@ func (s *Store) report(err error) error {
 }
 
 // reportLoss counts a loss of data, and logs what it means for tokens.
-func (s *Store) reportLoss(fence Fence) {
+func (s *Store) reportLoss(fence Fence, raisedHere bool) {
+	if raisedHere {
+		s.fencesRaised.Add(1)
+	}
 	if s.retired.Load() { // The store that replaced it reports the loss.
 		return
 	}
@@ -113,7 +129,7 @@ func (s *Store) reportLoss(fence Fence) {
 		effect += "; under on_loss: allow, tokens that were spent can pass again"
 	}
 	warn := func() {
-		s.Log().Warn("the store lost data", "cause", fence.Cause, "noticed", fence.LostAt.UTC(), "effect", effect)
+		s.Log().Warn("the store lost data", "cause", fence.Cause, "noticed", time.UnixMilli(fence.LostAt).UTC(), "effect", effect)
 	}
 	if fence.Cause == CauseEviction { // A Redis that stays full evicts all the time.
 		s.evictionLog.Do(warn)

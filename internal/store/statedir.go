@@ -1,10 +1,84 @@
 package store
 
 import (
+	"crypto/sha256"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 )
+
+const stateVersion = 1
+
+// ErrDamaged is a file in state_dir that is there and cannot be read.
+var ErrDamaged = errors.New("a file in state_dir is damaged")
+
+// StateFolder is a folder in state_dir, with JSON files that each have a version.
+type StateFolder struct {
+	Path       string
+	Unwritable error // why no file can be kept there; Save then does nothing
+	place      Place
+}
+
+// OpenStateFolder gives each place its own folder. It creates nothing yet.
+func OpenStateFolder(c Config, kind, within string) StateFolder {
+	name := sha256.Sum256([]byte(c.Label + "\n" + within))
+	path := filepath.Join(c.StateDir, fmt.Sprintf("%s-%x", kind, name[:8]))
+	return StateFolder{path, CouldWrite(path), c.Place}
+}
+
+// Advice warns of a folder that cannot be written.
+func (f StateFolder) Advice(c Config) []string {
+	if f.Unwritable == nil || !c.TrustEmpty {
+		return nil
+	}
+	return []string{fmt.Sprintf("state_dir cannot be written (%v), so an empty store counts as a loss; "+
+		"make it writable, or set trust_empty_store: false", f.Unwritable)}
+}
+
+// Load reads a file, if it is there.
+func (f StateFolder) Load(name string, into any) (found bool, err error) {
+	path := filepath.Join(f.Path, name)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, os.ErrNotExist) || err != nil && f.Unwritable != nil {
+		return false, nil
+	}
+	var header struct{ Version int }
+	if json.Unmarshal(data, &header) == nil && header.Version > stateVersion {
+		return true, fmt.Errorf("%s has format version %d, and this oncegate reads up to %d: upgrade it", path, header.Version, stateVersion)
+	}
+	if err != nil || json.Unmarshal(data, into) != nil {
+		return true, ErrDamaged
+	}
+	return true, nil
+}
+
+// Save replaces a file whole, and returns once it would survive a power cut.
+func (f StateFolder) Save(name string, value any) error {
+	if f.Unwritable != nil {
+		return nil
+	}
+	data, _ := json.Marshal(value) // Strings and numbers always encode.
+	if err := writeFile(filepath.Join(f.Path, name), append(data, '\n')); err != nil {
+		return fmt.Errorf("state_dir: %w", err)
+	}
+	return nil
+}
+
+// SaveQuickly overwrites a small file in place, and does not wait for the disk. That survives kill -9, but perhaps not a power cut.
+func (f StateFolder) SaveQuickly(name string, value any) error {
+	file, err := os.OpenFile(filepath.Join(f.Path, name), os.O_WRONLY, 0)
+	if err != nil {
+		return f.Save(name, value)
+	}
+	data, _ := json.Marshal(value)
+	_, err = fmt.Fprintf(file, "%-511s\n", data) // The spaces cover what was there.
+	if err = errors.Join(err, file.Close()); err != nil {
+		return fmt.Errorf("state_dir: %w", err)
+	}
+	return nil
+}
 
 // CouldWrite reports whether files could be made in folder, which need not exist. It leaves nothing behind.
 func CouldWrite(folder string) error {
@@ -20,8 +94,7 @@ func CouldWrite(folder string) error {
 	return os.Remove(trial)
 }
 
-// WriteFile replaces a file in state_dir whole, and returns once it would survive a crash.
-func WriteFile(path string, data []byte) error {
+func writeFile(path string, data []byte) error {
 	folder := filepath.Dir(path)
 	if err := os.MkdirAll(folder, 0o700); err != nil {
 		return err

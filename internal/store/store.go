@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"strings"
 	"time"
 )
@@ -14,34 +15,43 @@ import (
 type Backend interface {
 	// Claim writes a token's marker unless it has one, in one atomic step.
 	Claim(context.Context, Claim) (Outcome, error)
+	// Undo erases the marker that this very claim wrote, unless another request has passed on it.
+	// It is not settled if there is no marker, since the claim's write may yet arrive.
+	Undo(context.Context, Claim) (settled bool, err error)
 	// Revoke takes effect on every sidecar from its next claim on.
 	Revoke(context.Context, Revocation) error
 	// Ping reports whether a claim could be made now. Like a claim, it notices a loss of data.
 	Ping(context.Context) error
-	// Fence returns the latest fence that this sidecar has seen, without asking the store.
-	Fence() Fence
-	// LiftFence lets the tokens that the fence refuses pass again, on every sidecar.
-	LiftFence(context.Context) error
-	// Advise lists the server's settings that lose data, and the losses that cannot be seen.
-	Advise(context.Context) ([]string, error)
+	// Guards returns the guards as this sidecar last saw them. Only a Redis Cluster has more than one.
+	Guards() []*Seen
+	// Amend changes the notes of each guard, atomically. It may call change more than once.
+	Amend(ctx context.Context, change func(Notes) Notes) error
+	// Advise fails if the server denies a command that oncegate needs.
+	Advise(context.Context) (Advice, error)
 	Close()
+}
+
+// Advice is what the operator should know about a store that answers.
+type Advice struct {
+	Schema   string   // the PostgreSQL schema that has the tables
+	Warnings []string // the server's settings that lose data, and the losses that cannot be seen
 }
 
 // Address is a parsed store URL. Each kind of store has its own type, which must be comparable.
 type Address interface {
-	// Open does not wait for a server. The backend calls onLoss once for each loss that it learns of.
-	Open(c Config, o Options, onLoss func(Fence)) (Backend, error)
+	// Open does not wait for a server.
+	Open(c Config, o Options, onLoss OnLoss) (Backend, error)
 	// Passwords lists the texts that must be kept out of messages.
 	Passwords() []string
 }
 
 // Place is where markers are kept. Two stores see each other's markers if their places are equal.
 type Place struct {
-	Label         string // the URL without its credentials, for logs and metrics
-	Schema        string // whatever else can choose PostgreSQL's schema
-	KeyPrefix     string
-	Registry      bool
-	RegistryTable string // the application's table of nonces, or "" for oncegate's own
+	Label         string `json:"store"`            // the URL without its credentials, for logs and metrics
+	Schema        string `json:"schema,omitempty"` // whatever else can choose PostgreSQL's schema
+	KeyPrefix     string `json:"key_prefix,omitempty"`
+	Registry      bool   `json:"registry,omitempty"`
+	RegistryTable string `json:"registry_table,omitempty"` // the application's table of nonces, or "" for oncegate's own
 }
 
 // Config is a policy's store settings. Policies with equal ones share one Store.
@@ -59,6 +69,7 @@ type Config struct {
 type Options struct {
 	Timeout                        time.Duration // the longest store_timeout
 	SomeObeyFence, SomeIgnoreFence bool          // by their on_loss
+	SomeCountUses                  bool          // by their max_uses
 	// ReadOnly makes the store create and change nothing, for the commands check and inspect.
 	ReadOnly bool
 }
@@ -69,18 +80,34 @@ type Store struct {
 	Options
 	Config Config
 	Ledger Ledger // nil unless the backend keeps rows
+	opened time.Time
 	health
+	announcer
+	undoer
 }
 
 // Open does not wait for a server, so it succeeds while the store is down.
 func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store, err error) {
-	s = &Store{Options: o, Config: c}
+	keyFiles := filepath.Join(c.StateDir, "keys")
+	s = &Store{
+		Options: o, Config: c, opened: time.Now(), undoer: undoer{unsure: map[string][]*unsureClaim{}},
+		announcer: announcer{turn: make(chan struct{}, 1), homes: map[string]home{}, files: StateFolder{Path: keyFiles, Unwritable: CouldWrite(keyFiles)}},
+	}
 	if s.Backend, err = c.Address.Open(c, o, s.reportLoss); err != nil {
 		return nil, fmt.Errorf("store %s: %w", c.Label, err)
 	}
-	s.metrics, s.faultLog.Interval, s.evictionLog.Interval = metricsFor(c.Label), 10*time.Second, 10*time.Second
+	s.metrics = metricsFor(c.Label)
+	s.faultLog.Interval, s.evictionLog.Interval, s.checkLog.Interval = 10*time.Second, 10*time.Second, time.Minute
 	s.Ledger, _ = s.Backend.(Ledger)
 	return s, nil
+}
+
+// Close makes one last try to undo the claims that failed.
+func (s *Store) Close() {
+	ctx, cancel := context.WithTimeout(context.Background(), s.Timeout)
+	defer cancel()
+	s.undoDue(ctx)
+	s.Backend.Close()
 }
 
 // Ledger is a Backend that keeps rows, which do not expire by themselves.

@@ -3,6 +3,9 @@ package testserver
 import (
 	"context"
 	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"os/user"
@@ -105,4 +108,52 @@ func (p *Postgres) NewDatabase() string {
 		p.t.Fatal(err)
 	}
 	return p.URL(name)
+}
+
+// Tool runs one of PostgreSQL's client programs on the server.
+func (p *Postgres) Tool(name string, args ...string) {
+	p.t.Helper()
+	_, port, _ := strings.Cut(p.Address, ":")
+	if output, err := exec.Command(filepath.Join(p.bin, name), append([]string{"-h", "127.0.0.1", "-p", port, "-U", "app"}, args...)...).CombinedOutput(); err != nil {
+		p.t.Fatalf("%s: %v\n%s", name, err, output)
+	}
+}
+
+// Backup copies the running server's files. The copy is not started, and with "-R" it is a standby.
+func (p *Postgres) Backup(args ...string) *Postgres {
+	p.t.Helper()
+	backup := &Postgres{t: p.t, Address: Address(p.t), bin: p.bin, owner: p.owner, Dir: p.Dir + "-" + rand.Text()}
+	p.t.Cleanup(func() { _ = os.RemoveAll(backup.Dir) })
+	p.Tool("pg_basebackup", append([]string{"-D", backup.Dir, "--checkpoint=fast", "--no-sync"}, args...)...)
+	_ = filepath.WalkDir(backup.Dir, func(path string, _ fs.DirEntry, _ error) error { p.Own(path); return nil })
+	return backup
+}
+
+// Restore crashes the server, and starts it again at the same address with a backup's files.
+func (p *Postgres) Restore(backup *Postgres) {
+	p.t.Helper()
+	p.Crash()
+	if err := errors.Join(os.RemoveAll(p.Dir), os.Rename(backup.Dir, p.Dir)); err != nil {
+		p.t.Fatal(err)
+	}
+	p.Start()
+}
+
+// StartPgBouncer returns the URL of the database postgres behind a pooler in transaction mode, with one server connection.
+func (p *Postgres) StartPgBouncer() string {
+	p.t.Helper()
+	address, path := Address(p.t), filepath.Join(p.Dir, "pgbouncer.ini")
+	_, port, _ := strings.Cut(address, ":")
+	_, serverPort, _ := strings.Cut(p.Address, ":")
+	text := fmt.Sprintf("[databases]\npostgres = host=127.0.0.1 port=%s user=app\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = %s\n"+
+		"unix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 1\n", serverPort, port)
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		p.t.Fatal(err)
+	}
+	p.Own(path)
+	cmd := exec.Command(Program(p.t, "pgbouncer"), path)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: p.owner}
+	Start(p.t, cmd)
+	Eventually(p.t, "PgBouncer", func() bool { return Listens(address) })
+	return "postgres://app@" + address + "/postgres"
 }

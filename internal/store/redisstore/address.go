@@ -48,7 +48,7 @@ func ParseAddress(raw string) (Address, error) {
 	if err != nil {
 		return Address{}, errSyntax
 	}
-	options, err := url.ParseQuery(u.RawQuery)
+	options, err := url.ParseQuery(strings.NewReplacer("+", "%2B", ";", "%3B").Replace(u.RawQuery)) // A password is not a form.
 	if err != nil {
 		return Address{}, errSyntax
 	}

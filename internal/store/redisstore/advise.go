@@ -4,17 +4,21 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"oncegate/internal/store"
 )
 
 // Advise says which of the servers' settings lose data, and which losses cannot be seen.
 // It fails if a server would not take oncegate's writes.
-func (s *Store) Advise(ctx context.Context) (advice []string, err error) {
-	if s.setup.TrustEmpty && s.setup.state.unwritable != nil {
-		advice = append(advice, fmt.Sprintf("state_dir cannot be written (%v), so an empty Redis counts as a loss; "+
-			"make it writable, or set trust_empty_store: false", s.setup.state.unwritable))
-	}
+func (s *Store) Advise(ctx context.Context) (store.Advice, error) {
+	warnings, err := s.warnings(ctx)
+	return store.Advice{Warnings: append(s.setup.state.Advice(s.setup.Config), warnings...)}, err
+}
+
+func (s *Store) warnings(ctx context.Context) (advice []string, err error) {
 	shards, err := s.discover(ctx)
 	if err != nil {
 		return nil, err
@@ -26,6 +30,11 @@ func (s *Store) Advise(ctx context.Context) (advice []string, err error) {
 		}
 		if err := shard.tryWriting(ctx, client); err != nil {
 			return nil, err
+		}
+		if err := shard.tryScripts(ctx, client); err != nil && s.setup.SomeCountUses {
+			return nil, fmt.Errorf("max_uses needs the commands EVAL, SADD, SREM, SCARD, SISMEMBER and PEXPIRE: %w", err)
+		} else if err != nil {
+			advice = append(advice, "EVAL is denied, so a token whose request gets a 503 may stay spent")
 		}
 		pipe := client.Pipeline()
 		info := askServer(ctx, pipe, true)
@@ -58,6 +67,19 @@ func (s *shard) tryWriting(ctx context.Context, client *redis.Client) error {
 		}
 		return err
 	}, key)
+}
+
+// tryScripts takes an extra use of no token and erases it, or without max_uses only runs the script that erases a marker.
+func (s *shard) tryScripts(ctx context.Context, client *redis.Client) error {
+	trial := &store.Claim{Key: s.heartbeatKey + ":trial", TTL: time.Minute}
+	pipe := client.Pipeline()
+	if s.SomeCountUses {
+		trial.ExtraUses = 1
+		s.sendAction(ctx, pipe, writeMarker, trial)
+	}
+	s.sendAction(ctx, pipe, eraseMarker, trial)
+	_, err := pipe.Exec(ctx)
+	return err
 }
 
 func (r serverInfo) advice() (advice []string) {

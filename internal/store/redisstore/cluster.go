@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -129,7 +130,7 @@ func (m *slotMap) closeExcept(keep *slotMap) {
 func (c *cluster) writeFirstGuards(ctx context.Context, m *slotMap) error {
 	key := c.key("founding", 0)
 	if !c.founding.Load() {
-		if !c.trustsEmpty() || c.state.exists() {
+		if _, err := os.Stat(c.state.Path); !c.trustsEmpty() || !errors.Is(err, os.ErrNotExist) { // The folder shows that a guard was seen.
 			return nil
 		}
 		var guards int64

@@ -16,11 +16,13 @@ import (
 // Revoke sets the cutoffs, and then deletes the old ones that the new TargetForgotten replaces.
 func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 	expired := r.Expired.UnixMilli()
+	cutoffs := []redis.Z{{Member: store.TargetForgotten, Score: float64(expired)}}
+	for _, target := range r.Targets {
+		cutoffs = append(cutoffs, redis.Z{Member: target, Score: float64(r.Through.UnixMilli())})
+	}
 	for _, signer := range r.Signers {
 		if err := s.onEveryShard(ctx, step{command: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
-			return pipe.ZAddGT(ctx, sh.cutoffsKey(signer),
-				redis.Z{Member: r.Target, Score: float64(r.Through.UnixMilli())},
-				redis.Z{Member: store.TargetForgotten, Score: float64(expired)})
+			return pipe.ZAddGT(ctx, sh.cutoffsKey(signer), cutoffs...)
 		}}); err != nil {
 			return err
 		}
@@ -84,7 +86,7 @@ func (s *shard) applyCutoffs(reads map[string]*signerRead, c *store.Claim, r *re
 	}
 	for _, target := range c.Targets() {
 		if through := scores[read.place[target]]; through != 0 {
-			r.cutoffs.Apply(*c, target, int64(through))
+			r.cutoffs.Apply(c, target, int64(through))
 		}
 	}
 	return nil

@@ -12,7 +12,7 @@ import (
 
 func (s *sidecar) revoke(target string) {
 	s.t.Helper()
-	if err := s.Revoke(s.ctx, store.Revocation{Signers: []string{"s"}, Target: target, Through: time.Now(), Expired: time.Now().Add(-time.Hour)}); err != nil {
+	if err := s.Revoke(s.ctx, store.Revocation{Signers: []string{"s"}, Targets: []string{target}, Through: time.Now(), Expired: time.Now().Add(-time.Hour)}); err != nil {
 		s.t.Fatal(err)
 	}
 }

@@ -35,7 +35,7 @@ func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, with
 	if err := cmp.Or(checkHeartbeat(), nodes.Err(), info.err()); err != nil {
 		return e, err
 	}
-	e = evidence{now: time.Now(), server: info.server(), wasReplica: info.wasReplica(), memory: s.memory, mayBeNew: s.mayBeNew(), newShard: s.appeared}
+	e = evidence{now: time.Now(), server: info.server(), wasReplica: info.wasReplica(), lastMatch: s.lastMatch, heartbeatLost: s.heartbeatLost, mayBeNew: s.mayBeNew(), newShard: s.appeared}
 	if e.guard, err = s.readGuard(guardText); err != nil {
 		return e, err
 	}
@@ -47,9 +47,7 @@ func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, with
 	if withSettings {
 		s.settingsRead = e.now
 	}
-	if e.known.Guard == "" {
-		e.known, err = s.state.load(s.slot)
-	}
+	e.known, err = s.remembered.Known()
 	return e, err
 }
 

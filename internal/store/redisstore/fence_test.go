@@ -5,10 +5,13 @@ import (
 	"context"
 	"crypto/rand"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
 
 	"oncegate/internal/store"
 	"oncegate/internal/testserver"
@@ -16,11 +19,32 @@ import (
 
 // sidecar has no background ping, so whatever it notices, it notices on the request itself.
 type sidecar struct {
-	*Store
+	*store.Store
 	t      *testing.T
 	ctx    context.Context
-	losses atomic.Int32
+	losses lossCounter
 }
+
+type lossCounter struct {
+	prometheus.Counter
+	atomic.Int32
+}
+
+func (c *lossCounter) Inc()        { c.Int32.Add(1) }
+func (c *lossCounter) Add(float64) {}
+
+func (s *sidecar) metrics(string) store.Metrics {
+	m := store.Metrics{
+		Up: prometheus.NewGauge(prometheus.GaugeOpts{}), Errors: prometheus.NewCounter(prometheus.CounterOpts{}),
+		Duration: prometheus.ObserverFunc(func(float64) {}), Losses: map[string]prometheus.Counter{},
+	}
+	for _, cause := range store.Causes {
+		m.Losses[cause] = &s.losses
+	}
+	return m
+}
+
+func (s *sidecar) Fence() store.Fence { return s.Notes().InForce() }
 
 func start(t *testing.T, url, stateDir string) *sidecar {
 	address, err := ParseAddress(url)
@@ -29,12 +53,10 @@ func start(t *testing.T, url, stateDir string) *sidecar {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	s := &sidecar{t: t, ctx: ctx}
-	config := store.Config{Place: store.Place{KeyPrefix: "p:"}, StateDir: stateDir, TrustEmpty: true}
-	backend, err := address.Open(config, store.Options{Timeout: time.Minute}, func(store.Fence) { s.losses.Add(1) })
-	if err != nil {
+	config := store.Config{Place: store.Place{Label: address.String(), KeyPrefix: "p:"}, Address: address, StateDir: stateDir, TrustEmpty: true}
+	if s.Store, err = store.Open(config, store.Options{Timeout: time.Minute}, s.metrics); err != nil {
 		t.Fatal(err)
 	}
-	s.Store = backend.(*Store)
 	t.Cleanup(func() { cancel(); s.Close() })
 	return s
 }
@@ -226,7 +248,7 @@ func TestADurableRestartWaitsForTheOtherSidecars(t *testing.T) {
 	restore := backUp(t, redis)
 	token := a.spendNew()
 	restore()
-	ctx, cancel := context.WithTimeout(b.ctx, gracePeriod/4)
+	ctx, cancel := context.WithTimeout(b.ctx, store.GracePeriod/4)
 	defer cancel()
 	if state, err := b.spend(ctx, token); err == nil {
 		t.Fatalf("the sidecar that cannot tell answered %v", state)
@@ -266,7 +288,7 @@ func TestDamagedAndLaterRecords(t *testing.T) {
 		}
 	}
 	withRecord := func(text string) *sidecar {
-		if err := os.WriteFile(first.setup.state.file(noSlot), []byte(text), 0o600); err != nil {
+		if err := os.WriteFile(filepath.Join(first.Backend.(*Store).setup.state.Path, "guard.json"), []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		return start(t, redis.URL(), stateDir)
@@ -359,7 +381,7 @@ func TestSidecarsThatFoundAClusterTogetherRaiseNoFence(t *testing.T) {
 			}()
 		}
 		for _, s := range []*sidecar{<-done, <-done, <-done, <-done} {
-			if s.ping(); s.Fence().Stands() {
+			if s.ping(); s.Fence().LostAt != 0 {
 				t.Fatalf("a fence for %s", s.Fence().Cause)
 			}
 		}

@@ -20,17 +20,17 @@ const (
 	notDurable   = "no"
 )
 
-// guard is the record in Redis that every sidecar reads after writing a marker. It goes when the markers go,
-// it describes the server that has them, and it holds the fence. Its times are Unix milliseconds.
+// guard is the record in Redis that every sidecar reads after writing a marker, with the server that it was written on.
 type guard struct {
-	Version int    `json:"version"`
-	ID      string `json:"id"` // random, and empty when Redis has no guard
-	Server  server `json:"server"`
+	Version int `json:"version"`
+	store.Guard
+	Server server `json:"server"`
+}
 
-	LostAt     int64  `json:"lost_at,omitempty"`
-	Cause      string `json:"cause,omitempty"`
-	Lifted     bool   `json:"lifted,omitempty"`
-	GraceUntil int64  `json:"hold_until,omitempty"`
+// storedGuard repeats the fence that is in force at the top level, where the first release reads and writes its only one.
+type storedGuard struct {
+	guard
+	store.Fence
 }
 
 // server is what a server says about itself. A field is empty if the server was not asked, or would not say.
@@ -44,7 +44,7 @@ type server struct {
 }
 
 func parseGuard(text string) (guard, error) {
-	var g guard
+	var g storedGuard
 	err := json.Unmarshal([]byte(text), &g)
 	if g.Version > guardVersion {
 		return guard{}, fmt.Errorf("the guard record has format version %d, and this oncegate reads up to %d: upgrade it", g.Version, guardVersion)
@@ -52,26 +52,26 @@ func parseGuard(text string) (guard, error) {
 	if err != nil || g.Version < 1 || g.ID == "" {
 		return guard{Version: damaged}, nil
 	}
-	return g, nil
+	if g.LostAt != 0 && g.Fences == nil {
+		g.Fences = []store.Fence{g.Fence}
+	}
+	return g.guard, nil
 }
 
 func (g *guard) encode() string {
-	text, _ := json.Marshal(g) // Strings and numbers always encode.
+	text, _ := json.Marshal(storedGuard{*g, g.InForce()}) // Strings and numbers always encode.
 	return string(text)
 }
 
-func (g *guard) inGracePeriod(now time.Time) bool { return now.UnixMilli() < g.GraceUntil }
-
-func (g *guard) fence() store.Fence {
-	if g.LostAt == 0 {
-		return store.Fence{}
-	}
-	return store.Fence{LostAt: time.UnixMilli(g.LostAt), Cause: g.Cause, Lifted: g.Lifted}
+func (g *guard) equal(other guard) bool {
+	return g.Version == other.Version && g.Server == other.Server && g.Equal(other.Guard)
 }
+
+func (g *guard) seen() store.Seen { return store.Seen{Guard: g.Guard, Server: g.Server.ReplicationID} }
 
 // updateGuard reads the evidence again and writes the guard that it calls for, which is how a fence is raised.
 // WATCH makes that atomic, and keeps the reads and the write on one connection, and so on one server.
-func (s *shard) updateGuard(ctx context.Context, client *redis.Client, lift bool) error {
+func (s *shard) updateGuard(ctx context.Context, client *redis.Client, amendments []func(store.Notes) store.Notes) error {
 	for {
 		err := client.Watch(ctx, func(tx *redis.Tx) error {
 			sent := time.Now()
@@ -81,10 +81,10 @@ func (s *shard) updateGuard(ctx context.Context, client *redis.Client, lift bool
 			}
 			g := nextGuard(e)
 			g.ID = cmp.Or(g.ID, rand.Text())
-			if lift && g.LostAt != 0 && g.LostAt == e.guard.LostAt {
-				g.Lifted = true
+			for _, amend := range amendments {
+				g.Notes = amend(g.Notes)
 			}
-			if g != e.guard {
+			if !g.equal(e.guard) {
 				_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Set(ctx, s.guardKey, g.encode(), 0).Err() })
 			}
 			if err != nil {
@@ -98,19 +98,12 @@ func (s *shard) updateGuard(ctx context.Context, client *redis.Client, lift bool
 	}
 }
 
-// accept remembers a guard that fits the evidence. No token passes under it until state_dir has it too.
+// accept remembers a guard that fits the evidence.
 func (s *shard) accept(g guard, e evidence, sent time.Time) error {
-	known := stateFile{Guard: g.ID, Durable: g.Server.Durable}
-	if known != s.known {
-		if err := s.state.save(s.slot, known); err != nil {
-			return err
-		}
+	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
+	err := s.remembered.Accept(g.seen(), g.Server.Durable, raisedHere)
+	if err == nil {
+		s.lastMatch, s.heartbeatLost = sent, false
 	}
-	s.memory = memory{known: known, lastMatch: sent}
-	before := s.latest.Swap(&g)
-	raisedHere, raisedElsewhere := g.LostAt != e.guard.LostAt, before != nil && g.LostAt != before.LostAt && g.LostAt != 0
-	if raisedHere || raisedElsewhere {
-		s.onLoss(g.fence())
-	}
-	return nil
+	return err
 }

@@ -9,10 +9,6 @@ import (
 	"oncegate/internal/store"
 )
 
-// After a restart that seems to have lost nothing, no token passes for this long. Each running
-// sidecar pings twice a second, so one whose writes are missing has time to raise the fence.
-const gracePeriod = 2 * time.Second
-
 // evidence is all that is known about whether a master still has its markers.
 type evidence struct {
 	now time.Time
@@ -22,16 +18,13 @@ type evidence struct {
 	server     server
 	wasReplica bool // this server process was promoted from a replica
 
-	memory // what this sidecar knew before, which no loss in Redis can take from it
+	// What this sidecar knew before, which no loss in Redis can take from it.
+	known         store.GuardFile // the guard that it accepted last, before a restart too
+	lastMatch     time.Time       // when it sent the last pipeline on which a token could pass
+	heartbeatLost bool            // since then, Redis has forgotten a write that it had acknowledged
 
 	mayBeNew bool // a missing guard may mean a first deployment
 	newShard bool // the Cluster gave this master its first slot while this sidecar ran
-}
-
-type memory struct {
-	known         stateFile // the guard that this sidecar saw last, before a restart too
-	lastMatch     time.Time // when it sent the last pipeline on which a token could pass
-	heartbeatLost bool      // since then, Redis has forgotten a write that it had acknowledged
 }
 
 // nextGuard returns the guard as it should be. If that is the guard that Redis has, nothing has happened.
@@ -41,12 +34,12 @@ func nextGuard(e evidence) guard {
 	if g.ID == "" {
 		g = guard{Version: guardVersion}
 	}
+	g.Notes = g.Merge(e.known.Notes, e.now) // A loss may have taken earlier fences too.
 	if cause := causeOfLoss(e); cause != "" {
-		// The fence never moves back, even if the clock was set back.
-		g.LostAt = max(e.now.UnixMilli(), e.lastMatch.UnixMilli(), g.LostAt+1)
-		g.Cause, g.Lifted, g.GraceUntil = cause, false, 0
+		// The fence covers the last pass, even if the clock was set back.
+		g.Notes, g.GraceUntil = g.Raise(cause, time.UnixMilli(max(e.now.UnixMilli(), e.lastMatch.UnixMilli()))), 0
 	} else if e.restarted() {
-		g.GraceUntil = e.now.Add(gracePeriod).UnixMilli()
+		g.GraceUntil = e.now.Add(store.GracePeriod).UnixMilli()
 	}
 	if e.restarted() {
 		was.Durable = "" // The new process may have other settings.
@@ -63,8 +56,7 @@ func nextGuard(e evidence) guard {
 func causeOfLoss(e evidence) string {
 	was, is := e.guard.Server, e.server // the server as the guard describes it, and as it describes itself
 	neverSeen := e.guard.ID == "" && e.known.Guard == ""
-	// A loss that only this sidecar can see needs no new fence if one was raised after its last pass.
-	covered := e.guard.LostAt != 0 && e.guard.LostAt >= e.lastMatch.UnixMilli()
+	covered := e.guard.Covers(e.known.Notes, e.lastMatch)
 	switch {
 	case neverSeen && e.mayBeNew && e.guard.Version != damaged: // a first deployment
 		return ""

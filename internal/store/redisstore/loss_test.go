@@ -13,8 +13,8 @@ var noon = time.UnixMilli(1_800_000_000_000)
 func quiet() evidence {
 	s := server{ReplicationID: "r1", RunID: "p1", Evicted: "0", Durable: "6379 /data"}
 	return evidence{
-		now: noon, guard: guard{Version: guardVersion, ID: "G", Server: s}, server: s, mayBeNew: true,
-		memory: memory{known: stateFile{Guard: "G", Durable: s.Durable}, lastMatch: noon.Add(-time.Second)},
+		now: noon, guard: guard{Version: guardVersion, Guard: store.Guard{ID: "G"}, Server: s}, server: s, mayBeNew: true,
+		known: store.GuardFile{Guard: "G", Durable: s.Durable}, lastMatch: noon.Add(-time.Second),
 	}
 }
 
@@ -22,14 +22,14 @@ type event func(*evidence)
 
 var (
 	flushed       event = func(e *evidence) { e.guard = guard{} }
-	newSidecar    event = func(e *evidence) { e.memory = memory{} }
+	newSidecar    event = func(e *evidence) { e.known, e.lastMatch = store.GuardFile{}, time.Time{} }
 	restarted     event = func(e *evidence) { e.server.RunID, e.server.ReplicationID = "p2", "r2" }
 	newReplID     event = func(e *evidence) { e.server.ReplicationID = "r2" }
 	promoted      event = func(e *evidence) { e.wasReplica = true }
 	otherGuard    event = func(e *evidence) { e.guard.ID = "H" }
 	heartbeatGone event = func(e *evidence) { e.heartbeatLost = true }
-	fencedSince   event = func(e *evidence) { e.guard.LostAt = noon.UnixMilli() - 500 }
-	fencedBefore  event = func(e *evidence) { e.guard.LostAt = noon.UnixMilli() - 5000 }
+	fencedSince   event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 500}} }
+	fencedBefore  event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 5000}} }
 )
 
 func TestWhatTheEvidenceMeans(t *testing.T) {
@@ -62,18 +62,19 @@ func TestWhatTheEvidenceMeans(t *testing.T) {
 		"a new master": {
 			[]event{flushed, newSidecar, func(e *evidence) { e.mayBeNew, e.newShard = false, true }}, store.CauseResharding,
 		},
-		"a lost write":               {[]event{heartbeatGone}, store.CauseRollback},
-		"a lost write, fenced since": {[]event{heartbeatGone, fencedSince}, nothing},
-		"INFO is denied":             {[]event{func(e *evidence) { e.server = server{} }}, nothing},
+		"a lost write":                              {[]event{heartbeatGone}, store.CauseRollback},
+		"a lost write, fenced since":                {[]event{heartbeatGone, fencedSince}, nothing},
+		"the same, fenced before it saw that write": {[]event{heartbeatGone, fencedSince, func(e *evidence) { e.known.Notes = e.guard.Notes }}, store.CauseRollback},
+		"INFO is denied":                            {[]event{func(e *evidence) { e.server = server{} }}, nothing},
 	} {
 		e := quiet()
 		for _, happen := range c.events {
 			happen(&e)
 		}
 		g, got := nextGuard(e), nothing
-		if g.LostAt != e.guard.LostAt {
-			got = g.Cause
-		} else if g.inGracePeriod(noon) {
+		if g.Newest() != e.guard.Newest() {
+			got = g.Newest().Cause
+		} else if g.InGracePeriod(noon) {
 			got = wait
 		}
 		if got != c.want {
@@ -86,12 +87,12 @@ func TestANewFenceIsNeverEarlierThanAPassOrAnotherFence(t *testing.T) {
 	ahead := noon.Add(time.Hour) // The clock has been set back since.
 	for name, happen := range map[string]event{
 		"a pass":         func(e *evidence) { e.lastMatch = ahead },
-		"a lifted fence": func(e *evidence) { e.guard.LostAt, e.guard.Lifted = ahead.UnixMilli(), true },
+		"a lifted fence": func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: ahead.UnixMilli(), Lifted: true}} },
 	} {
 		e := quiet()
 		e.server.Evicted = "1"
 		happen(&e)
-		if g := nextGuard(e); !g.fence().Refuses(store.Claim{IssuedAt: ahead}) {
+		if g := nextGuard(e); !g.Refuses(&store.Claim{IssuedAt: ahead}) {
 			t.Errorf("%s: %+v", name, g)
 		}
 	}

@@ -1,21 +1,17 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"oncegate/internal/store"
-)
-
-// A marker's value is a decimal integer, which Django's cache reads as it is: the format
-// version 1, the time of use in Unix milliseconds (13 digits), and the attempt (20 digits).
-const (
-	attemptStart = 1 + 13
-	markerLength = attemptStart + 20
 )
 
 // action is what a claim does to its marker in one pipeline.
@@ -25,6 +21,7 @@ const (
 	noAction action = iota
 	writeMarker
 	readMarker
+	keepMarker // protect it from erasure, and then read it
 	eraseMarker
 )
 
@@ -32,53 +29,122 @@ const (
 type markerState int
 
 const (
-	markerUnread  markerState = iota // a write found a marker there, and SET NX does not say whose
-	markerAbsent                     // a read found none
-	markerCreated                    // a write created it
-	markerOurs                       // this same attempt wrote it earlier
-	markerTaken                      // another attempt, or another program, wrote it
+	markerUnread   markerState = iota // a write found a marker there, and SET NX does not say whose
+	markerAbsent                      // there is none
+	markerCreated                     // a write created it
+	markerOurs                        // this very claim wrote it, in a pipeline that was sent twice
+	markerRepeated                    // an earlier claim of the same attempt wrote it, and the gateway asks again
+	markerTaken                       // another attempt, or another program, wrote it
 )
 
-const eraseIfOurs = `if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0`
+// KEYS are the marker, and the key that keepMarker sets.
+const eraseIfOurs = `
+local marker = redis.call('GET', KEYS[1])
+if not marker then return 'absent' end
+if marker == ARGV[1] and not redis.call('GET', KEYS[2]) then redis.call('DEL', KEYS[1]) end
+return 'taken'`
 
-func markerCommand(ctx context.Context, pipe redis.Pipeliner, a action, c *store.Claim) redis.Cmder {
-	switch {
-	case c.ExtraUses > 0:
-		return extraUseCommand(ctx, pipe, a, c)
-	case a == writeMarker:
-		return pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
-	case a == eraseMarker:
-		return pipe.Eval(ctx, eraseIfOurs, []string{c.Key}, markerValue(c))
-	}
-	return pipe.Get(ctx, c.Key)
+var scriptStates = map[any]markerState{
+	"absent": markerAbsent, "created": markerCreated, "ours": markerOurs, "repeated": markerRepeated, "taken": markerTaken,
 }
 
-// takeMarker puts the result of a markerCommand into the reply.
-func (r *reply) takeMarker(cmd redis.Cmder, c *store.Claim) error {
-	switch cmd := cmd.(type) {
+// markerCommands are the commands of one action.
+type markerCommands struct {
+	action action
+	main   redis.Cmder
+	before redis.Cmder      // a write that must succeed for main to count
+	terms  *redis.StringCmd // nil if the policy allows only a single use, whatever the marker's terms are
+}
+
+// beside names a record that belongs to a marker. In a Cluster it is in the marker's slot.
+func (s *shard) beside(c *store.Claim, name string) string {
+	slot := noSlot
+	if s.slot != noSlot {
+		slot = slotOf(c.Key)
+	}
+	return s.key(name+":"+strings.TrimPrefix(c.Key, s.KeyPrefix), slot)
+}
+
+func (s *shard) sendAction(ctx context.Context, pipe redis.Pipeliner, a action, c *store.Claim) markerCommands {
+	sent, singleUse := markerCommands{action: a}, c.Terms == store.Terms{}
+	switch {
+	case c.ExtraUses > 0:
+		sent.main = s.sendExtraUse(ctx, pipe, a, c)
+	case a == writeMarker:
+		if !singleUse {
+			sent.before = pipe.SetNX(ctx, s.beside(c, "terms"), fmt.Sprint(c.Terms.Window.Milliseconds(), " ", c.Terms.MoreUses), c.TTL)
+		}
+		sent.main = pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
+	case a == eraseMarker:
+		sent.main = pipe.Eval(ctx, eraseIfOurs, []string{c.Key, s.beside(c, "kept")}, markerValue(c))
+	default:
+		if a == keepMarker {
+			sent.before = pipe.Set(ctx, s.beside(c, "kept"), 1, c.TTL)
+		}
+		if sent.main = pipe.Get(ctx, c.Key); !singleUse {
+			sent.terms = pipe.Get(ctx, s.beside(c, "terms"))
+		}
+	}
+	return sent
+}
+
+// takeMarker puts the result of an action into the reply.
+func (r *reply) takeMarker(sent markerCommands, c *store.Claim) error {
+	if r.kept = sent.action == keepMarker; sent.before != nil && sent.before.Err() != nil {
+		return sent.before.Err()
+	}
+	switch cmd := sent.main.(type) {
 	case *redis.BoolCmd:
 		if cmd.Val() {
 			r.marker = markerCreated
 		}
 	case *redis.Cmd:
-		r.marker = extraUseStates[cmd.Val()]
+		r.marker = scriptStates[cmd.Val()]
 	case *redis.StringCmd:
 		if errors.Is(cmd.Err(), redis.Nil) {
 			r.marker = markerAbsent
 			return nil
 		}
 		if cmd.Err() == nil || redis.HasErrorPrefix(cmd.Err(), "WRONGTYPE") {
-			r.marker, r.firstUse = parseMarker(cmd.Val(), c)
+			var mayHaveTerms bool
+			if r.marker, r.firstUse, mayHaveTerms = parseMarker(cmd.Val(), c); mayHaveTerms && sent.terms != nil {
+				return r.takeTerms(sent.terms, c)
+			}
 			return nil
 		}
 	}
-	return cmd.Err()
+	return sent.main.Err()
 }
+
+func (r *reply) takeTerms(get *redis.StringCmd, c *store.Claim) error {
+	if errors.Is(get.Err(), redis.Nil) { // The first release kept no terms, so the policy's apply.
+		r.terms = c.Terms
+		return nil
+	}
+	var millis int64
+	_, err := fmt.Sscan(get.Val(), &millis, &r.terms.MoreUses)
+	r.terms.Window = time.Duration(millis) * time.Millisecond
+	return cmp.Or(get.Err(), err)
+}
+
+// A marker's value is a decimal integer, which Django's cache reads as it is: the format version 1,
+// the time of use in Unix milliseconds (13 digits), and the attempt (20 digits).
+//
+// A single use has 0 for the first digit of its time, which no real time has. That says that no policy may
+// pass the token again. It needs no second key, and the first release still recognises the attempt.
+const (
+	attemptStart = 1 + 13
+	markerLength = attemptStart + 20
+	firstDigit   = 1e12 // what that digit counts, which is about 31 years
+)
 
 func markerValue(c *store.Claim) string {
 	value := [markerLength]byte{'1'}
 	putDigits(value[1:attemptStart], uint64(max(0, c.Now.UnixMilli())))
 	putDigits(value[attemptStart:], c.Attempt)
+	if c.Terms == (store.Terms{}) {
+		value[1] = '0'
+	}
 	return string(value[:])
 }
 
@@ -89,40 +155,20 @@ func putDigits(digits []byte, n uint64) {
 }
 
 // parseMarker takes any value to mean that the token is spent, unless this same attempt wrote it.
-func parseMarker(value string, c *store.Claim) (state markerState, firstUse time.Time) {
+func parseMarker(value string, c *store.Claim) (state markerState, firstUse time.Time, mayHaveTerms bool) {
 	if len(value) != markerLength || value[0] != '1' {
-		return markerTaken, firstUse
+		return markerTaken, firstUse, false
 	}
 	millis, err := strconv.ParseInt(value[1:attemptStart], 10, 64)
-	switch {
+	switch own := markerValue(c); {
 	case err != nil:
-		return markerTaken, firstUse
-	case value[attemptStart:] == markerValue(c)[attemptStart:]:
-		return markerOurs, firstUse
+		return markerTaken, firstUse, false
+	case value == own:
+		return markerOurs, firstUse, false
+	case value[attemptStart:] == own[attemptStart:]:
+		return markerRepeated, firstUse, false
+	case value[1] == '0': // The first digit is the one that brings the time nearest to now.
+		return markerTaken, time.UnixMilli(millis + (c.Now.UnixMilli()-millis+firstDigit/2)/firstDigit*firstDigit), false
 	}
-	return markerTaken, time.UnixMilli(millis)
-}
-
-// With max_uses, the uses after the first are a set of attempts, which a claim treats like a marker.
-// This script counts and adds in one step. Its arguments are the attempt, the most members that the
-// set may have, and the set's lifetime in milliseconds, which is 0 for a read.
-const extraUseScript = `
-if redis.call('SISMEMBER', KEYS[1], ARGV[1]) == 1 then return 'ours' end
-if redis.call('SCARD', KEYS[1]) >= tonumber(ARGV[2]) then return 'full' end
-if ARGV[3] == '0' then return 'free' end
-redis.call('SADD', KEYS[1], ARGV[1])
-redis.call('PEXPIRE', KEYS[1], ARGV[3])
-return 'written'`
-
-var extraUseStates = map[any]markerState{"ours": markerOurs, "full": markerTaken, "free": markerAbsent, "written": markerCreated}
-
-func extraUseCommand(ctx context.Context, pipe redis.Pipeliner, a action, c *store.Claim) redis.Cmder {
-	attempt, ttl := strconv.FormatUint(c.Attempt, 10), int64(0)
-	switch a {
-	case eraseMarker:
-		return pipe.SRem(ctx, c.Key, attempt)
-	case writeMarker:
-		ttl = c.TTL.Milliseconds()
-	}
-	return pipe.Eval(ctx, extraUseScript, []string{c.Key}, attempt, c.ExtraUses, ttl)
+	return markerTaken, time.UnixMilli(millis), true
 }

@@ -15,7 +15,7 @@ import (
 type step struct {
 	action  action
 	claim   *store.Claim
-	lift    bool
+	amend   func(store.Notes) store.Notes
 	command func(context.Context, *shard, redis.Pipeliner) redis.Cmder // for a step that is not a claim
 }
 
@@ -28,7 +28,8 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 	}
 	var claims, writing []*store.Claim
 	sent := time.Now()
-	lift, oldest := false, sent
+	oldest := sent
+	var amendments []func(store.Notes) store.Notes
 	for _, call := range calls {
 		if call.In.action == writeMarker {
 			writing = append(writing, call.In.claim)
@@ -38,16 +39,18 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 				oldest = c.IssuedAt
 			}
 		}
-		lift = lift || call.In.lift
+		if call.In.amend != nil {
+			amendments = append(amendments, call.In.amend)
+		}
 	}
 	pipe := client.Pipeline()
 	recorded := s.recordLifetimes(ctx, pipe, writing)
-	commands := make([]redis.Cmder, len(calls))
+	commands := make([]markerCommands, len(calls))
 	for i, call := range calls {
 		if st := call.In; st.claim != nil {
-			commands[i] = markerCommand(ctx, pipe, st.action, st.claim)
+			commands[i] = s.sendAction(ctx, pipe, st.action, st.claim)
 		} else if st.command != nil {
-			commands[i] = st.command(ctx, s, pipe)
+			commands[i].main = st.command(ctx, s, pipe)
 		}
 	}
 	cutoffs, ages := s.readCutoffs(ctx, pipe, claims), s.readLifetimes(ctx, pipe, oldest)
@@ -58,23 +61,22 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 
 	// Usually the guard that Redis has is the one that the evidence calls for. If not, updateGuard starts again.
 	g := nextGuard(e)
-	matched := g == e.guard && !lift || s.ReadOnly
+	matched := g.equal(e.guard) && amendments == nil || s.ReadOnly
 	switch {
-	case s.ReadOnly: // It reports the fence that a server would raise, and waits for no grace period.
-		g.GraceUntil = 0
-		s.latest.Store(&g)
+	case s.ReadOnly:
+		s.remembered.Show(g.seen())
 	case matched:
 		err = s.accept(g, e, sent)
 	default:
-		err = s.updateGuard(ctx, client, lift)
+		err = s.updateGuard(ctx, client, amendments)
 	}
-	shared := reply{guard: s.latest.Load(), guardMatched: matched, lifetimes: parseLifetimes(ages.Val())}
+	shared := reply{guard: s.remembered.Latest(), guardMatched: matched, lifetimes: parseLifetimes(ages.Val())}
 	for i, call := range calls {
 		call.Out = shared
 		if c := call.In.claim; c != nil {
 			call.Err = asMoved(cmp.Or(call.Out.takeMarker(commands[i], c), s.applyCutoffs(cutoffs, c, &call.Out)))
-		} else if commands[i] != nil {
-			call.Err = asMoved(commands[i].Err())
+		} else if commands[i].main != nil {
+			call.Err = asMoved(commands[i].main.Err())
 		}
 	}
 	return err

@@ -24,8 +24,8 @@ type setup struct {
 	store.Config
 	store.Options
 	address Address
-	state   stateFolder
-	onLoss  func(store.Fence)
+	state   store.StateFolder
+	onLoss  store.OnLoss
 }
 
 // topology says how the keys are spread over masters.
@@ -44,8 +44,8 @@ type Store struct {
 }
 
 // Open does not connect, so it works while Redis is down.
-func (a Address) Open(c store.Config, o store.Options, onLoss func(store.Fence)) (store.Backend, error) {
-	s := &setup{Config: c, Options: o, address: a, state: openStateFolder(c.StateDir, a.String(), c.KeyPrefix), onLoss: onLoss}
+func (a Address) Open(c store.Config, o store.Options, onLoss store.OnLoss) (store.Backend, error) {
+	s := &setup{Config: c, Options: o, address: a, state: store.OpenStateFolder(c, "redis", c.KeyPrefix), onLoss: onLoss}
 	if a.IsCluster() {
 		return &Store{newCluster(s), s}, nil
 	}
@@ -55,74 +55,64 @@ func (a Address) Open(c store.Config, o store.Options, onLoss func(store.Fence))
 }
 
 // trustsEmpty is false if state_dir cannot be written, since it could then never show that Redis was used.
-func (s *setup) trustsEmpty() bool { return s.TrustEmpty && s.state.unwritable == nil }
+func (s *setup) trustsEmpty() bool { return s.TrustEmpty && s.state.Unwritable == nil }
 
 // Claim spends a token, or peeks at it.
 func (s *Store) Claim(ctx context.Context, c store.Claim) (outcome store.Outcome, err error) {
-	err = retry(ctx, func() error {
+	err = store.WaitOut(ctx, func() error {
 		shard, err := s.shardFor(ctx, c.Key)
 		if err == nil {
 			outcome, err = shard.claim(ctx, c)
 		}
 		return err
-	})
+	}, errMoved)
 	return outcome, err
 }
 
 // Ping sends each master a pipeline that only reads the evidence.
 func (s *Store) Ping(ctx context.Context) error { return s.onEveryShard(ctx, step{}) }
 
-// Fence is the latest fence that was seen on any master.
-func (s *Store) Fence() (fence store.Fence) {
-	for _, shard := range s.shards() {
-		if g := shard.latest.Load(); g != nil && g.fence().Outranks(fence) {
-			fence = g.fence()
-		}
+// Undo erases the marker of a claim that failed.
+func (s *Store) Undo(ctx context.Context, c store.Claim) (settled bool, err error) {
+	shard, err := s.shardFor(ctx, c.Key)
+	if err != nil {
+		return false, err
 	}
-	return fence
+	r, err := shard.queue.Do(ctx, step{action: eraseMarker, claim: &c})
+	return r.marker != markerAbsent, err
 }
 
-// LiftFence does not lift the fence of a loss that this very call finds, which the operator has not seen yet.
-func (s *Store) LiftFence(ctx context.Context) error {
-	err := s.onEveryShard(ctx, step{lift: true})
-	if err == nil && s.Fence().Stands() {
-		return store.ErrNewLoss
+// Guards has one for each master that has answered.
+func (s *Store) Guards() (guards []*store.Seen) {
+	for _, shard := range s.shards() {
+		if g := shard.remembered.Latest(); g != nil {
+			guards = append(guards, g)
+		}
 	}
-	return err
+	return guards
+}
+
+// Amend changes the guard on every master.
+func (s *Store) Amend(ctx context.Context, change func(store.Notes) store.Notes) error {
+	return s.onEveryShard(ctx, step{amend: change})
 }
 
 func (s *Store) onEveryShard(ctx context.Context, st step) error {
-	return retry(ctx, func() error {
+	return store.WaitOut(ctx, func() error {
 		shards, err := s.discover(ctx)
 		errs := make([]error, len(shards))
 		var group sync.WaitGroup
 		for i, shard := range shards {
 			group.Go(func() {
 				var r reply
-				if r, errs[i] = shard.queue.Do(ctx, st); errs[i] == nil && r.guard.inGracePeriod(time.Now()) {
-					errs[i] = errGracePeriod
+				if r, errs[i] = shard.queue.Do(ctx, st); errs[i] == nil && r.guard.InGracePeriod(time.Now()) {
+					errs[i] = store.ErrGracePeriod
 				}
 			})
 		}
 		group.Wait()
 		return errors.Join(append(errs, err)...)
-	})
-}
-
-// retry waits out a grace period or a moving slot, both of which end by themselves.
-// A claim is safe to repeat, because it recognises its own marker.
-func retry(ctx context.Context, try func() error) error {
-	for {
-		err := try()
-		if err == nil || !errors.Is(err, errGracePeriod) && !errors.Is(err, errMoved) {
-			return err
-		}
-		select {
-		case <-time.After(25 * time.Millisecond):
-		case <-ctx.Done():
-			return err
-		}
-	}
+	}, errMoved)
 }
 
 // singleMaster is the topology of a plain Redis, or of one that Sentinel names.

@@ -3,7 +3,7 @@ package redisstore
 import (
 	"context"
 	"crypto/rand"
-	"sync/atomic"
+	"strconv"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -22,22 +22,27 @@ type shard struct {
 
 	guardKey, lifetimesKey, heartbeatKey string
 
-	queue  *batch.Queue[step, reply]
-	latest atomic.Pointer[guard] // nil until Redis first answers
+	queue      *batch.Queue[step, reply]
+	remembered store.GuardMemory
 
 	// The queue runs one pipeline at a time, and nothing else touches the fields below.
-	memory
-	heartbeats   int64           // how many of this sidecar's pipelines Redis has answered
-	settingsRead time.Time       // when the server's settings were last read
-	noCutoffs    map[string]bool // the signing keys that had no cutoffs in the last pipeline
-	parsed       guard           // the guard is parsed again only when its text changes
-	parsedText   string
+	lastMatch     time.Time // these two are explained in the type evidence
+	heartbeatLost bool
+	heartbeats    int64           // how many of this sidecar's pipelines Redis has answered
+	settingsRead  time.Time       // when the server's settings were last read
+	noCutoffs     map[string]bool // the signing keys that had no cutoffs in the last pipeline
+	parsed        guard           // the guard is parsed again only when its text changes
+	parsedText    string
 }
 
 func newShard(common *setup, slot int, master func(context.Context) (*redis.Client, error), mayBeNew func() bool) *shard {
 	s := &shard{
 		setup: common, master: master, mayBeNew: mayBeNew, slot: slot, noCutoffs: map[string]bool{},
 		guardKey: common.key("guard", slot), lifetimesKey: common.key("lifetimes", slot), heartbeatKey: common.key("pulse:"+rand.Text(), slot),
+	}
+	s.remembered = store.GuardMemory{Folder: common.state, File: "guard.json", OnLoss: common.onLoss}
+	if slot != noSlot {
+		s.remembered.File = "guard-" + strconv.Itoa(slot) + ".json"
 	}
 	s.queue = batch.New(func(ctx context.Context, calls []*batch.Call[step, reply]) error {
 		return asMoved(s.sendPipeline(ctx, calls))
@@ -53,14 +58,14 @@ func (s *setup) key(name string, slot int) string {
 // claim carries out the moves that claim.go chooses, each in the next pipeline, until one is an answer.
 func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
 	var w writes
-	m := move{action: firstAction(c, s.latest.Load(), time.Now())}
+	m := move{action: firstAction(&c, s.remembered.Latest(), time.Now())}
 	for m.action != noAction {
 		r, err := s.queue.Do(ctx, step{action: m.action, claim: &c})
 		if err != nil {
 			return store.Outcome{}, err
 		}
 		w = writes{sent: w.sent || m.action == writeMarker, created: w.created || r.marker == markerCreated}
-		m = nextMove(c, w, r, time.Now())
+		m = nextMove(&c, w, r, time.Now())
 	}
 	if m.erase {
 		_, _ = s.queue.Do(ctx, step{action: eraseMarker, claim: &c}) // If this fails, the token stays spent, which is safe.

@@ -31,8 +31,11 @@ func asMoved(err error) error {
 	return err
 }
 
-// slotOf is the Cluster's CRC-16 of a key that has no hash tag. go-redis keeps its own private.
+// slotOf is the Cluster's CRC-16 of a key, or of its {hash tag}. go-redis keeps its own private.
 func slotOf(key string) int {
+	if _, rest, opened := strings.Cut(key, "{"); opened {
+		key, _, _ = strings.Cut(rest, "}")
+	}
 	var crc uint16
 	for i := range len(key) {
 		crc ^= uint16(key[i]) << 8

@@ -3,6 +3,7 @@ package sqlstore
 import (
 	"cmp"
 	"context"
+	"database/sql"
 	"slices"
 	"strings"
 	"time"
@@ -15,13 +16,16 @@ import (
 type claim struct {
 	store.Claim
 	answer *store.Outcome
+	fenced bool
 
-	tookNonce, nonceExists, nonceUsed bool // the registry's row; tookNonce means that this claim set it to used
-	inserted                          bool // this claim inserted a row into oncegate_uses
-	number                            int  // that row's number, which is 1 for a first use
-	cutoffs                           store.Cutoffs
-	recorded                          bool // oncegate_uses already had a row, which gave the next two fields
-	recordedAttempt, usedAt           int64
+	tookNonce, nonceExists, nonceUsed       bool // the registry's row; tookNonce means that this claim set it to used
+	inserted                                bool // this claim inserted a row into oncegate_uses
+	number                                  int  // that row's number, which is 1 for a first use
+	cutoffs                                 store.Cutoffs
+	recorded                                bool         // oncegate_uses already had a row, which gave the fields below
+	isLast                                  sql.NullBool // This and the next are null in a row of the first release.
+	window                                  sql.NullInt64
+	recordedNumber, recordedAttempt, usedAt int64
 }
 
 // claimAll keeps a row that the application has locked from failing the other claims of its batch.
@@ -43,30 +47,38 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 		return cmp.Or(strings.Compare(a.In.Nonce, b.In.Nonce), strings.Compare(a.In.TokenID, b.In.TokenID))
 	})
 	writes := slices.ContainsFunc(calls, func(call *batch.Call[store.Claim, store.Outcome]) bool { return !call.In.Peek })
-	return s.transact(ctx, writes, func(run runner) error {
+	return s.guarded(ctx, writes, func(run runner, g *guard) (did change, err error) {
 		claims := make([]claim, len(calls))
 		for i, call := range calls {
 			call.Out = store.Outcome{} // this may be a second try
 			claims[i] = claim{Claim: call.In, answer: &call.Out, number: 1}
+			if c := &claims[i]; g.Refuses(&c.Claim) { // It writes nothing, so there is nothing to take back.
+				c.fenced, c.Peek = true, true
+			}
 		}
 		var queries []query
-		if s.registryTable != "" && s.shortWaits != "" {
-			queries = []query{{sql: s.shortWaits}}
+		if s.RegistryTable != "" && s.shortWaits != "" {
+			queries = []query{{sql: s.shortWaits, lazy: true}}
 		}
 		for _, step := range []func(*claim) []query{s.takeNonce, s.readNonce, insertUse, readUse, s.decide} {
 			for i := range claims {
 				queries = append(queries, step(&claims[i])...)
 			}
 			if err := run(queries...); err != nil {
-				return err
+				return did, err
 			}
 			queries = nil
 		}
-		return nil
+		for i := range claims {
+			if c := &claims[i]; c.inserted && c.answer.State == store.Fresh {
+				did = change{wrote: true, marker: marker{c.TokenID, c.Signer, c.IssuedAt.UnixMilli()}}
+			}
+		}
+		return did, nil
 	})
 }
 
-const useColumns = `token_id, number, attempt, policy, signer, subject, subject_key, issued_at, used_at, expires_at`
+const useColumns = `token_id, number, attempt, policy, signer, subject, subject_key, issued_at, used_at, expires_at, is_last, reuse_window`
 
 func insertUse(c *claim) (queries []query) {
 	if c.ExtraUses > 0 && !c.Peek {
@@ -74,10 +86,11 @@ func insertUse(c *claim) (queries []query) {
 	} else if c.tookNonce || c.Nonce == "" && !c.Peek {
 		queries = append(queries, query{
 			sql: `INSERT INTO oncegate_uses (` + useColumns + `)
-				VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING RETURNING 1`,
+				VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) ON CONFLICT DO NOTHING RETURNING 1`,
 			args: []any{
 				c.TokenID, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
 				c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.IssuedAt.Add(c.MaxAge + c.ClockSkew).UnixMilli(),
+				!c.Terms.MoreUses, c.Terms.Window.Milliseconds(),
 			},
 			row: into(&c.inserted),
 		})
@@ -101,8 +114,8 @@ func recordedUse(c *claim) query {
 		return lastExtraUse(c)
 	}
 	return query{
-		sql:  `SELECT attempt, used_at FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
-		args: []any{c.TokenID}, row: into(&c.recorded, &c.recordedAttempt, &c.usedAt),
+		sql:  `SELECT number, attempt, used_at, is_last, reuse_window FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
+		args: []any{c.TokenID}, row: into(&c.recorded, &c.recordedNumber, &c.recordedAttempt, &c.usedAt, &c.isLast, &c.window),
 	}
 }
 
@@ -114,15 +127,23 @@ func (s *Store) decide(c *claim) (undo []query) {
 		c.answer.State = store.Revoked
 	case c.recorded && !repeat:
 		*c.answer = store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(c.usedAt), Subject: c.Subject}
-		c.answer.Reusable = !c.cutoffs.Forgotten && (c.Nonce == "" || c.nonceExists)
+		if !c.fenced && !c.cutoffs.Forgotten && c.ExtraUses == 0 && (c.Nonce == "" || c.nonceExists) {
+			c.answer.Terms = c.recordedTerms().Stricter(c.Terms)
+		}
+		if c.answer.MayPassAgain(c.Now) {
+			return keepRow(c)
+		}
 	case c.Nonce != "" && !c.nonceExists:
 		c.answer.State = store.Unknown
 	case c.nonceUsed && !repeat:
 		c.answer.State = store.Spent
-	case c.cutoffs.Forgotten:
+	case c.fenced, c.cutoffs.Forgotten:
 		c.answer.State = store.Lost
 	case c.inserted, repeat, c.Peek:
 		*c.answer = store.Outcome{State: store.Fresh, Subject: c.Subject}
+		if repeat && c.usedAt != c.Now.UnixMilli() { // The gateway asks again.
+			return keepRow(c)
+		}
 		return nil
 	default: // Another row kept ours out, and a clean-up deleted it before it could be read.
 		c.answer.State = store.Lost
@@ -136,34 +157,29 @@ func (s *Store) decide(c *claim) (undo []query) {
 	return undo
 }
 
+// keepRow protects another claim's row from Undo, because this claim is about to pass on it.
+// If the row has just been undone, the claim gets no answer, which is a 503.
+func keepRow(c *claim) []query {
+	if c.Peek {
+		return nil
+	}
+	answer := *c.answer
+	*c.answer = store.Outcome{}
+	return []query{{
+		sql:  `UPDATE oncegate_uses SET kept = TRUE WHERE token_id = $1 AND number = $2 AND attempt = $3 AND used_at = $4 RETURNING 1`,
+		args: []any{c.TokenID, c.recordedNumber, c.recordedAttempt, c.usedAt},
+		row:  func(func(...any) error) error { *c.answer = answer; return nil },
+	}}
+}
+
+func (c *claim) recordedTerms() store.Terms {
+	if !c.isLast.Valid { // The first release kept no terms, so the policy's apply.
+		return c.Terms
+	}
+	return store.Terms{Window: time.Duration(c.window.Int64) * time.Millisecond, MoreUses: !c.isLast.Bool}
+}
+
 func (c *claim) attempt() int64 { return int64(c.Attempt) } //nolint:gosec // Only the bits matter.
 
 // storable replaces the one character that PostgreSQL cannot keep in text.
 func storable(text string) string { return strings.ReplaceAll(text, "\x00", "\uFFFD") }
-
-// insertExtraUse adds the token's next row, unless it has them all or this attempt has one.
-func insertExtraUse(c *claim) []query {
-	const latest = `(SELECT MAX(number) FROM oncegate_uses WHERE token_id = $1)`
-	return []query{
-		// Changes nothing, and makes the token's other claims wait, so that the count is exact.
-		{sql: `UPDATE oncegate_uses SET attempt = attempt WHERE token_id = $1 AND number = 1`, args: []any{c.TokenID}},
-		{
-			sql: `INSERT INTO oncegate_uses (` + useColumns + `)
-				SELECT token_id, ` + latest + ` + 1, CAST($2 AS BIGINT), CAST($3 AS TEXT), signer, subject, subject_key, issued_at, CAST($4 AS BIGINT), expires_at
-				FROM oncegate_uses WHERE token_id = $1 AND number = 1 AND ` + latest + ` <= $5
-				AND NOT EXISTS (SELECT 1 FROM oncegate_uses WHERE token_id = $1 AND attempt = $2)
-				RETURNING number`,
-			args: []any{c.TokenID, c.attempt(), c.Policy, c.Now.UnixMilli(), c.ExtraUses},
-			row:  into(&c.inserted, &c.number),
-		},
-	}
-}
-
-// lastExtraUse finds this attempt's row, or else the one that used the token up.
-func lastExtraUse(c *claim) query {
-	return query{
-		sql: `SELECT attempt, used_at FROM oncegate_uses WHERE token_id = $1 AND (attempt = $2 OR number > $3)
-			ORDER BY attempt = $2 DESC LIMIT 1`,
-		args: []any{c.TokenID, c.attempt(), c.ExtraUses}, row: into(&c.recorded, &c.recordedAttempt, &c.usedAt),
-	}
-}

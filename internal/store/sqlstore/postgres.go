@@ -1,15 +1,11 @@
 package sqlstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"net"
-	"net/url"
-	"regexp"
-	"strconv"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -21,9 +17,11 @@ import (
 
 var postgresDialect = dialect{
 	// Not to_regclass, whose cache can miss a table that was made while this transaction waited.
-	hasSchema: `SELECT 1 FROM pg_tables WHERE tablename = 'oncegate_schema' AND schemaname = ANY (current_schemas(false))`,
+	hasColumn: `SELECT 1 FROM pg_attribute JOIN pg_class c ON c.oid = attrelid JOIN pg_namespace n ON n.oid = relnamespace
+		WHERE relname = $1 AND attname = $2 AND NOT attisdropped AND nspname = ANY (current_schemas(false))`,
+	schema: `SELECT CAST(CAST(relnamespace AS regnamespace) AS TEXT) FROM pg_class WHERE oid = to_regclass('oncegate_uses')`,
 	// The number is "oncegate" in ASCII.
-	lockSchema: `SELECT pg_advisory_xact_lock(8029464472893224037)`,
+	lock:       `SELECT pg_advisory_xact_lock(8029464472893224037)`,
 	skipLocked: ` FOR UPDATE SKIP LOCKED`,
 	shortWaits: `SET LOCAL lock_timeout = '200ms'`,
 }
@@ -31,71 +29,41 @@ var postgresDialect = dialect{
 // Whatever the server's defaults: each statement sees what others have committed, a standby refuses,
 // a commit is on disk before it returns, and a sidecar that freezes does not keep its locks.
 var postgresBegin = []query{
-	{sql: `BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE`},
+	{sql: `BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE`, lazy: true},
 	{sql: `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
-		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`},
+		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`, lazy: true},
 }
-
-// PostgresAddress is a parsed store URL.
-type PostgresAddress struct {
-	url, label, password string
-	// Schema holds the user and the options, since either can choose the schema.
-	// The default search path starts with the schema that is named after the user.
-	Schema string
-}
-
-var (
-	// pgx ends the password at the first @, wherever that is, and the rest would show as the host.
-	strayAt       = regexp.MustCompile(`//[^/?#]*[/#][^?]*@|//[^/?#@]*\?[^=]*@|^[^/]*//[^/?]*@[^/?]*@|^[^/]*//[^/@]*\?[^/]*@`)
-	verifyingMode = regexp.MustCompile(`[?&]sslmode=verify-`)
-)
-
-// ParsePostgres reads a postgres:// URL. With a caFile, it wants TLS and a certificate from that authority.
-func ParsePostgres(raw, caFile string) (PostgresAddress, error) {
-	if caFile != "" {
-		extra := url.Values{"sslrootcert": {caFile}}
-		if !strings.Contains(raw, "sslmode=") {
-			extra.Set("sslmode", "verify-full")
-		} else if !verifyingMode.MatchString(raw) {
-			return PostgresAddress{}, errors.New("has an sslmode that would not check the certificate against store_ca_file; remove it")
-		}
-		separator := "?"
-		if strings.Contains(raw, "?") {
-			separator = "&"
-		}
-		raw += separator + strings.ReplaceAll(extra.Encode(), "+", "%20")
-	}
-	// pgx's errors quote the URL, and in one that is wrong, any part may be the password.
-	config, err := pgxpool.ParseConfig(raw)
-	if err != nil || strayAt.MatchString(raw) {
-		return PostgresAddress{}, errors.New("is not postgres://[USER:PASSWORD@]HOST[:PORT]/DATABASE[?OPTIONS] with options that libpq knows, " +
-			"or names a file that cannot be read; percent-encode any of /?#%@ in the password")
-	}
-	c := config.ConnConfig
-	label := fmt.Sprintf("postgres://%s/%s", net.JoinHostPort(c.Host, strconv.Itoa(int(c.Port))), cmp.Or(c.Database, c.User))
-	if path := c.RuntimeParams["search_path"]; path != "" {
-		label += "?search_path=" + path
-	}
-	return PostgresAddress{url: raw, label: label, password: c.Password, Schema: c.User + " " + c.RuntimeParams["options"]}, nil
-}
-
-// String names the store without its credentials.
-func (a PostgresAddress) String() string { return a.label }
-
-// Passwords lists what must be kept out of messages.
-func (a PostgresAddress) Passwords() []string { return []string{a.password} }
 
 type postgres struct{ pool *pgxpool.Pool }
 
+var errPooled = errors.New("the server is behind a pooler")
+
 // Open does not connect, so it works while the server is down.
-func (a PostgresAddress) Open(c store.Config, o store.Options, _ func(store.Fence)) (store.Backend, error) {
+func (a PostgresAddress) Open(c store.Config, o store.Options, onLoss store.OnLoss) (store.Backend, error) {
 	config, err := pgxpool.ParseConfig(a.url)
-	if err != nil {
+	if err != nil || applyLibpqOptions(config.ConnConfig) != nil {
 		return nil, errors.New("a file that the URL names cannot be read")
 	}
-	config.ConnConfig.ConnectTimeout = cmp.Or(config.ConnConfig.ConnectTimeout, 5*time.Second)
-	// Each new connection reads the certificate files again, so that renewing one needs no restart.
+	// A pooler such as PgBouncer gives each transaction another server process, which lacks the statements that were
+	// prepared by name. It shows itself by a process id of its own making, and then gets only unnamed statements.
+	var pooled atomic.Bool
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		if conn.Config().DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
+			return nil
+		}
+		var pid uint32
+		err := conn.QueryRow(ctx, `SELECT pg_backend_pid()`, pgx.QueryExecModeSimpleProtocol).Scan(&pid)
+		if err == nil && pid != conn.PgConn().PID() {
+			pooled.Store(true)
+			return errPooled // The transaction's second try connects again.
+		}
+		return err
+	}
 	config.BeforeConnect = func(_ context.Context, c *pgx.ConnConfig) error {
+		if pooled.Load() {
+			c.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+		}
+		// Each new connection reads the certificate files again, so that renewing one needs no restart.
 		if fresh, err := pgxpool.ParseConfig(a.url); err == nil {
 			c.TLSConfig, c.Fallbacks = fresh.ConnConfig.TLSConfig, fresh.ConnConfig.Fallbacks
 		}
@@ -105,7 +73,15 @@ func (a PostgresAddress) Open(c store.Config, o store.Options, _ func(store.Fenc
 	if err != nil {
 		return nil, err
 	}
-	return newStore(postgres{pool}, postgresDialect, c, o), nil
+	return newStore(postgres{pool}, postgresDialect, c, o, onLoss), nil
+}
+
+// describe names the server by when it started, and by the file that holds the markers, which a restore replaces.
+func (postgres) describe(e *evidence) query {
+	return query{
+		sql: `SELECT CAST(extract(epoch FROM pg_postmaster_start_time()) AS TEXT) || ' ' || pg_relation_filenode(to_regclass('oncegate_uses'))`,
+		row: into(new(bool), &e.server),
+	}
 }
 
 func (p postgres) transact(ctx context.Context, _ bool, work func(runner) error) error {
@@ -123,11 +99,12 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 		return err
 	}
 	defer conn.Release() // which drops a connection that is still in a transaction
+	var pipeline pgx.Batch
+	send := func() error {
+		defer func() { pipeline = pgx.Batch{} }()
+		return conn.SendBatch(ctx, &pipeline).Close()
+	}
 	run := func(queries ...query) error {
-		if len(queries) == 0 {
-			return nil
-		}
-		var pipeline pgx.Batch
 		for _, q := range queries {
 			if queued := pipeline.Queue(q.sql, q.args...); q.row != nil {
 				queued.Query(func(rows pgx.Rows) error {
@@ -140,22 +117,30 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 				})
 			}
 		}
-		return conn.SendBatch(ctx, &pipeline).Close()
+		if !slices.ContainsFunc(queries, func(q query) bool { return !q.lazy }) {
+			return nil
+		}
+		return send()
 	}
 	if err = run(postgresBegin...); err == nil {
 		err = work(run)
 	}
+	if err == nil {
+		pipeline.Queue("COMMIT").Exec(func(tag pgconn.CommandTag) error {
+			if tag.String() != "COMMIT" { // The COMMIT of a transaction that has failed succeeds, as a ROLLBACK.
+				return pgx.ErrTxCommitRollback
+			}
+			return nil
+		})
+		err = send()
+	}
 	if err != nil {
-		if conn.Conn().IsClosed() {
-			p.pool.Reset() // the server has gone, and taken the idle connections too
+		// A server that has gone has taken the idle connections too. And once the address leads to a
+		// primary again, connections that were made to a standby still lead there.
+		if code := postgresCode(err); conn.Conn().IsClosed() || code == "25006" || code == "0A000" {
+			p.pool.Reset()
 		}
 		_, _ = conn.Exec(ctx, "ROLLBACK")
-		return err
-	}
-	// The COMMIT of a transaction that has failed succeeds, as a ROLLBACK.
-	tag, err := conn.Exec(ctx, "COMMIT")
-	if err == nil && tag.String() != "COMMIT" {
-		return pgx.ErrTxCommitRollback
 	}
 	return err
 }

@@ -17,14 +17,14 @@ const (
 
 // registry is the table of nonces, quoted.
 func (s *Store) registry() string {
-	if s.registryTable == "" {
+	if s.RegistryTable == "" {
 		return "oncegate_registry"
 	}
-	return `"` + strings.ReplaceAll(s.registryTable, `"`, `""`) + `"`
+	return `"` + strings.ReplaceAll(s.RegistryTable, `"`, `""`) + `"`
 }
 
 func (s *Store) checkRegistryTable(run runner) error {
-	if s.registryTable == "" {
+	if s.RegistryTable == "" {
 		return nil
 	}
 	if err := run(
@@ -68,7 +68,7 @@ func (s *Store) Register(ctx context.Context, r store.Registration) error {
 		sql:  `INSERT INTO oncegate_registry (nonce, user_id, used, policy, issued_at, expires_at) VALUES ($1, $2, FALSE, $3, $4, $5)`,
 		args: []any{s.db.uuid(r.Nonce), r.Subject, r.Policy, r.IssuedAt.UnixMilli(), r.ExpiresAt.UnixMilli()},
 	}
-	if s.registryTable != "" {
+	if s.RegistryTable != "" {
 		insert = query{
 			sql:  `INSERT INTO ` + s.registry() + ` (nonce, user_id, used, created_at) VALUES ($1, $2, FALSE, $3)`,
 			args: []any{s.db.uuid(r.Nonce), r.Subject, s.db.dateTime(r.IssuedAt)},
@@ -87,7 +87,7 @@ func (s *Store) Register(ctx context.Context, r store.Registration) error {
 // PurgeRegistryTable deletes the application's rows that were created before a time. That column
 // has no index, so it walks the index of the nonces, and each batch looks at a bounded number of rows.
 func (s *Store) PurgeRegistryTable(ctx context.Context, before time.Time) (int64, error) {
-	if s.registryTable == "" {
+	if s.RegistryTable == "" {
 		return 0, nil
 	}
 	from := s.db.uuid(firstNonce)

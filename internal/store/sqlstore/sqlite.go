@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -15,6 +16,7 @@ import (
 	sqlite3 "modernc.org/sqlite/lib"
 
 	"oncegate/internal/store"
+	"oncegate/internal/store/batch"
 )
 
 // A commit is on disk before it returns. SQLite's own wait for a lock backs off until it
@@ -22,18 +24,23 @@ import (
 const sqliteOptions = "_pragma=busy_timeout(3)&_pragma=synchronous(EXTRA)&_pragma=foreign_keys(1)"
 
 var sqliteDialect = dialect{
-	hasSchema:  `SELECT 1 FROM sqlite_master WHERE name = 'oncegate_schema'`,
-	lockSchema: `SELECT 1`, // the transaction has the only write lock
+	hasColumn: `SELECT 1 FROM pragma_table_info($1) WHERE name = $2`,
+	lock:      `SELECT 1`, // The transaction has the only write lock.
 	// With USE_TZ off, Django writes local time here, and does not say which.
 	zoneMargin: 12 * time.Hour,
 }
 
 // sqliteFile is one connection, which transactions take in turn.
 type sqliteFile struct {
-	db         *sql.DB
-	turn       chan struct{}
+	path                string
+	mustExist, readOnly bool
+	turn                chan struct{}
+
+	db         *sql.DB // nil while the file is not open
 	conn       *sql.Conn
 	statements map[string]*sql.Stmt
+	files      openFiles
+	closed     bool
 }
 
 // SQLiteAddress is the absolute path of a database file.
@@ -42,29 +49,39 @@ type SQLiteAddress string
 // Passwords is empty, since a file has none.
 func (SQLiteAddress) Passwords() []string { return nil }
 
-// Open makes the file if it is missing. With ReadOnly it uses an empty store in memory instead, because
-// a file made by the user who runs check might not be writable by the user who runs the server.
-func (a SQLiteAddress) Open(c store.Config, o store.Options, _ func(store.Fence)) (store.Backend, error) {
-	path := string(a)
-	source := (&url.URL{Scheme: "file", Path: path, RawQuery: sqliteOptions}).String()
-	info, err := os.Stat(path)
-	switch {
-	case err == nil && (info.Size() > 0 || o.ReadOnly): // It may be the application's file, so its journal mode is left alone.
-	case c.RegistryTable != "":
-		return nil, errors.New("registry_table needs the application's database, and that file is missing or empty")
-	case o.ReadOnly:
-		source, err = ":memory:", store.CouldWrite(filepath.Dir(path))
-	default:
-		source, err = source+"&_pragma=journal_mode(WAL)", createPrivately(path)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("cannot make the SQLite file: %w", err)
-	}
-	db, err := sql.Open("sqlite", source)
-	if err != nil {
+// Open makes the file if it is missing.
+func (a SQLiteAddress) Open(c store.Config, o store.Options, onLoss store.OnLoss) (store.Backend, error) {
+	f := &sqliteFile{path: string(a), mustExist: c.RegistryTable != "", readOnly: o.ReadOnly, turn: make(chan struct{}, 1)}
+	if err := f.open(); err != nil {
 		return nil, err
 	}
-	return newStore(&sqliteFile{db: db, turn: make(chan struct{}, 1), statements: map[string]*sql.Stmt{}}, sqliteDialect, c, o), nil
+	return newStore(f, sqliteDialect, c, o, onLoss), nil
+}
+
+// open does not make a missing file for a ReadOnly store, and uses an empty database in memory instead.
+// A file made by the user who runs check might not be writable by the user who runs the server.
+func (f *sqliteFile) open() error {
+	source := (&url.URL{Scheme: "file", Path: f.path, RawQuery: sqliteOptions}).String()
+	info, err := os.Stat(f.path)
+	switch {
+	case err == nil && (info.Size() > 0 || f.readOnly): // It may be the application's file, so its journal mode is left alone.
+	case f.mustExist:
+		return errors.New("registry_table needs the application's database, and that file is missing or empty")
+	case f.readOnly:
+		source, err = ":memory:", store.CouldWrite(filepath.Dir(f.path))
+	default:
+		source, err = source+"&_pragma=journal_mode(WAL)", createPrivately(f.path)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot make the SQLite file: %w", err)
+	}
+	f.statements, f.files = map[string]*sql.Stmt{}, openFiles{path: f.path}
+	if path, err := filepath.EvalSymlinks(f.path); err == nil { // SQLite keeps its log beside the real file.
+		f.files.path = path
+	}
+	f.files.main, _ = os.Stat(f.path)
+	f.db, err = sql.Open("sqlite", source)
+	return err
 }
 
 // createPrivately keeps the subjects in the file from other users. It never opens a file that
@@ -80,6 +97,7 @@ func createPrivately(path string) error {
 	if err != nil {
 		return err
 	}
+	slog.Warn("made a new, empty store, which knows of no token that was spent elsewhere; if you expected an old one, check store, state_dir and the working folder", "path", path)
 	return file.Close()
 }
 
@@ -100,6 +118,18 @@ func (f *sqliteFile) transact(ctx context.Context, writes bool, work func(runner
 }
 
 func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(runner) error) (err error) {
+	if f.closed {
+		return batch.ErrClosed
+	}
+	if f.db != nil && f.files.wereReplaced() {
+		f.files.detachLog()
+		f.disconnect()
+	}
+	if f.db == nil {
+		if err := f.open(); err != nil {
+			return err
+		}
+	}
 	if f.conn == nil {
 		if f.conn, err = f.db.Conn(ctx); err != nil {
 			return err
@@ -158,9 +188,33 @@ func (f *sqliteFile) runOne(q query) error {
 	return rows.Err()
 }
 
+// describe names the server by the file and its schema_version, which SQLite's own restore changes.
+func (f *sqliteFile) describe(e *evidence) query {
+	return query{sql: `PRAGMA schema_version`, row: func(scan func(...any) error) error {
+		var version int64
+		err := scan(&version)
+		e.server = fmt.Sprint(systemInfo(f.files.main).Ino, " ", version)
+		f.files.noteLog()
+		if count, known := f.files.countInMainFile(); known {
+			e.inMainFile = count
+		}
+		return err
+	}}
+}
+
 func (f *sqliteFile) close() {
 	f.turn <- struct{}{}
 	defer func() { <-f.turn }()
+	if f.closed = true; f.db == nil {
+		return
+	}
+	if f.files.wereReplaced() {
+		f.files.detachLog()
+	}
+	f.disconnect()
+}
+
+func (f *sqliteFile) disconnect() {
 	for _, statement := range f.statements {
 		statement.Close()
 	}
@@ -168,6 +222,8 @@ func (f *sqliteFile) close() {
 		f.conn.Close()
 	}
 	f.db.Close()
+	f.files.log.Close()
+	f.db, f.conn = nil, nil
 }
 
 func (*sqliteFile) rejects(err error) bool {

@@ -1,8 +1,10 @@
-// Package sqlstore records uses in SQLite or PostgreSQL. Waiting claims share one commit.
+// Package sqlstore records uses in SQLite or PostgreSQL. Waiting claims share one commit (claim.go).
+// Each transaction first checks that the database has not lost earlier ones (guard.go, loss.go).
 package sqlstore
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"sync/atomic"
 	"time"
@@ -16,6 +18,7 @@ type query struct {
 	sql  string
 	args []any
 	row  func(scan func(...any) error) error
+	lazy bool // it may wait for the next round trip, which may be the commit's
 }
 
 // runner runs queries in order, in one round trip where the database can.
@@ -25,6 +28,8 @@ type runner func(...query) error
 type database interface {
 	// transact commits if work returns nil. It may run work again after a clash with another writer.
 	transact(ctx context.Context, writes bool, work func(runner) error) error
+	// describe fills in what only this kind of database can say about itself.
+	describe(*evidence) query
 	// rejects reports an error that is about a value, not about the database.
 	rejects(error) bool
 	// The values of Django's UUIDField and DateTimeField.
@@ -35,8 +40,9 @@ type database interface {
 
 // dialect is the SQL that differs.
 type dialect struct {
-	hasSchema  string // gives a row if oncegate_schema exists
-	lockSchema string // waits for any other migration
+	hasColumn  string // gives a row if the table $1 has the column $2
+	schema     string // gives the schema of oncegate's tables, where there are schemas
+	lock       string // waits for any other migration, or change of the guard
 	skipLocked string // ends a SELECT of rows to delete
 	shortWaits string // limits the wait for a locked row, where rows have locks
 	// zoneMargin is how much older than it is a row can look, when created_at holds local time.
@@ -46,22 +52,34 @@ type dialect struct {
 // Store is a blacklist, a registry and a history in a SQL database.
 type Store struct {
 	dialect
-	registryTable string
-	readOnly      bool // every transaction is rolled back, even the one that makes the tables
+	store.Config
+	store.Options // With ReadOnly, every transaction is rolled back, even the one that makes the tables.
 	db            database
 	queue         *batch.Queue[store.Claim, store.Outcome]
-	migrated      atomic.Bool
+	prepared      atomic.Bool
+
+	turn       chan struct{} // guards the fields below; see inTurn
+	writer     string        // this process's row in oncegate_heartbeats
+	remembered store.GuardMemory
+	memory     *memory // nil until it is loaded from state_dir
+	parsed     guard
+	parsedText string
 }
 
-func newStore(db database, d dialect, c store.Config, o store.Options) *Store {
-	s := &Store{registryTable: c.RegistryTable, readOnly: o.ReadOnly, dialect: d, db: db}
+func newStore(db database, d dialect, c store.Config, o store.Options, onLoss store.OnLoss) *Store {
+	s := &Store{dialect: d, Config: c, Options: o, db: db, turn: make(chan struct{}, 1), writer: rand.Text()}
+	s.remembered = store.GuardMemory{Folder: store.OpenStateFolder(c, "sql", c.Schema), File: "guard.json", OnLoss: onLoss}
 	s.queue = batch.New(s.claimAll)
 	return s
 }
 
 // Claim spends a token, or peeks at it.
-func (s *Store) Claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
-	return s.queue.Do(ctx, c)
+func (s *Store) Claim(ctx context.Context, c store.Claim) (outcome store.Outcome, err error) {
+	err = store.WaitOut(ctx, func() (err error) {
+		outcome, err = s.queue.Do(ctx, c)
+		return err
+	})
+	return outcome, err
 }
 
 // Ping reports whether a claim could be made now.
@@ -70,14 +88,13 @@ func (s *Store) Ping(ctx context.Context) error {
 	return err
 }
 
-// Fence is always none: a SQL store cannot tell that it has lost data.
-func (*Store) Fence() store.Fence { return store.Fence{} }
-
-// LiftFence has no fence to lift.
-func (*Store) LiftFence(context.Context) error { return nil }
-
-// Advise has no advice, since each transaction sets its own durability.
-func (*Store) Advise(context.Context) ([]string, error) { return nil, nil }
+// Advise names the schema, because two roles can reach different tables through one URL.
+func (s *Store) Advise(ctx context.Context) (advice store.Advice, err error) {
+	if advice.Warnings = s.remembered.Folder.Advice(s.Config); s.schema != "" {
+		err = s.transact(ctx, false, func(run runner) error { return run(query{sql: s.schema, row: into(new(bool), &advice.Schema)}) })
+	}
+	return advice, err
+}
 
 // Close ends the connections. Every commit is on disk already, so an error here would lose nothing.
 func (s *Store) Close() {
@@ -87,27 +104,40 @@ func (s *Store) Close() {
 
 var errRollBack = errors.New("the store is read-only")
 
-// transact runs work in one transaction, on tables that are up to date.
+// transact runs work in one transaction, on tables that are up to date. If that fails before its commit, the server
+// may have restarted or the tables may have been replaced. So it looks at the tables again, and tries once more.
 func (s *Store) transact(ctx context.Context, writes bool, work func(runner) error) error {
-	migrated := s.migrated.Load()
-	err := s.db.transact(ctx, writes || !migrated, func(run runner) error {
-		if !migrated {
-			if err := s.prepare(run); err != nil {
-				return err
-			}
-		}
-		if err := work(run); err != nil || !s.readOnly {
-			return err
-		}
-		return errRollBack
-	})
+	committing, err := s.transactOnce(ctx, writes, work)
+	expected := errors.Is(err, errGuardIsStale) || errors.Is(err, store.ErrGracePeriod) || errors.Is(err, errRollBack) || s.db.rejects(err) || waitedTooLong(err)
+	if err != nil && !committing && !expected && ctx.Err() == nil {
+		s.prepared.Store(false)
+		_, err = s.transactOnce(ctx, writes, work)
+	}
 	if errors.Is(err, errRollBack) {
 		return nil
 	}
-	if err == nil {
-		s.migrated.Store(true)
-	}
 	return err
+}
+
+func (s *Store) transactOnce(ctx context.Context, writes bool, work func(runner) error) (committing bool, err error) {
+	prepared := s.prepared.Load()
+	err = s.db.transact(ctx, writes || !prepared, func(run runner) (err error) {
+		if !prepared {
+			err = s.prepare(run)
+		}
+		if err == nil {
+			err = work(run)
+		}
+		if err == nil && s.ReadOnly {
+			err = errRollBack
+		}
+		committing = err == nil
+		return err
+	})
+	if err == nil && !prepared {
+		s.prepared.Store(true)
+	}
+	return committing, err
 }
 
 // into scans a query's row, and sets found if there was one.

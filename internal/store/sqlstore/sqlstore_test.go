@@ -18,7 +18,8 @@ import (
 
 func openAt(t *testing.T, address store.Address, c store.Config, o store.Options) *Store {
 	t.Helper()
-	s, err := address.Open(c, o, func(store.Fence) {})
+	c.StateDir, c.TrustEmpty = t.TempDir(), true
+	s, err := address.Open(c, o, func(store.Fence, bool) {})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -157,7 +158,9 @@ func TestLookingMakesNoTable(t *testing.T) {
 			t.Fatal(err)
 		}
 		var exists bool
-		err := s.db.transact(ctx, false, func(run runner) error { return run(query{sql: s.hasSchema, row: into(&exists)}) })
+		err := s.db.transact(ctx, false, func(run runner) error {
+			return run(query{sql: s.hasColumn, args: []any{"oncegate_schema", "version"}, row: into(&exists)})
+		})
 		if exists || err != nil {
 			t.Errorf("tables: %v, %v", exists, err)
 		}
@@ -176,7 +179,7 @@ func TestRevocationsDoNotPileUp(t *testing.T) {
 	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
 		s := open(store.Options{})
 		for i := range int64(20) {
-			r := store.Revocation{Signers: []string{"s"}, Target: fmt.Sprint(i), Through: time.Unix(100+i, 0), Expired: time.Unix(98+i, 0)}
+			r := store.Revocation{Signers: []string{"s"}, Targets: []string{fmt.Sprint(i)}, Through: time.Unix(100+i, 0), Expired: time.Unix(98+i, 0)}
 			if err := s.Revoke(ctx, r); err != nil {
 				t.Fatal(err)
 			}
@@ -205,5 +208,19 @@ func TestARowThatTheApplicationHoldsFailsOnlyItsOwnClaim(t *testing.T) {
 			t.Errorf("%v; the locked row: %v; the other: %v, %v", err, calls[0].Err, calls[1].Out, calls[1].Err)
 		}
 		return errRollBack
+	})
+}
+
+func TestOldHeartbeatsDoNotPileUp(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
+		idle := open(store.Options{})
+		idle.exec(ctx, t, `INSERT INTO oncegate_heartbeats VALUES ('a', 1), ('b', 2), ('c', 3)`)
+		err := idle.Ping(ctx)
+		_, claimErr := open(store.Options{}).Claim(ctx, store.Claim{TokenID: "a"})
+		var rows int
+		idle.exec(ctx, t, `SELECT COUNT(*) FROM oncegate_heartbeats`, &rows)
+		if err = errors.Join(err, claimErr, idle.Ping(ctx)); err != nil || rows != 2 || idle.Guards()[0].Fences != nil {
+			t.Errorf("%v, %d rows, fences %v", err, rows, idle.Guards()[0].Fences)
+		}
 	})
 }

@@ -1,0 +1,125 @@
+package main
+
+// These tests change a setting, or lift a fence, between a token's use and its replay.
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+	"time"
+
+	"oncegate/internal/decision"
+)
+
+func TestStoreKeepsALastUseTheLast(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		lax := start("max_uses: 5\nreuse_window: 1h")
+		lax.now = func() time.Time { return time.Now().Add(time.Minute) }
+		for yaml, c := range map[string]struct{ before, after int }{
+			"max_uses: 1":       {1, 0},
+			"reuse_window: 10s": {1, 0},
+			"max_uses: 2":       {2, 0},
+			"max_uses: 3":       {2, 3}, // It was not used up, so the higher limit applies.
+		} {
+			strict := start(yaml)
+			token := strict.fresh()
+			expect(t, yaml+": passes at first", race(token, c.before, strict)[decision.OK], c.before)
+			expect(t, yaml+": a peek under the laxer policy", lax.peek(token).Passes(), c.after > 0)
+			expect(t, yaml+": passes under it", race(token, 8, lax)[decision.OK], c.after)
+		}
+	})
+}
+
+func TestAFenceAllowsForTheLargestClockSkewOfAnySidecar(t *testing.T) {
+	w := newWorld(t)
+	lax, strict, unrelated := w.policy("clock_skew: 1m"), w.policy("clock_skew: 1s"), w.policy("salt: other\nclock_skew: 1s")
+	token := lax.aged(-50 * time.Second)
+	expect(t, "first use", lax.use(token), decision.OK)
+	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
+	w.FlushAll()
+	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
+	w.wait(50 * time.Second)
+	expect(t, "on the stricter sidecar", strict.use(token), decision.StateLost)
+	expect(t, "what its admin route says", strict.knownFence().RefusesIssuedUntil.Sub(strict.knownFence().LostAt), time.Minute)
+	expect(t, "a token of another key", unrelated.use(unrelated.fresh()), decision.OK)
+}
+
+func TestALossBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin)
+	p := g.byDefault()
+	token := p.aged(-time.Hour)
+	g.revoke(t, `{"token":"`+token+`"}`)
+	w.FlushAll()
+	expect(t, "ping", p.opened.Ping(t.Context()), nil)
+	w.wait(time.Hour - time.Second)
+	expect(t, "a token issued meanwhile", p.use(p.fresh()), decision.OK)
+	expect(t, "once it is valid, on a new sidecar", w.policy("").use(token), decision.StateLost)
+}
+
+func TestStoreKeepsARevocationWhenSubjectFieldChanges(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		old := start(withAdmin)
+		sign := func(payload string) string { return must(old.sign(payload, time.Now())) }
+		theirs, others := sign(`{"user_id":7,"account":8}`), sign(`{"user_id":8,"account":9}`)
+		old.gate.revoke(t, `{"subject":7,"wait":false}`)
+		changed := start(withAdmin + "subject_field: account")
+		expect(t, "under the new field", changed.use(theirs), decision.Revoked)
+
+		// In a rolling deployment, the old sidecar must obey the new one too.
+		token := sign(`{"user_id":1,"account":8}`)
+		expect(t, "ping", old.opened.Ping(t.Context()), nil)
+		changed.gate.revoke(t, `{"subject":8,"wait":false}`)
+		expect(t, "under the old field", old.use(token), decision.Revoked)
+		expect(t, "a token with that value in the other field", changed.use(others), decision.OK)
+	})
+}
+
+func TestARevocationOutlastsAChangeOfMode(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		registry := start(withAdmin + "mode: registry")
+		token := registry.gate.issueFor(t, `{"subject":7}`).Token
+		registry.gate.revoke(t, `{"subject":7}`)
+		blacklist := start("")
+		expect(t, "as a blacklist, with another state_dir", blacklist.use(token), decision.StateLost)
+		expect(t, "a new token", blacklist.use(blacklist.fresh()), decision.OK)
+	})
+}
+
+func TestTheLogSaysThatARevocationMissesTokensWithNoSubject(t *testing.T) {
+	g, log := newWorld(t).gate(withAdmin+"subject_field: uid"), captureLog(t)
+	p := g.byDefault()
+	p.use(p.fresh())
+	p.use(p.fresh())
+	expect(t, "warnings after two such tokens", strings.Count(log.String(), "has no subject"), 1)
+	g.revoke(t, `{"subject":123,"wait":false}`)
+	expect(t, "warnings after the revocation", strings.Count(log.String(), "has no subject"), 2)
+}
+
+func TestLiftingUndoesOneFence(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin + "clock_skew: 0")
+	p := g.byDefault()
+	spent := p.fresh()
+	expect(t, "first use", p.use(spent), decision.OK)
+	show := func() (fence decision.Fence) {
+		must(0, json.Unmarshal(g.admin("GET /admin/fence/default", "").Body.Bytes(), &fence))
+		return fence
+	}
+	w.FlushAll()
+	first := show()
+	expect(t, "what would remain of one fence", *first.AfterLift, decision.FenceState{Cause: "emptied", LostAt: first.LostAt, Lifted: true})
+
+	time.Sleep(time.Until(first.LostAt.Truncate(time.Second).Add(time.Second)))
+	w.now = time.Now()
+	unspent := p.fresh()
+	w.FlushAll() // Nothing was spent since the first, and this also takes the record of that one.
+	expect(t, "what would remain of two", *show().AfterLift, first.FenceState)
+	expect(t, "a token from between the two", p.use(unspent), decision.StateLost)
+
+	expect(t, "lifting", g.admin("DELETE /admin/fence/default", "").Code, 204)
+	other := w.policy("clock_skew: 0")
+	expect(t, "that token, afterwards", other.use(unspent), decision.OK)
+	expect(t, "the spent token", other.use(spent), decision.StateLost)
+	expect(t, "what remains", show().FenceState, first.FenceState)
+}

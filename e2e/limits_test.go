@@ -1,0 +1,158 @@
+package e2e
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"oncegate/internal/testserver"
+)
+
+// hog opens connections that each send a text and then keep quiet, until the test ends.
+func hog(t *testing.T, address string, connections int, text string) {
+	var group sync.WaitGroup
+	data := []byte(text)
+	for range connections {
+		conn := must(net.Dial("tcp", address))
+		t.Cleanup(func() { conn.Close() })
+		_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
+		group.Go(func() { _, _ = conn.Write(data) }) // It may be closed first.
+	}
+	group.Wait()
+}
+
+func TestMemoryIsBoundedWhateverClientsSend(t *testing.T) {
+	if _, err := os.Stat("/proc/self/status"); err != nil || underRaceDetector() {
+		t.Skip("it needs /proc, and a program without the race detector's memory")
+	}
+	t.Parallel() // Its cases take turns, since each needs 3,000 file descriptors.
+	const start = "POST /verify HTTP/1.1\r\nHost: a\r\n"
+	tiny := func(n int) (headers string) {
+		for i := range n {
+			headers += strconv.FormatInt(int64(i), 36) + ":\n"
+		}
+		return headers
+	}
+	for name, c := range map[string]struct {
+		connections int
+		text        string
+	}{
+		"tiny headers":                {200, start + tiny(15000)},
+		"one large header":            {1500, start + "A: " + strings.Repeat("a", 120<<10)},
+		"a body that never ends":      {1500, start + "Content-Length: 65536\r\nA: " + strings.Repeat("a", 60<<10) + "\r\n\r\n" + strings.Repeat("a", 60<<10)},
+		"headers behind a request":    {1500, start + "\r\n" + start + tiny(900)},
+		"just within the allowance":   {1500, start + "A: " + strings.Repeat("a", 3800)},
+		"answers that are never read": {1100, "GET /metrics HTTP/1.1\r\nHost: a\r\nAccept-Encoding: gzip\r\n\r\n"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			metrics := testserver.Address(t)
+			s := newSetup(t, "metrics_listen="+metrics).start()
+			hog(t, s.address, c.connections, c.text)
+			hog(t, metrics, c.connections, c.text)
+			for _, address := range []string{s.address, metrics} { // A new connection is served after all of those.
+				expect(t, "an answer", ask(t, address, "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n") > 0, true)
+			}
+			expect(t, "an honest request with large cookies", ask(t, s.address,
+				"GET /verify?token="+newToken()+" HTTP/1.1\r\nHost: a\r\nCookie: "+strings.Repeat("a", 100<<10)+"\r\n\r\n"), 200)
+			status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", s.PID())))
+			megabytes := must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) * 1024 / 1e6
+			if t.Logf("peak: %d MB", megabytes); megabytes >= 128 {
+				t.Fail()
+			}
+		})
+	}
+}
+
+// ask sends a request on a new connection, and returns its status. Its limit is far below the idle timeout.
+func ask(t *testing.T, address, request string) int {
+	conn := must(net.Dial("tcp", address))
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(40 * time.Second))
+	_, _ = io.WriteString(conn, request)
+	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	if err != nil {
+		t.Log(err)
+		return 0
+	}
+	response.Body.Close()
+	return response.StatusCode
+}
+
+func TestSlowClientsDoNotKeepOthersOut(t *testing.T) {
+	t.Parallel()
+	for name, text := range map[string]string{
+		"silent": "", "idle": "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n", "with no body": "POST /verify HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n",
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := newSetup(t, "max_connections=4").start()
+			hog(t, c.address, 100, text) // If each four waited for their timeout, that would take minutes.
+			expect(t, "status", ask(t, c.address, "GET /verify?token="+newToken()+" HTTP/1.1\r\nHost: a\r\n\r\n"), 200)
+		})
+	}
+}
+
+func TestAConnectionPastTheLimitWaitsAndNoAnswerIsDropped(t *testing.T) {
+	t.Parallel()
+	c, proxy := behindProxy(t, "max_connections=1", "store_timeout=30s")
+	held, release := make(chan bool, 1), make(chan bool)
+	proxy.OnRequest(func(request []byte) testserver.Fate {
+		if isClaim(request) {
+			held <- true
+			<-release
+		}
+		return testserver.Deliver
+	})
+	var group sync.WaitGroup
+	group.Go(func() { expect(t, "the request that was being decided", c.spend(newToken()), "ok") })
+	<-held
+	second := make(chan int, 1)
+	go func() { second <- ask(t, c.address, "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n") }()
+	time.Sleep(3 * time.Second) // longer than the listener's patience
+	expect(t, "answers past the limit", len(second), 0)
+	close(release)
+	group.Wait()
+	expect(t, "once there is room", <-second, 200)
+}
+
+func TestAStallLeavesTheTokenUnspent(t *testing.T) {
+	t.Parallel()
+	t.Run("redis", func(t *testing.T) {
+		redis := testserver.StartRedis(t)
+		c := newSetup(t, "store="+redis.URL(), "store_timeout=500ms").start()
+		for range 5 {
+			token := newToken()
+			testserver.Eventually(t, "service", func() bool { return c.spend(newToken()) == "ok" })
+			redis.Signal(syscall.SIGSTOP)
+			expect(t, "in the stall", c.viaNginx(token, newRequestID()), "store_unavailable")
+			redis.Signal(syscall.SIGCONT)
+			expect(t, "the next try", c.answer(token)+" "+c.answer(token), "ok replayed")
+		}
+	})
+	t.Run("postgres", func(t *testing.T) {
+		proxy := testserver.StartProxy(t, testserver.StartPostgres(t).Address)
+		c := newSetup(t, "store=postgres://app@"+proxy.Address+"/postgres?sslmode=disable&default_query_exec_mode=cache_describe", "store_timeout=2s").start()
+		expect(t, "a first token", c.answer(newToken()), "ok")
+		token := newToken()
+		proxy.OnRequest(func(request []byte) testserver.Fate {
+			if strings.Contains(string(request), "INSERT INTO oncegate_heartbeats (writer, count) VALUES") { // It goes with the COMMIT.
+				return testserver.LoseReply
+			}
+			return testserver.Deliver
+		})
+		expect(t, "when the commit is not answered", c.spend(token), "store_unavailable")
+		proxy.OnRequest(func([]byte) testserver.Fate { return testserver.Deliver })
+		expect(t, "the next try", c.answer(token)+" "+c.answer(token), "ok replayed")
+		expect(t, "losses", c.metric("store_losses_total"), 0)
+	})
+}

@@ -1,0 +1,155 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+)
+
+// GracePeriod is how long no token passes after a restart that seems to have lost nothing. Each running
+// sidecar pings twice a second, so one whose writes are missing has time to raise the fence.
+const GracePeriod = 2 * time.Second
+
+// ErrGracePeriod is the answer of a store in its GracePeriod.
+var ErrGracePeriod = errors.New("the server has just restarted, and the other sidecars get a moment to check its data")
+
+// Guard is the record that every kind of store keeps beside its markers, and that each claim reads.
+// It goes when the markers go, and it holds the fences. Each kind adds a description of its server.
+type Guard struct {
+	ID         string `json:"id"` // random, and empty when the store has no guard
+	GraceUntil int64  `json:"hold_until,omitempty"`
+	Notes
+}
+
+// InGracePeriod reports that no token may pass yet.
+func (g *Guard) InGracePeriod(now time.Time) bool { return now.UnixMilli() < g.GraceUntil }
+
+// Equal reports that both say the same.
+func (g *Guard) Equal(other Guard) bool {
+	return g.ID == other.ID && g.GraceUntil == other.GraceUntil && g.Notes.Equal(other.Notes)
+}
+
+// Seen is a guard, with a name for the running server on which it was read. A copy of the data has the same guard, and another Server.
+type Seen struct {
+	Guard
+	Server string
+}
+
+// OnLoss is called once for each loss that a backend learns of. raisedHere is false if another sidecar noticed it.
+type OnLoss func(f Fence, raisedHere bool)
+
+// GuardMemory is what one sidecar remembers of one guard, which no loss in the store can take from it.
+// Only Latest may be called from more than one goroutine.
+type GuardMemory struct {
+	Folder StateFolder
+	File   string
+	OnLoss OnLoss
+
+	known  GuardFile
+	latest atomic.Pointer[Seen]
+}
+
+// GuardFile records a guard in state_dir. When the store and every sidecar have
+// restarted, it is all that tells a store that lost everything from a new one.
+type GuardFile struct {
+	Version   int    `json:"version"`
+	Store     string `json:"store"`
+	KeyPrefix string `json:"key_prefix"`
+	Guard     string `json:"guard"` // the ID, or "" if this sidecar never saw a guard
+	// Durable repeats a field of Redis's guard. A server that has stopped writing to disk would
+	// restart with an older guard, which still says that the server is durable.
+	Durable string `json:"durable,omitempty"`
+	Notes
+}
+
+// Known is the guard that this sidecar accepted last, before a restart too.
+func (m *GuardMemory) Known() (GuardFile, error) {
+	if m.known.Guard != "" {
+		return m.known, nil
+	}
+	var file GuardFile
+	found, err := m.Folder.Load(m.File, &file)
+	if errors.Is(err, ErrDamaged) || err == nil && found && file.Guard == "" {
+		file, err = GuardFile{Guard: "unreadable"}, nil // No guard has this id, so this counts as a loss.
+	}
+	if err == nil {
+		m.known = file
+	}
+	return file, err
+}
+
+// Latest is nil until the store first answers.
+func (m *GuardMemory) Latest() *Seen { return m.latest.Load() }
+
+// Show sets Latest and remembers nothing, for a store that is ReadOnly. Such a store reports
+// the fence that a server would raise, and waits for no grace period.
+func (m *GuardMemory) Show(g Seen) {
+	g.GraceUntil = 0
+	m.latest.Store(&g)
+}
+
+// Accept remembers a guard that fits the evidence. No token may pass under it unless this succeeds.
+func (m *GuardMemory) Accept(g Seen, durable string, raisedHere bool) error {
+	if g.ID != m.known.Guard || durable != m.known.Durable || !g.Notes.Equal(m.known.Notes) {
+		file := GuardFile{stateVersion, m.Folder.place.Label, m.Folder.place.KeyPrefix, g.ID, durable, g.Notes}
+		if err := m.Folder.Save(m.File, file); err != nil {
+			return err
+		}
+		m.known = file
+	}
+	if before := m.latest.Swap(&g); raisedHere || before != nil && g.Newest().LostAt > before.Newest().LostAt {
+		m.OnLoss(g.Newest(), raisedHere)
+	}
+	return nil
+}
+
+// WaitOut repeats a call while it fails in a grace period, or with one of the other errors that end by themselves.
+// A claim is safe to repeat, because it recognises its own marker.
+func WaitOut(ctx context.Context, try func() error, others ...error) error {
+	for {
+		err := try()
+		passing := errors.Is(err, ErrGracePeriod)
+		for _, other := range others {
+			passing = passing || errors.Is(err, other)
+		}
+		if !passing {
+			return err
+		}
+		select {
+		case <-time.After(25 * time.Millisecond):
+		case <-ctx.Done():
+			return err
+		}
+	}
+}
+
+// Notes merges what this sidecar last saw in each of the store's guards. It does not ask the store.
+func (s *Store) Notes() (all Notes) {
+	for _, g := range s.Guards() {
+		all = all.Merge(g.Notes, time.Now())
+	}
+	return all
+}
+
+// LiftFence lifts the newest fence that stands, on every sidecar, and leaves the earlier ones.
+// It does not lift the fence of a loss that this very call finds, which the operator has not seen yet.
+func (s *Store) LiftFence(ctx context.Context) error {
+	raised := s.fencesRaised.Load()
+	if err := s.ping(ctx); err != nil {
+		return err
+	}
+	fence := s.Notes().InForce()
+	if s.fencesRaised.Load() != raised {
+		return ErrNewLoss
+	}
+	if fence.LostAt == 0 || fence.Lifted {
+		return nil
+	}
+	err := s.Amend(ctx, func(n Notes) Notes { return n.Lift(fence.LostAt) })
+	if err == nil {
+		s.Log().Warn("the fence was lifted, so tokens that were spent or revoked before that loss can pass again, unless an earlier fence refuses them",
+			"cause", fence.Cause, "noticed", time.UnixMilli(fence.LostAt).UTC())
+	}
+	return err
+}

@@ -1,0 +1,225 @@
+package sqlstore
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"oncegate/internal/store"
+)
+
+const (
+	memoryFile        = "heartbeats.json"
+	keepHeartbeatsFor = 24 * time.Hour
+)
+
+var errGuardIsStale = errors.New("the guard does not fit the evidence")
+
+// change is what a guarded transaction did.
+type change struct {
+	wrote  bool   // a marker or a cutoff, whose loss must be noticed
+	marker marker // the last marker that it wrote, if any
+}
+
+// guarded runs work in a transaction that first checks that the database has lost nothing. If it has,
+// the fence is raised first. If work writes, the same commit raises this sidecar's heartbeat.
+func (s *Store) guarded(ctx context.Context, writes bool, work func(runner, *guard) (change, error)) error {
+	return s.inTurn(ctx, func() error {
+		for {
+			if err := s.guardedOnce(ctx, writes, work); !errors.Is(err, errGuardIsStale) {
+				return err
+			}
+			if err := s.updateGuard(ctx, func(n store.Notes) store.Notes { return n }); err != nil {
+				return err
+			}
+		}
+	})
+}
+
+// inTurn runs one function at a time, which may then use the sidecar's memory.
+func (s *Store) inTurn(ctx context.Context, do func() error) error {
+	select {
+	case s.turn <- struct{}{}:
+		defer func() { <-s.turn }()
+		return do()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, *guard) (change, error)) error {
+	var e evidence
+	var g guard
+	var next memory
+	err := s.transact(ctx, writes, func(run runner) (err error) {
+		if e, err = s.readEvidence(run); err != nil {
+			return err
+		}
+		switch g, next = nextGuard(e), nextMemory(e); {
+		case s.ReadOnly:
+		case g.ID == "" || !g.equal(e.guard):
+			return errGuardIsStale
+		case g.InGracePeriod(e.now):
+			return store.ErrGracePeriod
+		}
+		did, err := work(run, &g)
+		if err != nil || !did.wrote {
+			return err
+		}
+		queries := s.deleteOldHeartbeats(e)
+		next.Own = heartbeat{s.writer, max(time.Now().UnixMicro(), next.Newest.Count+1, next.Own.Count+1)}
+		next.Marker = cmp.Or(did.marker, next.Marker)
+		return run(append(queries, query{
+			sql:  `INSERT INTO oncegate_heartbeats (writer, count) VALUES ($1, $2) ON CONFLICT (writer) DO UPDATE SET count = excluded.count`,
+			args: []any{next.Own.Writer, next.Own.Count}, lazy: true,
+		})...)
+	})
+	if err != nil {
+		return err
+	}
+	return s.accept(g, e, next)
+}
+
+// deleteOldHeartbeats goes with a process's first heartbeat. Only a new process adds a row, so that is often enough.
+func (s *Store) deleteOldHeartbeats(e evidence) []query {
+	if e.Own.Writer == s.writer {
+		return nil
+	}
+	args := []any{deletedWriters, e.now.Add(-keepHeartbeatsFor).UnixMicro()}
+	return []query{
+		{sql: `INSERT INTO oncegate_heartbeats (writer, count) SELECT CAST($1 AS TEXT), count FROM oncegate_heartbeats
+			WHERE count < $2 AND writer <> $1 ORDER BY count DESC LIMIT 1
+			ON CONFLICT (writer) DO UPDATE SET count = excluded.count WHERE oncegate_heartbeats.count < excluded.count`, args: args, lazy: true},
+		{sql: `DELETE FROM oncegate_heartbeats WHERE writer <> $1 AND count < $2`, args: args, lazy: true},
+	}
+}
+
+// Amend changes the guard's notes.
+func (s *Store) Amend(ctx context.Context, amend func(store.Notes) store.Notes) error {
+	return s.inTurn(ctx, func() error { return s.updateGuard(ctx, amend) })
+}
+
+// updateGuard reads the evidence again under a lock, and writes the guard that it calls for. This is how a fence is raised.
+func (s *Store) updateGuard(ctx context.Context, amend func(store.Notes) store.Notes) error {
+	var e evidence
+	var g guard
+	err := s.transact(ctx, true, func(run runner) (err error) {
+		if err = run(query{sql: s.lock}); err != nil {
+			return err
+		}
+		if e, err = s.readEvidence(run); err != nil {
+			return err
+		}
+		g = nextGuard(e)
+		if g.ID, g.Notes = cmp.Or(g.ID, rand.Text()), amend(g.Notes); g.equal(e.guard) {
+			return nil
+		}
+		text, _ := json.Marshal(g) // Strings and numbers always encode.
+		return run(query{
+			sql:  `INSERT INTO oncegate_guard (id, record) VALUES (1, $1) ON CONFLICT (id) DO UPDATE SET record = excluded.record`,
+			args: []any{string(text)},
+		})
+	})
+	if err != nil {
+		return err
+	}
+	return s.accept(g, e, nextMemory(e))
+}
+
+func (s *Store) accept(g guard, e evidence, next memory) error {
+	seen := store.Seen{Guard: g.Guard, Server: g.Server}
+	if s.ReadOnly {
+		s.remembered.Show(seen)
+		return nil
+	}
+	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
+	if err := s.remember(next); err != nil {
+		return err
+	}
+	return s.remembered.Accept(seen, "", raisedHere)
+}
+
+func (s *Store) remember(next memory) error {
+	if next == *s.memory {
+		return nil
+	}
+	*s.memory = next
+	return s.remembered.Folder.SaveQuickly(memoryFile, next)
+}
+
+// Guards has the database's one guard, once it has answered.
+func (s *Store) Guards() []*store.Seen {
+	if g := s.remembered.Latest(); g != nil {
+		return []*store.Seen{g}
+	}
+	return nil
+}
+
+func (s *Store) readEvidence(run runner) (e evidence, err error) {
+	if e.known, err = s.remembered.Known(); err != nil {
+		return e, err
+	}
+	if s.memory == nil {
+		var saved memory // A power cut can damage this file, and that is no sign of a loss in the database.
+		if _, err := s.remembered.Folder.Load(memoryFile, &saved); err != nil && !errors.Is(err, store.ErrDamaged) {
+			return e, err
+		}
+		s.memory = &saved
+	}
+	e.memory, e.counts, e.inMainFile = *s.memory, map[string]int64{}, s.memory.InMainFile
+	var text string
+	var hasGuard bool
+	err = run(
+		s.db.describe(&e),
+		query{sql: `SELECT record FROM oncegate_guard`, row: into(&hasGuard, &text)},
+		query{
+			sql: `SELECT writer, count FROM oncegate_heartbeats
+				WHERE writer IN ($1, $2, $3) OR count = (SELECT MAX(count) FROM oncegate_heartbeats)`,
+			args: []any{e.Own.Writer, e.Newest.Writer, deletedWriters},
+			row: func(scan func(...any) error) error {
+				var h heartbeat
+				err := scan(&h.Writer, &h.Count)
+				e.counts[h.Writer] = h.Count
+				return err
+			},
+		},
+		query{
+			sql: `SELECT 1 FROM oncegate_uses WHERE token_id = $1 AND number = 1
+				UNION ALL SELECT 1 FROM oncegate_cutoffs WHERE signer = $2 AND target = $3 AND through >= $4`,
+			args: []any{e.Marker.TokenID, e.Marker.Signer, store.TargetForgotten, e.Marker.IssuedAt}, row: into(&e.markerFound),
+		})
+	if e.now = time.Now(); err != nil {
+		return e, err
+	}
+	if hasGuard {
+		e.guard, err = s.parseGuard(text)
+		return e, err
+	}
+	e.mayBeNew = s.TrustEmpty && s.remembered.Folder.Unwritable == nil
+	return e, run(query{ // Tables with rows and no guard are those of the first release.
+		sql: `SELECT 1 WHERE EXISTS (SELECT 1 FROM oncegate_uses) OR EXISTS (SELECT 1 FROM oncegate_cutoffs)`, row: into(&e.mayBeNew),
+	})
+}
+
+// parseGuard takes a damaged guard for a missing one. It parses a text only once.
+func (s *Store) parseGuard(text string) (guard, error) {
+	if text == s.parsedText {
+		return s.parsed, nil
+	}
+	var g guard
+	err := json.Unmarshal([]byte(text), &g)
+	if g.Version > guardVersion {
+		return g, fmt.Errorf("the guard record has format version %d, and this oncegate reads up to %d: upgrade it", g.Version, guardVersion)
+	}
+	if err != nil {
+		g = guard{}
+	}
+	s.parsed, s.parsedText = g, text
+	return g, nil
+}
+
+func (g *guard) equal(other guard) bool { return g.Server == other.Server && g.Equal(other.Guard) }

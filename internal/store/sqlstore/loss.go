@@ -1,0 +1,128 @@
+package sqlstore
+
+// This file decides whether the database has lost writes. It does no I/O and reads no clock.
+
+import (
+	"time"
+
+	"oncegate/internal/store"
+)
+
+const guardVersion = 1
+
+// guard is the one row of oncegate_guard.
+type guard struct {
+	Version int `json:"version"`
+	store.Guard
+	// Server changes with a restart, a failover or a restore, any of which may or may not have lost writes.
+	Server string `json:"server"`
+}
+
+// heartbeat is a row of oncegate_heartbeats. Each process has its own, and raises it in every transaction that
+// spends or revokes. What a restore or a failover brings back is all the commits up to some moment. So if a
+// heartbeat is still there, so is all that was committed before it.
+type heartbeat struct {
+	Writer string `json:"writer"`
+	Count  int64  `json:"count"` // the time in Unix microseconds, or more if an earlier count was that high
+}
+
+// deletedWriters is the row that stands for the deleted heartbeats of processes that ended long ago.
+const deletedWriters = "deleted"
+
+// memory is what a sidecar has seen committed. It is in state_dir before the token of that commit passes.
+type memory struct {
+	Version int       `json:"version"`
+	Own     heartbeat `json:"own"`
+	Newest  heartbeat `json:"newest"` // of any sidecar
+	// Marker is the last that it wrote. It shows a loss in oncegate_uses alone, which leaves the heartbeats as they are.
+	Marker marker `json:"marker"`
+	// InMainFile is the highest count in SQLite's main file, without its write-ahead log.
+	// It shows an older file that was put back beside a newer log.
+	InMainFile int64 `json:"in_main_file,omitempty"`
+}
+
+type marker struct {
+	TokenID  string `json:"token_id"`
+	Signer   string `json:"signer"`
+	IssuedAt int64  `json:"issued_at"`
+}
+
+// evidence is all that is known about whether the database still has its markers.
+type evidence struct {
+	now time.Time
+
+	// What the database says.
+	guard       guard
+	server      string
+	counts      map[string]int64 // the heartbeats that the sidecar remembers, and the newest
+	markerFound bool             // the remembered marker is there, or was cleaned up
+	inMainFile  int64
+
+	// What this sidecar knew before.
+	known store.GuardFile
+	memory
+
+	mayBeNew bool // a missing guard may mean a first deployment, or tables of the first release
+}
+
+// nextGuard returns the guard as it should be. If that is the guard that the database has, nothing has happened.
+// A guard that replaces a missing one has no ID yet.
+func nextGuard(e evidence) guard {
+	g := e.guard
+	g.Version, g.Server, g.Notes = guardVersion, e.server, g.Merge(e.known.Notes, e.now)
+	if cause := causeOfLoss(e); cause != "" {
+		// The fence covers the last pass, even if the clock was set back.
+		g.Notes, g.GraceUntil = g.Raise(cause, time.UnixMicro(max(e.now.UnixMicro(), e.Own.Count))), 0
+	} else if g.ID != "" && e.server != e.guard.Server {
+		g.GraceUntil = e.now.Add(store.GracePeriod).UnixMilli()
+	}
+	return g
+}
+
+// causeOfLoss returns why markers may be gone, or "" if none are or if another sidecar's fence already covers them.
+func causeOfLoss(e evidence) string {
+	switch {
+	case e.guard.ID == "" && e.known.Guard == "" && e.mayBeNew:
+		return ""
+	case e.guard.ID == "":
+		return store.CauseEmptied
+	case e.guard.Covers(e.known.Notes, time.UnixMicro(max(e.Own.Count, e.Newest.Count))):
+		return ""
+	case e.known.Guard != "" && e.known.Guard != e.guard.ID: // another database, or an empty one in which a new sidecar wrote a guard
+		return store.CauseEmptied
+	case e.forgot(e.Own), e.forgot(e.Newest), e.inMainFile < e.InMainFile: // a backup, or a replica that lagged
+		return store.CauseRollback
+	case e.Marker.TokenID != "" && !e.markerFound:
+		return store.CauseEmptied
+	}
+	return ""
+}
+
+func (e evidence) forgot(h heartbeat) bool {
+	count, found := e.counts[h.Writer]
+	if !found {
+		count = e.counts[deletedWriters]
+	}
+	return count < h.Count
+}
+
+// nextMemory is what the sidecar remembers once the guard fits the evidence. What a fence now covers is forgotten.
+func nextMemory(e evidence) memory {
+	m := e.memory
+	m.Version, m.InMainFile = guardVersion, e.inMainFile
+	if e.forgot(m.Own) {
+		m.Own = heartbeat{}
+	}
+	if e.forgot(m.Newest) {
+		m.Newest = heartbeat{}
+	}
+	if !e.markerFound {
+		m.Marker = marker{}
+	}
+	for writer, count := range e.counts {
+		if count > m.Newest.Count {
+			m.Newest = heartbeat{writer, count}
+		}
+	}
+	return m
+}

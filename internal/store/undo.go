@@ -1,0 +1,124 @@
+package store
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	maxUnsure = 10000 // Past this many, a claim that fails may leave its token spent.
+	undoEvery = 100 * time.Millisecond
+	// A write that is held up in the network may arrive after its erasure. So an erasure that finds
+	// nothing is tried again, after twice as long each time, for about a minute in all.
+	undoTries   = 10
+	undosAtOnce = 256
+)
+
+// undoer keeps the claims that were answered with a 503. Each may have written its marker all the same,
+// so that marker is erased once the store answers again, and the token is unspent.
+type undoer struct {
+	mu     sync.Mutex
+	unsure map[string][]*unsureClaim // by the marker's key
+	count  atomic.Int32
+
+	stamps [1024]atomic.Int64 // see distinctTime
+}
+
+type unsureClaim struct {
+	Claim
+	tries int
+	due   time.Time
+}
+
+// distinctTime gives two claims of one attempt different times, even within a millisecond. Otherwise their
+// markers would be equal, and undoing a gateway's repeat would erase the marker of the request that passed.
+func (u *undoer) distinctTime(c *Claim) time.Time {
+	for slot := &u.stamps[c.Attempt%uint64(len(u.stamps))]; ; {
+		last, stamp := slot.Load(), c.Now.UnixMilli()
+		if stamp <= last && last-stamp < 1000 { // A larger gap is a clock that was set back.
+			stamp = last + 1
+		}
+		if slot.CompareAndSwap(last, stamp) {
+			return time.UnixMilli(stamp)
+		}
+	}
+}
+
+func (u *undoer) undoLater(c Claim) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.count.Load() < maxUnsure {
+		c.Payload, c.Subject = nil, "" // An erasure needs neither, and they may be large.
+		u.unsure[c.Key] = append(u.unsure[c.Key], &unsureClaim{Claim: c})
+		u.count.Add(1)
+	}
+}
+
+func (u *undoer) forget(c *unsureClaim) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if i := slices.Index(u.unsure[c.Key], c); i >= 0 {
+		if u.unsure[c.Key] = slices.Delete(u.unsure[c.Key], i, i+1); len(u.unsure[c.Key]) == 0 {
+			delete(u.unsure, c.Key)
+		}
+		u.count.Add(-1)
+	}
+}
+
+// undoNow is for a person who tries again. It reports whether the key had a claim to undo.
+func (s *Store) undoNow(ctx context.Context, key string) bool {
+	if s.count.Load() == 0 {
+		return false
+	}
+	s.mu.Lock()
+	claims := slices.Clone(s.unsure[key])
+	s.mu.Unlock()
+	s.undo(ctx, claims)
+	return len(claims) > 0
+}
+
+// undoDue is the work in the background. A try counts only if the store answers.
+func (s *Store) undoDue(ctx context.Context) {
+	if s.count.Load() == 0 {
+		return
+	}
+	s.mu.Lock()
+	due := slices.Concat(slices.Collect(maps.Values(s.unsure))...)
+	due = slices.DeleteFunc(due, func(c *unsureClaim) bool { return time.Now().Before(c.due) })
+	s.mu.Unlock()
+	for claims := range slices.Chunk(due, undosAtOnce) {
+		if s.Try(ctx) != nil {
+			return
+		}
+		bounded, cancel := context.WithTimeout(ctx, s.Timeout)
+		s.undo(bounded, claims)
+		cancel()
+		for _, c := range claims {
+			s.mu.Lock()
+			c.tries, c.due = c.tries+1, time.Now().Add(undoEvery<<c.tries)
+			givenUp := c.tries >= undoTries
+			s.mu.Unlock()
+			if givenUp {
+				s.forget(c)
+			}
+		}
+	}
+}
+
+func (s *Store) undo(ctx context.Context, claims []*unsureClaim) {
+	var group sync.WaitGroup
+	for claims := range slices.Chunk(claims, undosAtOnce) {
+		for _, c := range claims {
+			group.Go(func() {
+				if settled, err := s.Undo(ctx, c.Claim); settled && err == nil {
+					s.forget(c)
+				}
+			})
+		}
+		group.Wait()
+	}
+}
