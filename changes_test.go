@@ -123,3 +123,12 @@ func TestLiftingUndoesOneFence(t *testing.T) {
 	expect(t, "the spent token", other.use(spent), decision.StateLost)
 	expect(t, "what remains", show().FenceState, first.FenceState)
 }
+
+func TestAChangeOfStoreBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
+	w, shared := newWorld(t), "state_dir: "+t.TempDir()+"\n"
+	g := w.gate(withAdmin + shared)
+	token := g.byDefault().aged(-time.Hour)
+	g.revoke(t, `{"token":"`+token+`"}`)
+	w.wait(time.Hour)
+	expect(t, "with another prefix", w.policy(shared+"key_prefix: other").use(token), decision.StateLost)
+}

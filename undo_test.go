@@ -19,6 +19,7 @@ type stalling struct {
 
 func (s *stalling) Claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
 	if s.stalls != nil && s.stalls(c) {
+		c.Writing()
 		s.late = append(s.late, c)
 		return store.Outcome{}, context.DeadlineExceeded
 	}
@@ -104,5 +105,29 @@ func TestStoreCountsNoExtraUseForA503(t *testing.T) {
 		b.now = func() time.Time { return time.Now().Add(time.Second) }
 		expect(t, "the gateway asks another sidecar", b.Verify(req).Result, decision.OK)
 		expect(t, "uses left after that", usesLeft(req.Token), 1)
+	})
+}
+
+func TestStoreUndoesTheTermsOfA503Too(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		lax, strict := start("max_uses: 5"), start("reuse_window: 1s")
+		token := lax.fresh()
+		lax.stalled(t, decision.Request{Token: token}, false)()
+		expect(t, "a peek, which undoes it", lax.peek(token), decision.OK)
+		expect(t, "first use", strict.use(token), decision.OK)
+		expect(t, "under the laxer policy", lax.use(token), decision.Replayed)
+	})
+}
+
+func TestAnUndoByOneSidecarIsNoLossToAnother(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		shared := "state_dir: " + t.TempDir()
+		a := start(shared)
+		token := a.fresh()
+		a.stalled(t, decision.Request{Token: token}, false)()
+		b := start(shared)
+		expect(t, "before the undo", b.peek(token), decision.Replayed)
+		expect(t, "a peek, which undoes it", a.peek(token), decision.OK)
+		expect(t, "after it", b.use(token), decision.OK)
 	})
 }

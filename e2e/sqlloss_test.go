@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"database/sql"
 	"fmt"
 	"os"
@@ -8,6 +9,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"modernc.org/sqlite"
 
 	"oncegate/internal/testserver"
 )
@@ -43,6 +46,21 @@ func execSQLite(path, statement string) {
 	db := must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
 	defer db.Close()
 	must(db.Exec(statement))
+}
+
+// restoreSQLite is what .restore does in SQLite's shell.
+func restoreSQLite(path, backup string) {
+	db := must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
+	defer db.Close()
+	conn := must(db.Conn(context.Background()))
+	defer conn.Close()
+	must(0, conn.Raw(func(driver any) error {
+		restore := must(driver.(interface {
+			NewRestore(string) (*sqlite.Backup, error)
+		}).NewRestore(backup))
+		must(restore.Step(-1))
+		return restore.Finish()
+	}))
 }
 
 func copyFile(from, to string) { must(0, os.WriteFile(to, must(os.ReadFile(from)), 0o600)) }
@@ -84,6 +102,7 @@ func TestASpentTokenStaysSpentInASQLStore(t *testing.T) {
 		"SQLite's file is deleted": {"emptied", onSQLite(func(path, _ string) { must(0, os.Remove(path)) })},
 		"all its files are":        {"emptied", onSQLite(func(path, _ string) { must(0, os.RemoveAll(filepath.Dir(path))) })},
 		"a backup is moved there":  {"rollback", onSQLite(func(path, backup string) { removeLog(path); must(0, os.Rename(backup, path)) })},
+		"SQLite's own restore":     {"rollback", onSQLite(restoreSQLite)},
 		"a backup is copied there": {"rollback", onSQLite(func(path, backup string) { removeLog(path); copyFile(backup, path) })},
 	} {
 		for _, restart := range []bool{false, true} {
@@ -97,7 +116,7 @@ func TestASpentTokenStaysSpentInASQLStore(t *testing.T) {
 				switch {
 				case restart:
 					p.restart(lose)
-				case strings.HasPrefix(url, "sqlite:"): // so that they do not see files that are half written
+				case strings.HasPrefix(url, "sqlite:") && !strings.Contains(name, "own restore"): // so that they do not see files that are half written
 					p.unseen(lose)
 				default:
 					lose()
@@ -133,6 +152,12 @@ func TestARestartOfASQLStoreRaisesNoFence(t *testing.T) {
 		"VACUUM FULL":         func(_ *pair, server *testserver.Postgres) { must(0, server.Exec("postgres", "VACUUM FULL")) },
 		"a lossless failover": func(_ *pair, server *testserver.Postgres) { server.Restore(server.Backup()) },
 		"SQLite: kill -9":     func(p *pair, _ *testserver.Postgres) { p.restart(func() {}) },
+		"SQLite: no log any more": func(p *pair, _ *testserver.Postgres) {
+			path := strings.TrimPrefix(p.both[0].settings[2], "store=sqlite:")
+			execSQLite(path, "PRAGMA wal_checkpoint(TRUNCATE)")
+			p.awaitReady()
+			p.restart(func() { execSQLite(path, "PRAGMA journal_mode=DELETE") })
+		},
 		"SQLite: VACUUM": func(p *pair, _ *testserver.Postgres) {
 			execSQLite(strings.TrimPrefix(p.both[0].settings[2], "store=sqlite:"), "VACUUM")
 		},

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,9 +27,10 @@ type announcer struct {
 
 // home records in state_dir where a signing key's markers were last kept.
 type home struct {
-	Version int    `json:"version"`
-	Place   Place  `json:"place"`
-	Data    string `json:"data"` // the guards and servers that were found there
+	Version int      `json:"version"`
+	Place   Place    `json:"place"`
+	Data    string   `json:"data"`           // the guards and servers that were found there
+	KeyUses []KeyUse `json:"keys,omitempty"` // which a fence in the next place must allow for
 }
 
 // isElsewhere is false for another URL that leads to the same data on the same running server.
@@ -59,10 +61,10 @@ func (s *Store) ping(ctx context.Context) error {
 		return ctx.Err()
 	}
 	keys := s.keys.Load()
-	if err := s.fenceMovedKeys(ctx, *keys); err != nil {
+	if err := s.noteKeyUses(ctx, *keys); err != nil {
 		return err
 	}
-	if err := s.noteKeyUses(ctx, *keys); err != nil {
+	if err := s.fenceMovedKeys(ctx, *keys); err != nil {
 		return err
 	}
 	s.announced.Store(keys)
@@ -76,8 +78,11 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 		data = append(data, g.ID+" "+g.Server)
 	}
 	slices.Sort(data)
-	here := home{stateVersion, s.Config.Place, strings.Join(data, ", ")}
+	uses := s.Notes().KeyUses
 	for _, key := range keys {
+		own := slices.DeleteFunc(slices.Clone(uses), func(u KeyUse) bool { return u.Signer != key.Signer })
+		slices.SortFunc(own, func(a, b KeyUse) int { return cmp.Compare(a.From, b.From) })
+		here := home{stateVersion, s.Config.Place, strings.Join(data, ", "), own}
 		was, found := s.homes[key.Signer]
 		if !found {
 			var err error
@@ -91,11 +96,11 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 			continue
 		}
 		if moved {
-			if err := s.raiseMovedFence(ctx, was.Place); err != nil {
+			if err := s.raiseMovedFence(ctx, was); err != nil {
 				return err
 			}
 		}
-		if was != here {
+		if was.Place != here.Place || was.Data != here.Data || !slices.Equal(was.KeyUses, own) {
 			if err := s.files.Save(key.Signer+".json", here); err != nil {
 				return err
 			}
@@ -105,11 +110,12 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 	return nil
 }
 
-func (s *Store) raiseMovedFence(ctx context.Context, from Place) error {
+func (s *Store) raiseMovedFence(ctx context.Context, from home) error {
 	s.Log().Warn("a signing key's tokens were recorded elsewhere until now; a sidecar that still runs on the old settings can pass them a second time",
-		"before", fmt.Sprintf("%+v", from))
+		"before", fmt.Sprintf("%+v", from.Place))
 	now := time.Now()
 	return s.Amend(ctx, func(n Notes) Notes {
+		n = n.withKeyUses(from.KeyUses, now)
 		if f := n.InForce(); !f.Lifted && f.LostAt >= s.opened.UnixMilli() { // This sidecar has spent nothing elsewhere since.
 			return n
 		}

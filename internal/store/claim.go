@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 )
 
@@ -25,6 +26,7 @@ func (s *Store) claim(ctx context.Context, c Claim) (Outcome, error) {
 	if c.GatewayMayRepeat {
 		c.Now = s.distinctTime(&c)
 	}
+	c.written = new(atomic.Bool)
 	s.undoNow(ctx, c.Key)
 	outcome, err := s.Backend.Claim(ctx, c)
 	if err == nil && outcome.State == Spent && s.undoNow(ctx, c.Key) { // The late write may have arrived only just now.
@@ -68,6 +70,15 @@ type Claim struct {
 	IgnoreFence bool
 	// Peek asks what the outcome would be, and spends nothing.
 	Peek bool
+
+	written *atomic.Bool
+}
+
+// Writing is what a backend calls before the claim's write can take effect. A claim that fails without it needs no Undo.
+func (c *Claim) Writing() {
+	if c.written != nil {
+		c.written.Store(true)
+	}
 }
 
 // Terms say whether a token may pass again after its first use. The zero Terms are those of a single use.

@@ -69,7 +69,10 @@ func (s *Store) Revoke(ctx context.Context, r Revocation) error {
 		expires := r.DatedAhead.Add(now.Sub(r.Expired) + keepKeyUsesFor).UnixMilli()
 		uses = append(uses, KeyUse{Signer: signer, Revoked: date, From: now.Add(-time.Minute).UnixMilli(), Until: date, Expires: expires})
 	}
-	return s.Amend(ctx, func(n Notes) Notes { return n.withKeyUses(uses, now) })
+	if err := s.Amend(ctx, func(n Notes) Notes { return n.withKeyUses(uses, now) }); err != nil {
+		return err
+	}
+	return s.ping(ctx) // This puts the note in state_dir too, in case the key moves to another store.
 }
 
 // Targets lists the cutoffs that could refuse a claim.

@@ -38,7 +38,9 @@ type Fence struct {
 // Notes are the part of a guard that must outlast a loss. Each sidecar remembers them, and writes them back.
 // Several goroutines share the slices, so the methods change only copies.
 type Notes struct {
-	Fences  []Fence  `json:"fences,omitempty"` // oldest first
+	Fences []Fence `json:"fences,omitempty"` // oldest first
+	// Dropped is the latest fence that was dropped from a full list. No sidecar adds one that old again.
+	Dropped int64    `json:"dropped,omitempty"`
 	KeyUses []KeyUse `json:"keys,omitempty"`
 }
 
@@ -119,15 +121,16 @@ func (n Notes) Merge(other Notes, now time.Time) Notes {
 	for _, f := range other.Fences {
 		if i, found := slices.BinarySearchFunc(n.Fences, f, func(a, b Fence) int { return cmp.Compare(a.LostAt, b.LostAt) }); found {
 			n.Fences[i].Lifted = n.Fences[i].Lifted || f.Lifted
-		} else {
+		} else if f.LostAt > n.Dropped {
 			n.Fences = slices.Insert(n.Fences, i, f)
 		}
 	}
+	n.Dropped = max(n.Dropped, other.Dropped)
 	for len(n.Fences) > maxFences { // Of the two oldest, the one that refuses more stays.
 		if n.Fences[1].Lifted && !n.Fences[0].Lifted {
-			n.Fences[1] = n.Fences[0]
+			n.Fences[0], n.Fences[1] = n.Fences[1], n.Fences[0]
 		}
-		n.Fences = n.Fences[1:]
+		n.Dropped, n.Fences = max(n.Dropped, n.Fences[0].LostAt), n.Fences[1:]
 	}
 	n.KeyUses = mergeKeyUses(n.KeyUses, other.KeyUses, now)
 	return n
@@ -135,5 +138,5 @@ func (n Notes) Merge(other Notes, now time.Time) Notes {
 
 // Equal reports that both say the same.
 func (n Notes) Equal(other Notes) bool {
-	return slices.Equal(n.Fences, other.Fences) && slices.Equal(n.KeyUses, other.KeyUses)
+	return n.Dropped == other.Dropped && slices.Equal(n.Fences, other.Fences) && slices.Equal(n.KeyUses, other.KeyUses)
 }

@@ -11,6 +11,7 @@ func TestNoOrderOfLossesAndLiftsForgetsAFence(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1)) //nolint:gosec // Seeded on purpose.
 	for range 500 {
 		var stored, remembered Notes
+		var memories [3]Notes
 		var realLoss int64
 		for now := int64(1); now < 60; now++ {
 			at := time.UnixMilli(now * 1000)
@@ -29,8 +30,17 @@ func TestNoOrderOfLossesAndLiftsForgetsAFence(t *testing.T) {
 			if realLoss != 0 && !stored.Refuses(&Claim{IssuedAt: time.UnixMilli(realLoss)}) || len(stored.Fences) > maxFences {
 				t.Fatalf("the loss at %d: %+v", realLoss, stored)
 			}
-			if merged := stored.Merge(remembered, at); !merged.Merge(merged.Merge(stored, at), at).Equal(merged) {
-				t.Fatalf("two sidecars would keep rewriting %+v", merged)
+			if random.IntN(8) == 0 {
+				memories[random.IntN(len(memories))] = stored
+			}
+		}
+		for round := range 20 { // Each sidecar writes back what it remembers, and that must come to an end.
+			for i := range memories {
+				next := stored.Merge(memories[i], time.Time{})
+				if round > 10 && !next.Equal(stored) {
+					t.Fatalf("the sidecars keep rewriting %+v", stored)
+				}
+				stored, memories[i] = next, next
 			}
 		}
 	}

@@ -17,7 +17,9 @@ var ErrGracePeriod = errors.New("the server has just restarted, and the other si
 // Guard is the record that every kind of store keeps beside its markers, and that each claim reads.
 // It goes when the markers go, and it holds the fences. Each kind adds a description of its server.
 type Guard struct {
-	ID         string `json:"id"` // random, and empty when the store has no guard
+	ID string `json:"id"` // random, and empty when the store has no guard
+	// Replaces is the ID of the guard whose loss a fence in this one was raised for.
+	Replaces   string `json:"replaces,omitempty"`
 	GraceUntil int64  `json:"hold_until,omitempty"`
 	Notes
 }
@@ -25,9 +27,27 @@ type Guard struct {
 // InGracePeriod reports that no token may pass yet.
 func (g *Guard) InGracePeriod(now time.Time) bool { return now.UnixMilli() < g.GraceUntil }
 
+// IsStranger reports another guard than the one that a sidecar knew, with no fence that is sure to cover the change.
+// lastPass is zero if the sidecar does not know when it last passed a token.
+func (g *Guard) IsStranger(known GuardFile, lastPass time.Time) bool {
+	if known.Guard == "" || known.Guard == g.ID {
+		return false
+	}
+	// A fence that was raised for something else may be too old, or may have been lifted for that reason.
+	return !g.Covers(known.Notes, lastPass) || g.Replaces != known.Guard && (lastPass.IsZero() || g.Newest().Lifted)
+}
+
+// Fenced returns the guard with a new fence.
+func (g Guard) Fenced(cause string, at time.Time, known GuardFile) Guard {
+	if g.Notes, g.GraceUntil = g.Raise(cause, at), 0; known.Guard != g.ID && known.Guard != "" {
+		g.Replaces = known.Guard
+	}
+	return g
+}
+
 // Equal reports that both say the same.
 func (g *Guard) Equal(other Guard) bool {
-	return g.ID == other.ID && g.GraceUntil == other.GraceUntil && g.Notes.Equal(other.Notes)
+	return g.ID == other.ID && g.Replaces == other.Replaces && g.GraceUntil == other.GraceUntil && g.Notes.Equal(other.Notes)
 }
 
 // Seen is a guard, with a name for the running server on which it was read. A copy of the data has the same guard, and another Server.
@@ -127,6 +147,7 @@ func WaitOut(ctx context.Context, try func() error, others ...error) error {
 // Notes merges what this sidecar last saw in each of the store's guards. It does not ask the store.
 func (s *Store) Notes() (all Notes) {
 	for _, g := range s.Guards() {
+		all.Dropped = 0 // What one guard dropped says nothing about another's fences.
 		all = all.Merge(g.Notes, time.Now())
 	}
 	return all

@@ -73,7 +73,7 @@ func (f StateFolder) SaveQuickly(name string, value any) error {
 		return f.Save(name, value)
 	}
 	data, _ := json.Marshal(value)
-	_, err = fmt.Fprintf(file, "%-511s\n", data) // The spaces cover what was there.
+	_, err = fmt.Fprintf(file, "%-1023s\n", data) // The spaces cover what was there.
 	if err = errors.Join(err, file.Close()); err != nil {
 		return fmt.Errorf("state_dir: %w", err)
 	}

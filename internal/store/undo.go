@@ -70,15 +70,20 @@ func (u *undoer) forget(c *unsureClaim) {
 }
 
 // undoNow is for a person who tries again. It reports whether the key had a claim to undo.
-func (s *Store) undoNow(ctx context.Context, key string) bool {
+func (s *Store) undoNow(ctx context.Context, key string) (found bool) {
 	if s.count.Load() == 0 {
 		return false
 	}
 	s.mu.Lock()
 	claims := slices.Clone(s.unsure[key])
 	s.mu.Unlock()
-	s.undo(ctx, claims)
-	return len(claims) > 0
+	for _, c := range claims {
+		if c.written.Load() {
+			found = true
+			s.undo(ctx, c)
+		}
+	}
+	return found
 }
 
 // undoDue is the work in the background. A try counts only if the store answers.
@@ -91,34 +96,40 @@ func (s *Store) undoDue(ctx context.Context) {
 	due = slices.DeleteFunc(due, func(c *unsureClaim) bool { return time.Now().Before(c.due) })
 	s.mu.Unlock()
 	for claims := range slices.Chunk(due, undosAtOnce) {
-		if s.Try(ctx) != nil {
+		if s.Try(ctx) != nil { // A ping waits behind the claims, so after it none of them can still begin to write.
 			return
 		}
 		bounded, cancel := context.WithTimeout(ctx, s.Timeout)
-		s.undo(bounded, claims)
-		cancel()
-		for _, c := range claims {
-			s.mu.Lock()
-			c.tries, c.due = c.tries+1, time.Now().Add(undoEvery<<c.tries)
-			givenUp := c.tries >= undoTries
-			s.mu.Unlock()
-			if givenUp {
-				s.forget(c)
-			}
-		}
-	}
-}
-
-func (s *Store) undo(ctx context.Context, claims []*unsureClaim) {
-	var group sync.WaitGroup
-	for claims := range slices.Chunk(claims, undosAtOnce) {
+		var group sync.WaitGroup
 		for _, c := range claims {
 			group.Go(func() {
-				if settled, err := s.Undo(ctx, c.Claim); settled && err == nil {
+				if !c.written.Load() {
 					s.forget(c)
+				} else if !s.undo(bounded, c) && bounded.Err() == nil {
+					s.tryAgainLater(c)
 				}
 			})
 		}
 		group.Wait()
+		cancel()
 	}
+}
+
+// tryAgainLater counts a try that found no marker, or that the store refused.
+func (u *undoer) tryAgainLater(c *unsureClaim) {
+	u.mu.Lock()
+	c.tries, c.due = c.tries+1, time.Now().Add(undoEvery<<c.tries)
+	givenUp := c.tries >= undoTries
+	u.mu.Unlock()
+	if givenUp {
+		u.forget(c)
+	}
+}
+
+func (s *Store) undo(ctx context.Context, c *unsureClaim) bool {
+	settled, err := s.Undo(ctx, c.Claim)
+	if settled = settled && err == nil; settled {
+		s.forget(c)
+	}
+	return settled
 }

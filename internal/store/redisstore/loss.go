@@ -37,7 +37,7 @@ func nextGuard(e evidence) guard {
 	g.Notes = g.Merge(e.known.Notes, e.now) // A loss may have taken earlier fences too.
 	if cause := causeOfLoss(e); cause != "" {
 		// The fence covers the last pass, even if the clock was set back.
-		g.Notes, g.GraceUntil = g.Raise(cause, time.UnixMilli(max(e.now.UnixMilli(), e.lastMatch.UnixMilli()))), 0
+		g.Guard = g.Fenced(cause, time.UnixMilli(max(e.now.UnixMilli(), e.lastMatch.UnixMilli())), e.known)
 	} else if e.restarted() {
 		g.GraceUntil = e.now.Add(store.GracePeriod).UnixMilli()
 	}
@@ -56,13 +56,12 @@ func nextGuard(e evidence) guard {
 func causeOfLoss(e evidence) string {
 	was, is := e.guard.Server, e.server // the server as the guard describes it, and as it describes itself
 	neverSeen := e.guard.ID == "" && e.known.Guard == ""
-	covered := e.guard.Covers(e.known.Notes, e.lastMatch)
 	switch {
 	case neverSeen && e.mayBeNew && e.guard.Version != damaged: // a first deployment
 		return ""
 	case neverSeen && e.newShard: // a master that has just been given slots
 		return store.CauseResharding
-	case e.guard.ID == "", differs(e.known.Guard, e.guard.ID) && !covered: // a flush, perhaps with a new sidecar's guard written since
+	case e.guard.ID == "", e.guard.IsStranger(e.known, e.lastMatch): // a flush, perhaps with a new sidecar's guard written since
 		return store.CauseEmptied
 	case e.restarted() && !e.restartedFromItsDisk(): // a restart from a snapshot, or a failover
 		return store.CauseServerChanged
@@ -72,7 +71,7 @@ func causeOfLoss(e evidence) string {
 		return store.CauseResharding
 	case e.restarted() && is.Evicted != "0", !e.restarted() && differs(was.Evicted, is.Evicted): // A restart resets the count.
 		return store.CauseEviction
-	case e.heartbeatLost && !covered: // older data, with no sign on the server
+	case e.heartbeatLost && !e.guard.Covers(e.known.Notes, e.lastMatch): // older data, with no sign on the server
 		return store.CauseRollback
 	}
 	return ""

@@ -37,11 +37,11 @@ const (
 	markerTaken                       // another attempt, or another program, wrote it
 )
 
-// KEYS are the marker, and the key that keepMarker sets.
+// KEYS are the marker, the key that keepMarker sets, and the marker's terms.
 const eraseIfOurs = `
 local marker = redis.call('GET', KEYS[1])
 if not marker then return 'absent' end
-if marker == ARGV[1] and not redis.call('GET', KEYS[2]) then redis.call('DEL', KEYS[1]) end
+if marker == ARGV[1] and not redis.call('GET', KEYS[2]) then redis.call('DEL', KEYS[1], KEYS[3]) end
 return 'taken'`
 
 var scriptStates = map[any]markerState{
@@ -76,7 +76,7 @@ func (s *shard) sendAction(ctx context.Context, pipe redis.Pipeliner, a action, 
 		}
 		sent.main = pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
 	case a == eraseMarker:
-		sent.main = pipe.Eval(ctx, eraseIfOurs, []string{c.Key, s.beside(c, "kept")}, markerValue(c))
+		sent.main = pipe.Eval(ctx, eraseIfOurs, []string{c.Key, s.beside(c, "kept"), s.beside(c, "terms")}, markerValue(c))
 	default:
 		if a == keepMarker {
 			sent.before = pipe.Set(ctx, s.beside(c, "kept"), 1, c.TTL)

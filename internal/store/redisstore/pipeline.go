@@ -32,6 +32,7 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 	var amendments []func(store.Notes) store.Notes
 	for _, call := range calls {
 		if call.In.action == writeMarker {
+			call.In.claim.Writing()
 			writing = append(writing, call.In.claim)
 		}
 		if c := call.In.claim; c != nil {

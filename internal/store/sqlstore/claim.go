@@ -17,6 +17,7 @@ type claim struct {
 	store.Claim
 	answer *store.Outcome
 	fenced bool
+	kept   bool // it passes on another claim's row, and has protected that row from Undo
 
 	tookNonce, nonceExists, nonceUsed       bool // the registry's row; tookNonce means that this claim set it to used
 	inserted                                bool // this claim inserted a row into oncegate_uses
@@ -70,7 +71,9 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 			queries = nil
 		}
 		for i := range claims {
-			if c := &claims[i]; c.inserted && c.answer.State == store.Fresh {
+			c := &claims[i]
+			if did.wrote = did.wrote || c.kept; c.inserted && c.answer.State == store.Fresh {
+				c.Writing()
 				did = change{wrote: true, marker: marker{c.TokenID, c.Signer, c.IssuedAt.UnixMilli()}}
 			}
 		}
@@ -168,7 +171,7 @@ func keepRow(c *claim) []query {
 	return []query{{
 		sql:  `UPDATE oncegate_uses SET kept = TRUE WHERE token_id = $1 AND number = $2 AND attempt = $3 AND used_at = $4 RETURNING 1`,
 		args: []any{c.TokenID, c.recordedNumber, c.recordedAttempt, c.usedAt},
-		row:  func(func(...any) error) error { *c.answer = answer; return nil },
+		row:  func(func(...any) error) error { *c.answer, c.kept = answer, true; return nil },
 	}}
 }
 

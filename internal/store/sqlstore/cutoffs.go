@@ -22,8 +22,9 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 			args: []any{signer, r.Expired.UnixMilli(), cleanBatch},
 		})
 	}
+	did := change{wrote: true, revocation: marker{Signer: r.Signers[0], IssuedAt: r.Expired.UnixMilli()}}
 	return store.WaitOut(ctx, func() error {
-		return s.guarded(ctx, true, func(run runner, _ *guard) (change, error) { return change{wrote: true}, run(queries...) })
+		return s.guarded(ctx, true, func(run runner, _ *guard) (change, error) { return did, run(queries...) })
 	})
 }
 

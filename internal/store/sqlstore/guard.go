@@ -21,8 +21,8 @@ var errGuardIsStale = errors.New("the guard does not fit the evidence")
 
 // change is what a guarded transaction did.
 type change struct {
-	wrote  bool   // a marker or a cutoff, whose loss must be noticed
-	marker marker // the last marker that it wrote, if any
+	wrote              bool   // something whose loss must be noticed
+	marker, revocation marker // the last that it wrote, if any
 }
 
 // guarded runs work in a transaction that first checks that the database has lost nothing. If it has,
@@ -72,7 +72,7 @@ func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, 
 		}
 		queries := s.deleteOldHeartbeats(e)
 		next.Own = heartbeat{s.writer, max(time.Now().UnixMicro(), next.Newest.Count+1, next.Own.Count+1)}
-		next.Marker = cmp.Or(did.marker, next.Marker)
+		next.Marker, next.Revocation = cmp.Or(did.marker, next.Marker), cmp.Or(did.revocation, next.Revocation)
 		return run(append(queries, query{
 			sql:  `INSERT INTO oncegate_heartbeats (writer, count) VALUES ($1, $2) ON CONFLICT (writer) DO UPDATE SET count = excluded.count`,
 			args: []any{next.Own.Writer, next.Own.Count}, lazy: true,
@@ -137,18 +137,13 @@ func (s *Store) accept(g guard, e evidence, next memory) error {
 		return nil
 	}
 	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
-	if err := s.remember(next); err != nil {
-		return err
+	if next != *s.memory {
+		*s.memory = next
+		if err := s.remembered.Folder.SaveQuickly(memoryFile, next); err != nil {
+			return err
+		}
 	}
 	return s.remembered.Accept(seen, "", raisedHere)
-}
-
-func (s *Store) remember(next memory) error {
-	if next == *s.memory {
-		return nil
-	}
-	*s.memory = next
-	return s.remembered.Folder.SaveQuickly(memoryFile, next)
 }
 
 // Guards has the database's one guard, once it has answered.
@@ -170,7 +165,7 @@ func (s *Store) readEvidence(run runner) (e evidence, err error) {
 		}
 		s.memory = &saved
 	}
-	e.memory, e.counts, e.inMainFile = *s.memory, map[string]int64{}, s.memory.InMainFile
+	e.memory, e.counts, e.mainFile = *s.memory, map[string]int64{}, s.memory.MainFile
 	var text string
 	var hasGuard bool
 	err = run(
@@ -188,9 +183,11 @@ func (s *Store) readEvidence(run runner) (e evidence, err error) {
 			},
 		},
 		query{
-			sql: `SELECT 1 FROM oncegate_uses WHERE token_id = $1 AND number = 1
-				UNION ALL SELECT 1 FROM oncegate_cutoffs WHERE signer = $2 AND target = $3 AND through >= $4`,
-			args: []any{e.Marker.TokenID, e.Marker.Signer, store.TargetForgotten, e.Marker.IssuedAt}, row: into(&e.markerFound),
+			sql: `SELECT EXISTS (SELECT 1 FROM oncegate_uses WHERE token_id = $1 AND number = 1)
+				OR EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $2 AND target IN ($3, $4) AND through >= $5),
+				EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $6 AND target = $3 AND through >= $7)`,
+			args: []any{e.Marker.TokenID, e.Marker.Signer, store.TargetForgotten, targetUndone, e.Marker.IssuedAt, e.Revocation.Signer, e.Revocation.IssuedAt},
+			row:  into(new(bool), &e.markerFound, &e.revocationFound),
 		})
 	if e.now = time.Now(); err != nil {
 		return e, err

@@ -34,13 +34,23 @@ type memory struct {
 	Version int       `json:"version"`
 	Own     heartbeat `json:"own"`
 	Newest  heartbeat `json:"newest"` // of any sidecar
-	// Marker is the last that it wrote. It shows a loss in oncegate_uses alone, which leaves the heartbeats as they are.
-	Marker marker `json:"marker"`
-	// InMainFile is the highest count in SQLite's main file, without its write-ahead log.
-	// It shows an older file that was put back beside a newer log.
-	InMainFile int64 `json:"in_main_file,omitempty"`
+	// Marker and Revocation are the last that it wrote. They show a loss in one table alone, which leaves the heartbeats as they are.
+	Marker     marker   `json:"marker"`
+	Revocation marker   `json:"revocation"`
+	MainFile   mainFile `json:"main_file"`
 }
 
+// mainFile describes SQLite's main file without its write-ahead log. Its highest heartbeat
+// only grows, so a lower one shows an older file that was put back beside a newer log.
+type mainFile struct {
+	Count int64 `json:"count"`
+	// A change of schema, such as VACUUM, moves pages. Until the log has been copied back
+	// whole, the main file can show any count. Only one of TrustFrom or more is believed.
+	Schema    int64 `json:"schema"`
+	TrustFrom int64 `json:"trust_from"`
+}
+
+// marker names a row of oncegate_uses. With no TokenID, it names the cutoff TargetForgotten, which each revocation raises.
 type marker struct {
 	TokenID  string `json:"token_id"`
 	Signer   string `json:"signer"`
@@ -52,11 +62,11 @@ type evidence struct {
 	now time.Time
 
 	// What the database says.
-	guard       guard
-	server      string
-	counts      map[string]int64 // the heartbeats that the sidecar remembers, and the newest
-	markerFound bool             // the remembered marker is there, or was cleaned up
-	inMainFile  int64
+	guard                        guard
+	server                       string
+	counts                       map[string]int64 // the heartbeats that the sidecar remembers, and the newest
+	markerFound, revocationFound bool             // the remembered one is there, or oncegate itself deleted it
+	mainFile                     mainFile         // its Count is what the sidecar remembers, if it could not be read
 
 	// What this sidecar knew before.
 	known store.GuardFile
@@ -72,7 +82,7 @@ func nextGuard(e evidence) guard {
 	g.Version, g.Server, g.Notes = guardVersion, e.server, g.Merge(e.known.Notes, e.now)
 	if cause := causeOfLoss(e); cause != "" {
 		// The fence covers the last pass, even if the clock was set back.
-		g.Notes, g.GraceUntil = g.Raise(cause, time.UnixMicro(max(e.now.UnixMicro(), e.Own.Count))), 0
+		g.Guard = g.Fenced(cause, time.UnixMicro(max(e.now.UnixMicro(), e.Own.Count)), e.known)
 	} else if g.ID != "" && e.server != e.guard.Server {
 		g.GraceUntil = e.now.Add(store.GracePeriod).UnixMilli()
 	}
@@ -81,18 +91,19 @@ func nextGuard(e evidence) guard {
 
 // causeOfLoss returns why markers may be gone, or "" if none are or if another sidecar's fence already covers them.
 func causeOfLoss(e evidence) string {
+	lastWrite := time.UnixMicro(max(e.Own.Count, e.Newest.Count))
 	switch {
 	case e.guard.ID == "" && e.known.Guard == "" && e.mayBeNew:
 		return ""
-	case e.guard.ID == "":
+	case e.guard.ID == "", e.guard.IsStranger(e.known, lastWrite): // an empty database, or another one
 		return store.CauseEmptied
-	case e.guard.Covers(e.known.Notes, time.UnixMicro(max(e.Own.Count, e.Newest.Count))):
+	case e.guard.Covers(e.known.Notes, lastWrite):
 		return ""
-	case e.known.Guard != "" && e.known.Guard != e.guard.ID: // another database, or an empty one in which a new sidecar wrote a guard
-		return store.CauseEmptied
-	case e.forgot(e.Own), e.forgot(e.Newest), e.inMainFile < e.InMainFile: // a backup, or a replica that lagged
+	case e.forgot(e.Own), e.forgot(e.Newest): // a backup, or a replica that lagged
 		return store.CauseRollback
-	case e.Marker.TokenID != "" && !e.markerFound:
+	case e.mainFile.Schema == e.MainFile.Schema && e.mainFile.Count < e.MainFile.Count:
+		return store.CauseRollback
+	case e.Marker != marker{} && !e.markerFound, e.Revocation != marker{} && !e.revocationFound:
 		return store.CauseEmptied
 	}
 	return ""
@@ -109,7 +120,7 @@ func (e evidence) forgot(h heartbeat) bool {
 // nextMemory is what the sidecar remembers once the guard fits the evidence. What a fence now covers is forgotten.
 func nextMemory(e evidence) memory {
 	m := e.memory
-	m.Version, m.InMainFile = guardVersion, e.inMainFile
+	m.Version = guardVersion
 	if e.forgot(m.Own) {
 		m.Own = heartbeat{}
 	}
@@ -119,10 +130,18 @@ func nextMemory(e evidence) memory {
 	if !e.markerFound {
 		m.Marker = marker{}
 	}
+	if !e.revocationFound {
+		m.Revocation = marker{}
+	}
 	for writer, count := range e.counts {
 		if count > m.Newest.Count {
 			m.Newest = heartbeat{writer, count}
 		}
+	}
+	if e.mainFile.Schema != m.MainFile.Schema || e.mainFile.Count < m.MainFile.Count {
+		m.MainFile = mainFile{Schema: e.mainFile.Schema, TrustFrom: m.Newest.Count + 1}
+	} else if e.mainFile.Count >= m.MainFile.TrustFrom && e.mainFile.Count <= m.Newest.Count {
+		m.MainFile.Count = e.mainFile.Count
 	}
 	return m
 }

@@ -191,12 +191,11 @@ func (f *sqliteFile) runOne(q query) error {
 // describe names the server by the file and its schema_version, which SQLite's own restore changes.
 func (f *sqliteFile) describe(e *evidence) query {
 	return query{sql: `PRAGMA schema_version`, row: func(scan func(...any) error) error {
-		var version int64
-		err := scan(&version)
-		e.server = fmt.Sprint(systemInfo(f.files.main).Ino, " ", version)
+		err := scan(&e.mainFile.Schema)
+		e.server = fmt.Sprint(systemInfo(f.files.main).Ino, " ", e.mainFile.Schema)
 		f.files.noteLog()
 		if count, known := f.files.countInMainFile(); known {
-			e.inMainFile = count
+			e.mainFile.Count = count
 		}
 		return err
 	}}

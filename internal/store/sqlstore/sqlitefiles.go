@@ -69,10 +69,10 @@ func systemInfo(file os.FileInfo) *syscall.Stat_t {
 }
 
 // countInMainFile reads the highest heartbeat from the main file alone, whenever that file has changed.
-// Copying the log into it only ever raises that count. It is not known while the file is half written.
+// Copying the log into it only ever raises that count. It is not known while the file is half written, or has no log.
 func (o *openFiles) countInMainFile() (count int64, known bool) {
 	if o.log == nil {
-		return 0, true
+		return 0, false
 	}
 	now, err := os.Stat(o.path)
 	if err == nil && (o.counted == nil || !now.ModTime().Equal(o.counted.ModTime()) || now.Size() != o.counted.Size()) {

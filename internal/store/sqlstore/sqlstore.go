@@ -57,6 +57,7 @@ type Store struct {
 	db            database
 	queue         *batch.Queue[store.Claim, store.Outcome]
 	prepared      atomic.Bool
+	undoing       chan struct{}
 
 	turn       chan struct{} // guards the fields below; see inTurn
 	writer     string        // this process's row in oncegate_heartbeats
@@ -67,7 +68,7 @@ type Store struct {
 }
 
 func newStore(db database, d dialect, c store.Config, o store.Options, onLoss store.OnLoss) *Store {
-	s := &Store{dialect: d, Config: c, Options: o, db: db, turn: make(chan struct{}, 1), writer: rand.Text()}
+	s := &Store{dialect: d, Config: c, Options: o, db: db, undoing: make(chan struct{}, 1), turn: make(chan struct{}, 1), writer: rand.Text()}
 	s.remembered = store.GuardMemory{Folder: store.OpenStateFolder(c, "sql", c.Schema), File: "guard.json", OnLoss: onLoss}
 	s.queue = batch.New(s.claimAll)
 	return s

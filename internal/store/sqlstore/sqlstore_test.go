@@ -224,3 +224,18 @@ func TestOldHeartbeatsDoNotPileUp(t *testing.T) {
 		}
 	})
 }
+
+func TestAPassOnAnotherClaimsRowRaisesTheHeartbeat(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
+		a, b := open(store.Options{}), open(store.Options{})
+		for i, s := range []*Store{a, b} {
+			if outcome, err := s.Claim(ctx, store.Claim{TokenID: "a", Attempt: 1, Now: time.Unix(int64(i), 0)}); outcome.State != store.Fresh {
+				t.Fatal(outcome, err)
+			}
+		}
+		var rows int
+		if a.exec(ctx, t, `SELECT COUNT(*) FROM oncegate_heartbeats`, &rows); rows != 2 {
+			t.Errorf("%d heartbeats", rows)
+		}
+	})
+}
