@@ -150,12 +150,15 @@ type Retention struct {
 
 // Explain returns a store's error in a form that is safe to show. It returns nil for nil.
 func (s *Store) Explain(err error) error {
+	if err == nil {
+		return nil
+	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("no answer within store_timeout: %w", err)
 	}
 	// A server that does not know a command repeats its arguments, which may include the password.
 	for _, password := range s.Config.Address.Passwords() {
-		if err != nil && password != "" && strings.Contains(err.Error(), password) {
+		if password != "" && strings.Contains(err.Error(), password) {
 			err = errors.New(strings.ReplaceAll(err.Error(), password, "***"))
 		}
 	}
