@@ -30,6 +30,8 @@ var sqliteDialect = dialect{
 	zoneMargin: 12 * time.Hour,
 }
 
+var errReplaced = errors.New("the SQLite file was replaced during a transaction")
+
 // sqliteFile is one connection, which transactions take in turn.
 type sqliteFile struct {
 	path                string
@@ -90,6 +92,10 @@ func createPrivately(path string) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err
 	}
+	defer lockFolder(path)()
+	if _, err := os.Lstat(path); errors.Is(err, os.ErrNotExist) { // Another sidecar may still have the deleted file's log open.
+		setLogAside(path)
+	}
 	file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, os.ErrExist) {
 		return nil
@@ -110,7 +116,10 @@ func (f *sqliteFile) transact(ctx context.Context, writes bool, work func(runner
 	}
 	for {
 		err := f.transactOnce(ctx, writes, work)
-		if sqliteCode(err) != sqlite3.SQLITE_BUSY || ctx.Err() != nil {
+		if code := sqliteCode(err); code == sqlite3.SQLITE_IOERR || code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
+			f.disconnect() // The file may have been in the middle of a restore.
+		}
+		if sqliteCode(err) != sqlite3.SQLITE_BUSY && !errors.Is(err, errReplaced) || ctx.Err() != nil {
 			return err
 		}
 		time.Sleep(time.Millisecond)
@@ -122,7 +131,6 @@ func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(ru
 		return batch.ErrClosed
 	}
 	if f.db != nil && f.files.wereReplaced() {
-		f.files.detachLog()
 		f.disconnect()
 	}
 	if f.db == nil {
@@ -144,6 +152,9 @@ func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(ru
 	}
 	if err = work(f.run); err == nil {
 		err = ctx.Err() // a caller that has given up spends nothing
+	}
+	if err == nil && writes && f.files.wereReplaced() {
+		err = errReplaced
 	}
 	if err == nil {
 		err = f.run(query{sql: "COMMIT"})
@@ -204,16 +215,17 @@ func (f *sqliteFile) describe(e *evidence) query {
 func (f *sqliteFile) close() {
 	f.turn <- struct{}{}
 	defer func() { <-f.turn }()
-	if f.closed = true; f.db == nil {
+	f.closed = true
+	f.disconnect()
+}
+
+func (f *sqliteFile) disconnect() {
+	if f.db == nil {
 		return
 	}
 	if f.files.wereReplaced() {
 		f.files.detachLog()
 	}
-	f.disconnect()
-}
-
-func (f *sqliteFile) disconnect() {
 	for _, statement := range f.statements {
 		statement.Close()
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net/url"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 )
@@ -29,9 +30,12 @@ func (o *openFiles) noteLog() {
 		return
 	}
 	if log, err := os.OpenFile(o.path+"-wal", os.O_WRONLY, 0); err == nil {
-		o.log = log
 		o.logInfo, _ = log.Stat()
 		o.index, _ = os.Stat(o.path + "-shm")
+		if o.log = log; !isAt(o.path, o.main) { // Then it may be the log of the file that has replaced ours.
+			o.log = nil
+			log.Close()
+		}
 	}
 }
 
@@ -41,21 +45,39 @@ func isAt(path string, file os.FileInfo) bool {
 }
 
 func (o *openFiles) wereReplaced() bool {
-	return o.main != nil && (!isAt(o.path, o.main) || o.log != nil && !isAt(o.path+"-wal", o.logInfo))
+	return o.main != nil && !isAt(o.path, o.main) || o.log != nil && (!isAt(o.path+"-wal", o.logInfo) || !isAt(o.path+"-shm", o.index))
 }
 
-// detachLog keeps the log of the old database from being applied to the file that has replaced it.
+// lockFolder makes sidecars take turns at moving a database's files, so that none removes what another has just made.
+func lockFolder(path string) (unlock func()) {
+	folder, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return func() {}
+	}
+	_ = syscall.Flock(int(folder.Fd()), syscall.LOCK_EX)
+	return func() { folder.Close() }
+}
+
+// setLogAside keeps the log of a database from being applied to the file that takes its place.
+func setLogAside(path string) {
+	_ = os.Remove(path + "-shm")
+	_ = os.Rename(path+"-wal", path+"-wal.replaced") // It holds the old file's latest commits.
+}
+
+// detachLog comes before closing a connection whose files were replaced.
 func (o *openFiles) detachLog() {
 	if o.log == nil {
 		return
 	}
-	if isAt(o.path+"-shm", o.index) {
-		_ = os.Remove(o.path + "-shm")
-	}
-	if isAt(o.path+"-wal", o.logInfo) {
-		_ = os.Rename(o.path+"-wal", o.path+"-wal.replaced") // It holds the old file's latest commits.
-	} else if info, err := o.log.Stat(); err == nil && systemInfo(info).Nlink == 0 {
+	defer lockFolder(o.path)()
+	switch info, err := o.log.Stat(); {
+	case isAt(o.path+"-wal", o.logInfo) && !isAt(o.path, o.main):
+		setLogAside(o.path)
+	case err == nil && systemInfo(info).Nlink == 0:
 		_ = o.log.Truncate(0) // The log was deleted, and closing the connection would still copy it into the main file.
+		if isAt(o.path+"-shm", o.index) {
+			_ = os.Remove(o.path + "-shm")
+		}
 	}
 }
 
