@@ -2,9 +2,13 @@ package main
 
 import (
 	"context"
+	cryptorand "crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"math/rand/v2"
+	"regexp"
 	"time"
 
 	"github.com/google/uuid"
@@ -20,6 +24,8 @@ import (
 type markerStore interface {
 	// Claim writes a token's marker unless it has one, in one atomic step. An error means that the store cannot be sure.
 	Claim(context.Context, store.Claim) (store.Outcome, error)
+	// Release erases the marker of one use, and never that of a later one.
+	Release(context.Context, store.Claim) (store.Undone, error)
 }
 
 // claimFor describes the marker that would spend a token.
@@ -33,6 +39,9 @@ func (p *policy) claimFor(token signing.Token, req decision.Request, now time.Ti
 		Attempt: attempt(req.GatewayID), GatewayMayRepeat: req.GatewayID != "", Terms: store.Terms{Window: p.ReuseWindow, MoreUses: p.MaxUses > 1},
 		Now: now, TTL: (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
 		MaxAge: longest.maxAge, ClockSkew: longest.clockSkew, IgnoreFence: p.IgnoreFence, Peek: req.Peek,
+	}
+	if p.ReleaseOn.Any() && !req.Peek {
+		c.Secret = newSecret()
 	}
 	if p.Store.Registry { // The registry's row says whose token it is.
 		c.Nonce, err = nonceOf(token)
@@ -60,6 +69,58 @@ func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, e
 	extra, err := p.markers.Claim(ctx, claim)
 	extra.FirstUse = first.FirstUse
 	return extra, err
+}
+
+// A receipt is the token's id, the secret in the marker of one use, and the policy's name.
+var receiptRule = regexp.MustCompile(`^([0-9a-f]{64})\.(\d{40})\.(.+)$`)
+
+// newSecret is 128 random bits in decimal, since a marker in Redis is one integer.
+func newSecret() string {
+	var bits [16]byte
+	_, _ = cryptorand.Read(bits[:]) // It never fails.
+	return fmt.Sprintf("%020d%020d", binary.BigEndian.Uint64(bits[:]), binary.BigEndian.Uint64(bits[8:]))
+}
+
+func (p *policy) receiptFor(spent store.Outcome) string {
+	if spent.Use == nil || spent.Secret == "" {
+		return ""
+	}
+	return spent.Use.TokenID + "." + spent.Secret + "." + p.Name
+}
+
+func (p *policy) Release(receipt, reason string) error {
+	parts := receiptRule.FindStringSubmatch(receipt)
+	switch {
+	case parts == nil:
+		return errors.New("that is not a receipt")
+	case parts[3] != p.Name:
+		return errors.New("the receipt is of another policy")
+	}
+	now, longest := p.now(), p.longestLifetime()
+	return p.release(store.Claim{
+		TokenID: parts[1], Key: p.Store.KeyPrefix + parts[1], Secret: parts[2], Release: store.Release{Reason: reason, Most: p.MaxReleases},
+		// The count of releases must last as long as any token that has passed by now.
+		Signer: p.Format.Signers()[0], IssuedAt: now, Now: now, TTL: longest.total() + longest.clockSkew,
+	})
+}
+
+func (p *policy) ReleaseUnsent(use *store.Claim) error {
+	claim := *use
+	claim.Release = store.Release{Reason: decision.ReleasedUnsent}
+	return p.release(claim)
+}
+
+func (p *policy) release(claim store.Claim) error {
+	switch undone, err := p.markers.Release(p.timeout.Start(), claim); {
+	case err != nil:
+		return decision.Failure(errors.New("the store is unavailable, so the token may stay spent"))
+	case undone == store.TooManyReleases:
+		return errors.New("the token has been released max_releases times, and stays spent")
+	case undone != store.Erased:
+		return errors.New("that use is not on record: it has been released already, or its token has expired")
+	}
+	p.releases[claim.Release.Reason].Inc()
+	return nil
 }
 
 // attempt identifies a request in its marker. nginx and Caddy may ask twice about one request,

@@ -30,12 +30,15 @@ func seeded(stream uint64) *rand.Rand {
 
 // history is every token that was issued, and every answer.
 type history struct {
-	mu      sync.Mutex
-	tokens  []string
-	passes  map[string]int
-	results map[decision.Result]int
+	mu       sync.Mutex
+	tokens   []string
+	passes   map[string]int // that stand
+	holders  map[string]int // the requests that have passed, and have not let go
+	overlaps int
+	receipts []string // of the uses that were let go
+	results  map[decision.Result]int
 
-	requests, passed atomic.Int64
+	requests, passed, released atomic.Int64
 }
 
 // next is a new token, or one that was tried a moment or a good while ago.
@@ -51,17 +54,32 @@ func (h *history) next(random *rand.Rand, p *manager) (token string, hasPassed b
 	return token, h.passes[token] > 0
 }
 
-func (h *history) add(token string, r decision.Result) {
+func (h *history) add(token string, r decision.Result, stands bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.requests.Add(1)
 	if h.results[r]++; r == decision.OK {
-		h.passes[token]++
 		h.passed.Add(1)
+		if h.holders[token]++; h.holders[token] > 1 {
+			h.overlaps++
+		}
+		if stands {
+			h.passes[token]++
+		}
 	}
 }
 
+// letGo returns the receipt, and an earlier one to replay.
+func (h *history) letGo(random *rand.Rand, token, receipt string) []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.holders[token]--
+	h.receipts = append(h.receipts, receipt)
+	return []string{receipt, h.receipts[len(h.receipts)-1-random.IntN(min(len(h.receipts), 1<<random.IntN(12)))]}
+}
+
 // chaos is three sidecars under load, and a fourth with laxer settings that is sent only tokens which have passed.
+// Two of the three give receipts.
 type chaos struct {
 	*history
 	t        *testing.T
@@ -81,6 +99,8 @@ func (c *chaos) start(i int) {
 		c.settings, c.random.IntN(2), []string{"user_id", "nonce"}[c.random.IntN(2)], filepath.Join(c.folder, strconv.Itoa(i)))
 	if i == laxSidecar {
 		yaml += []string{"\nmax_uses: 3", "\nreuse_window: 1h"}[c.random.IntN(2)]
+	} else if i > 0 {
+		yaml += "\n" + asked
 	}
 	g := startGate(c.t, c.url, yaml)
 	g.Start()
@@ -100,8 +120,16 @@ func (c *chaos) client(ctx context.Context, random *rand.Rand) {
 		if hasPassed && random.IntN(4) == 0 {
 			p = c.sidecars[laxSidecar].Load()
 		}
-		got := p.use(token)
-		if c.add(token, got); got != decision.OK && got != decision.Replayed {
+		v := p.Verify(decision.Request{Token: token})
+		failed := v.Receipt != "" && random.IntN(3) == 0
+		if c.add(token, v.Result, !failed); failed {
+			for _, receipt := range c.letGo(random, token, v.Receipt) {
+				if c.sidecars[1+random.IntN(2)].Load().gives(receipt) {
+					c.released.Add(1)
+				}
+			}
+		}
+		if v.Result != decision.OK && v.Result != decision.Replayed {
 			time.Sleep(10 * time.Millisecond) // or the refusals would be most of the history
 		}
 	}
@@ -181,7 +209,7 @@ func TestChaos(t *testing.T) {
 	for name, prepare := range chaosStores {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c := &chaos{t: t, random: seeded(0), folder: t.TempDir(), history: &history{passes: map[string]int{}, results: map[decision.Result]int{}}}
+			c := &chaos{t: t, random: seeded(0), folder: t.TempDir(), history: &history{passes: map[string]int{}, holders: map[string]int{}, results: map[decision.Result]int{}}}
 			c.run(prepare(c))
 		})
 	}
@@ -225,11 +253,8 @@ func (c *chaos) run(faults []func()) {
 	stop()
 	group.Wait()
 
-	twice := 0
-	for _, passes := range c.passes {
-		twice += min(passes-1, 1)
-	}
-	c.t.Logf("seed %d: %d requests, %d faults, results %v", *chaosSeed, c.requests.Load(), count, c.results)
-	expect(c.t, "tokens that passed twice", twice, 0)
+	c.t.Logf("seed %d: %d requests, %d faults, %d releases, results %v", *chaosSeed, c.requests.Load(), count, c.released.Load(), c.results)
+	expect(c.t, "passes of a token that was held or spent", c.overlaps, 0)
+	expect(c.t, "some uses were released", c.released.Load() > 0, true)
 	expect(c.t, "the fence refused some", c.results[decision.StateLost] > 0, true)
 }

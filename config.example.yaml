@@ -11,6 +11,15 @@ listen: 127.0.0.1:9180
 # Serve /metrics here, and not on listen.
 # metrics_listen: 127.0.0.1:9181
 
+# The application, as http://, https:// or unix:PATH. It turns the proxy on.
+# upstream: http://127.0.0.1:8000
+
+# Where the proxy serves the site. None of oncegate's own routes are there.
+# proxy_listen: 127.0.0.1:8080
+
+# The gateways and load balancers whose X-Forwarded- headers the proxy keeps.
+# trusted_proxies: [127.0.0.0/8, '::1']
+
 # How many connections each listener serves at once. Further ones wait.
 max_connections: 1024
 
@@ -76,13 +85,30 @@ clock_skew: 2s
 
 ## The links
 
-# Where a gateway's request carries the token. The first match wins. The places are
+# Where a token is required. {name} is one segment, and {name...} is the rest.
+# If there is only one policy and it has no paths, it guards every path.
+# paths: [/reset/, '/files/{name...}']
+
+# Exact paths inside those that need no token.
+# except_paths: [/files/terms.pdf]
+
+# Where a client's request carries the token. The first match wins. The places are
 # query:NAME, header:NAME, cookie:NAME, bearer, and a pattern such as 'path:/reset/{token}/'.
 token_from: ['query:token', bearer]
 
-# When a gateway spends it. With confirm, a page with a button comes first.
+# When a gateway or the proxy spends it. With confirm, a page with a button comes first.
 # With submit, GET and HEAD pass unspent, and other methods spend.
 spend_on: request
+
+# With pass, a HEAD request reaches the application and spends nothing.
+on_head: refuse
+
+# The application's answers that undo a use: a status, a class such as 5xx, redirect or asked.
+# A wrong one weakens the promise, since a view may have acted before its 500. Read docs/releasing.md first.
+# release_on: [asked]
+
+# How often one token can be released. After that it stays spent.
+# max_releases: 10
 
 # How many times a token passes.
 max_uses: 1
@@ -93,6 +119,9 @@ reuse_window: 0
 # Payload fields that must equal the request's path and method.
 # path_field: path
 # method_field: method
+
+# Where a person gets a new link. The refusal pages link to it.
+# help_url: /forgot/
 
 # A folder of templates that replace the built-in pages.
 # pages_dir: /etc/oncegate/pages

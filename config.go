@@ -41,9 +41,10 @@ func loadConfig(flags *pflag.FlagSet) (*settings.Config, error) {
 		return p.Format == nil || slices.Contains(p.Signing.Secrets, "") || p.Store.Address == nil
 	}
 	if !slices.ContainsFunc(cfg.Policies, keyOrStoreUnknown) {
-		checkSharing(cfg.Policies, report)
+		settings.CheckSharing(cfg.Policies, report)
 	}
-	checkUnusedKeys(top, policies, cfg.Policies)
+	settings.CheckSite(top, policies, cfg)
+	settings.CheckUnusedKeys(top, policies, cfg.Policies)
 	cfg.Warnings = report.Warnings
 	return cfg, report.Err()
 }
@@ -87,6 +88,7 @@ func readServer(r settings.Reader) *settings.Config {
 		Listen:         readAddress(r, "listen"),
 		MetricsListen:  readAddress(r, "metrics_listen"),
 		MaxConnections: r.Number("max_connections", 1_000_000),
+		Proxy:          readProxy(r),
 		StateDir:       r.Text("state_dir"),
 		LogJSON:        r.Choice("log_format", "text", "json") == "json",
 	}
@@ -97,7 +99,23 @@ func readServer(r settings.Reader) *settings.Config {
 	if cfg.MetricsListen == cfg.Listen && !strings.HasSuffix(cfg.Listen, ":0") {
 		r.Fault("metrics_listen", "is the same as listen; remove it to serve /metrics there")
 	}
+	if address := cfg.Proxy.Listen; cfg.Proxy.IsOn() && (address == cfg.Listen || address == cfg.MetricsListen) && !strings.HasSuffix(address, ":0") {
+		r.Fault("proxy_listen", "is the same as listen or metrics_listen, whose routes must stay off the site")
+	}
 	return cfg
+}
+
+func readProxy(r settings.Reader) settings.Proxy {
+	p := settings.Proxy{Upstream: r.Upstream(), Listen: readAddress(r, "proxy_listen"), Trusted: r.Networks("trusted_proxies")}
+	for _, key := range []string{"proxy_listen", "trusted_proxies"} {
+		if !p.IsOn() && r.Changed(key) {
+			r.Warn(key, "has no effect without upstream")
+		}
+	}
+	if _, socket := web.SplitAddress(p.Listen); p.IsOn() && (p.Upstream.Host == p.Listen || p.Upstream.Socket == socket) {
+		r.Fault("upstream", "is the same as proxy_listen; it must be where the application listens")
+	}
+	return p
 }
 
 func readAddress(r settings.Reader, key string) string {
@@ -123,12 +141,17 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 		IgnoreFence:  r.Choice("on_loss", "refuse", "allow") == "allow",
 		TokenFrom:    r.Sources(),
 		SpendOn:      r.Choice("spend_on", "request", settings.SpendOnConfirm, settings.SpendOnSubmit),
+		ExceptPaths:  r.ExceptPaths(),
+		HeadPasses:   r.Choice("on_head", "refuse", "pass") == "pass",
+		ReleaseOn:    r.ReleaseOn(),
+		MaxReleases:  r.Number("max_releases", 10000),
+		HelpURL:      r.Link("help_url"),
 		MaxUses:      r.Number("max_uses", 10000),
 		ReuseWindow:  r.Duration("reuse_window", 0),
 		PathField:    r.Text("path_field"),
 		MethodField:  r.Text("method_field"),
 	}
-	p.Signing.MaxAge = p.MaxAge
+	p.Paths, p.Signing.MaxAge = r.Paths(p.TokenFrom), p.MaxAge
 	p.Format = r.Format(&p.Signing)
 	if folder := r.Text("pages_dir"); folder != "" {
 		var err error
@@ -138,71 +161,7 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 	}
 	if r.IsPolicy() {
 		p.SubjectField = cmp.Or(r.Text("subject_field"), p.Signing.Kind().SubjectField)
-		checkClashes(r, p)
+		settings.CheckClashes(r, p)
 	}
 	return p
-}
-
-// checkClashes refuses keys of one policy that cannot go together.
-func checkClashes(r settings.Reader, p *settings.Policy) {
-	from := map[string]bool{}
-	for _, source := range p.TokenFrom {
-		from[source.Kind] = true
-	}
-	refuse := func(clashes bool, key, why string) {
-		if clashes {
-			r.Fault(key, "%s", why)
-		}
-	}
-	refuse(len(from) == 0, "token_from", "names no place")
-	refuse(p.MaxUses > 1 && p.Store.Registry, "max_uses", "must be 1 in registry mode, where a row is used or is not")
-	refuse(p.PathField != "" && p.Signing.Text, "path_field", "needs payload: json")
-	refuse(p.MethodField != "" && p.Signing.Text, "method_field", "needs payload: json")
-	refuse(p.PathField != "" && from["path"], "path_field", "cannot go with a path in token_from: a token cannot name a path that holds it")
-	refuse(p.SpendOn == settings.SpendOnConfirm && !from["query"] && !from["path"] && !from["cookie"],
-		"spend_on", "confirm needs a token that a browser sends again: in the query, the path or a cookie")
-}
-
-// checkSharing refuses two policies of which one would undo the other's promise.
-func checkSharing(policies []*settings.Policy, report *settings.Report) {
-	for i, a := range policies {
-		for _, b := range policies[:i] {
-			acceptedByB := func(signer string) bool { return slices.Contains(b.Format.Signers(), signer) }
-			if slices.ContainsFunc(a.Format.Signers(), acceptedByB) && a.Store.Place != b.Store.Place {
-				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
-					"give each its own salt or key, or both the same store, key_prefix, mode and registry_table", b.Name, a.Name)
-			}
-			if a.Store.Place == b.Store.Place && a.Store.TrustEmpty != b.Store.TrustEmpty {
-				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.Name, a.Name)
-			}
-		}
-	}
-}
-
-// checkUnusedKeys names the keys that would have no effect: a policy's own that it does not read,
-// and top-level ones that no policy reads.
-func checkUnusedKeys(top settings.Reader, typed []settings.Section, policies []*settings.Policy) {
-	check := func(reads func(*settings.Policy) bool, report func(settings.Reader, string, string, ...any), why string, keys ...string) {
-		for i, p := range policies {
-			for _, key := range keys {
-				if r := top.For(typed[i]); !reads(p) && r.Changed(key) && (r.Owns(key) || !slices.ContainsFunc(policies, reads)) {
-					report(r, key, "%s", why)
-				}
-			}
-		}
-	}
-	for _, keys := range [][]string{
-		{"secret", "secret_file", "fallback_secrets"}, {"salt"}, {"separator"}, {"key_derivation"}, {"payload"},
-		{"public_key_file"}, {"issuer"}, {"audience"},
-	} {
-		check(func(p *settings.Policy) bool { return p.Signing.Reads(keys[0]) }, settings.Reader.Fault,
-			"does not apply to the policy's format, with its algorithm and key_derivation", keys...)
-	}
-	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
-	check(func(p *settings.Policy) bool { return p.Store.IsRedis }, settings.Reader.Warn,
-		"has no effect, since the store is not Redis", "key_prefix")
-	check(func(p *settings.Policy) bool { return !p.Store.IsRedis }, settings.Reader.Warn,
-		"has no effect, since Redis keeps no history", "history")
-	check(func(p *settings.Policy) bool { return p.Store.UsesTLS }, settings.Reader.Warn,
-		"has no effect, since the store is not reached over TLS", "store_ca_file")
 }

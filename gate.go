@@ -55,6 +55,7 @@ func (g *gate) openStores(policies []*settings.Policy, readOnly bool, running st
 		wanted[p.Store] = store.Options{
 			Timeout: max(o.Timeout, p.StoreTimeout), ReadOnly: readOnly, SomeCountUses: o.SomeCountUses || p.MaxUses > 1,
 			SomeObeyFence: o.SomeObeyFence || !p.IgnoreFence, SomeIgnoreFence: o.SomeIgnoreFence || p.IgnoreFence,
+			SomeRelease: o.SomeRelease || p.ReleaseOn.Any(),
 		}
 	}
 	stores = storeSet{}
@@ -146,6 +147,9 @@ func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)
 	if cfg.Listen != g.first.Listen || cfg.MetricsListen != g.first.MetricsListen {
 		cfg.Warnings = append(cfg.Warnings, "listen and metrics_listen need a restart to change, and stay as they were")
 	}
+	if cfg.Proxy.IsOn() && cfg.Proxy.Listen != g.first.Proxy.Listen {
+		cfg.Warnings = append(cfg.Warnings, "proxy_listen needs a restart to change, and stays as it was")
+	}
 	if cfg.MaxConnections != g.first.MaxConnections {
 		cfg.Warnings = append(cfg.Warnings, "max_connections needs a restart to change, and stays as it was")
 	}
@@ -190,6 +194,9 @@ func (g *gate) retire(stores, kept storeSet, after time.Duration) {
 func (g *gate) checkReload(next *settings.Config) error {
 	if next.StateDir != g.first.StateDir {
 		return errors.New("state_dir needs a restart to change")
+	}
+	if next.Proxy.IsOn() != g.first.Proxy.IsOn() {
+		return errors.New("upstream needs a restart to be added or removed")
 	}
 	if next.SlowestStore() > g.first.SlowestStore()+5*time.Second { // The listener's timeouts were fixed at the start.
 		return errors.New("store_timeout needs a restart to grow by more than 5s")

@@ -258,7 +258,7 @@ func TestPages(t *testing.T) {
 			}
 			body, header := page(g, r.String(), accept)
 			match := regexp.MustCompile(`(?s)<html lang="` + lang + `">.*<style nonce="(\w+)">.*<h1>(.+)</h1>\n<p>\S.+</p>`).FindStringSubmatch(body)
-			if match == nil || titles[match[2]] || strings.Contains(body, "<script") || strings.Contains(body, "//") {
+			if match == nil || titles[match[2]] || strings.Contains(body, "<script") != (r == decision.Confirm) || strings.Contains(body, "//") {
 				t.Fatalf("%s in %s:\n%s", r, lang, body)
 			}
 			titles[match[2]] = true

@@ -22,12 +22,13 @@ var (
 // metrics makes every series at the start, so that an alert sees its first event,
 // and so that no label can come from a request.
 type metrics struct {
-	registry                                   *prometheus.Registry
-	verifications, peeks, storeErrors, losses  *prometheus.CounterVec
-	verifyDuration, replayDelay, storeDuration *prometheus.HistogramVec
-	storeUp, fenceActive                       *prometheus.GaugeVec
-	reloaded                                   prometheus.Gauge
-	scraping                                   sync.Mutex
+	registry                                            *prometheus.Registry
+	verifications, peeks, releases, storeErrors, losses *prometheus.CounterVec
+	verifyDuration, replayDelay, storeDuration          *prometheus.HistogramVec
+	storeUp, fenceActive                                *prometheus.GaugeVec
+	reloaded                                            prometheus.Gauge
+	unguarded                                           prometheus.Counter
+	scraping                                            sync.Mutex
 }
 
 func newMetrics() *metrics {
@@ -46,13 +47,16 @@ func newMetrics() *metrics {
 	gauge("oncegate_build_info", "Always 1, with the version as a label.", "version").WithLabelValues(buildVersion()).Set(1)
 	reloaded := with.NewGauge(prometheus.GaugeOpts{Name: "oncegate_last_reload_successful", Help: "0 if the latest SIGHUP left the old settings in place."})
 	reloaded.Set(1)
+	verifications := counter("oncegate_verifications_total", "Answers of /verify, /auth/, /site/ and the proxy.", "policy", "result")
 	return &metrics{
+		unguarded:      verifications.WithLabelValues("", decision.Unguarded.String()),
+		releases:       counter("oncegate_releases_total", "Uses that were undone after they had passed.", "policy", "reason"),
 		reloaded:       reloaded,
 		fenceActive:    gauge("oncegate_fence_active", "1 while a fence can still refuse an unexpired token.", "store"),
 		registry:       registry,
-		verifications:  counter("oncegate_verifications_total", "Answers of /verify and /auth/.", "policy", "result"),
+		verifications:  verifications,
 		peeks:          counter("oncegate_peeks_total", "Answers of /peek.", "policy", "result"),
-		verifyDuration: histogram("oncegate_verify_duration_seconds", "Time to decide on a request to /verify or /auth/.", "policy", latencyBuckets),
+		verifyDuration: histogram("oncegate_verify_duration_seconds", "Time to decide on a guarded request.", "policy", latencyBuckets),
 		replayDelay:    histogram("oncegate_replay_delay_seconds", "Time from a token's first use to its replay.", "policy", replayBuckets),
 		storeUp:        gauge("oncegate_store_up", "1 if the store's latest answer was no fault.", "store"),
 		storeErrors:    counter("oncegate_store_errors_total", "Requests for which the store failed or timed out.", "store"),
@@ -64,11 +68,16 @@ func newMetrics() *metrics {
 type policyMetrics struct {
 	verifications, peeks  [decision.ResultCount]prometheus.Counter
 	duration, replayDelay prometheus.Observer
+	releases              map[string]prometheus.Counter // by reason
 }
 
 func (m *metrics) forPolicy(name string) *policyMetrics {
 	p := &policyMetrics{duration: m.verifyDuration.WithLabelValues(name), replayDelay: m.replayDelay.WithLabelValues(name)}
-	for r := range decision.ResultCount {
+	p.releases = map[string]prometheus.Counter{}
+	for _, reason := range []string{decision.ReleasedByStatus, decision.ReleasedByRedirect, decision.ReleasedAsAsked, decision.ReleasedUnsent} {
+		p.releases[reason] = m.releases.WithLabelValues(name, reason)
+	}
+	for r := range decision.Unguarded {
 		p.verifications[r] = m.verifications.WithLabelValues(name, r.String())
 		p.peeks[r] = m.peeks.WithLabelValues(name, r.String())
 	}
@@ -86,6 +95,8 @@ func (p *policyMetrics) Record(v decision.Verdict, peek bool, start time.Time) {
 		p.replayDelay.Observe(max(0, start.Sub(v.FirstUse).Seconds()))
 	}
 }
+
+func (g *gate) RecordUnguarded() { g.metrics.unguarded.Inc() }
 
 // forStore may be called again with one label, after a reload or for a second key_prefix in one Redis.
 func (m *metrics) forStore(label string) store.Metrics {

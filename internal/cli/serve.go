@@ -4,6 +4,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
+	"log"
 	"log/slog"
 	"net"
 	"net/http"
@@ -98,6 +100,13 @@ func listen(listeners *web.Listeners, gate decision.Gate) (address string, err e
 	if address, err = listeners.Start(gate.Config().Listen, web.Routes(gate)); err != nil {
 		return "", fmt.Errorf("listen: %w", err)
 	}
+	if proxy := gate.Config().Proxy; proxy.IsOn() {
+		site, err := listeners.StartProxy(proxy.Listen, web.Proxy(gate))
+		if err != nil {
+			return "", fmt.Errorf("proxy_listen: %w", err)
+		}
+		slog.Info("serving the site", "address", site, "upstream", proxy.Upstream.Host+proxy.Upstream.Socket)
+	}
 	return address, nil
 }
 
@@ -109,6 +118,7 @@ func startLogging(cfg *settings.Config) {
 		handler = slog.NewJSONHandler(os.Stderr, options)
 	}
 	slog.SetDefault(slog.New(handler))
+	log.SetOutput(io.Discard) // Only net/http's transport writes there. It quotes what the application sent, which may hold a token.
 	for _, warning := range cfg.Warnings {
 		slog.Warn(warning)
 	}
@@ -143,6 +153,7 @@ func serveDev(c call) error {
 		if err == nil {
 			cfg.Warnings = nil // They are about real deployments.
 			cfg.Listen, cfg.MetricsListen = onLoopback(cfg.Listen), onLoopback(cfg.MetricsListen)
+			cfg.Proxy.Listen = onLoopback(cfg.Proxy.Listen)
 		}
 		return cfg, err
 	}

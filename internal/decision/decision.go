@@ -18,6 +18,8 @@ type Gate interface {
 	prometheus.Gatherer
 	Config() *settings.Config
 	Policy(name string) (p Policy, found bool)
+	// RecordUnguarded counts a request of the site that no policy guards.
+	RecordUnguarded()
 	// Ping fails unless every store answers.
 	Ping(context.Context) error
 	// Start begins the work in the background: watching the stores, and deleting old rows.
@@ -32,9 +34,21 @@ type Verifier interface {
 	Verify(Request) Verdict
 	// Record counts an answer in the metrics. A route also calls it for a request that never came to Verify.
 	Record(v Verdict, peek bool, start time.Time)
+	// Release undoes the use that a receipt was given for. Unless it is a Failure, an error says why there was nothing to release.
+	Release(receipt, reason string) error
+	// ReleaseUnsent undoes a use whose request never left the proxy. That does not count towards max_releases.
+	ReleaseUnsent(use *store.Claim) error
 	Settings() *settings.Policy
 	Now() time.Time
 }
+
+// The reasons for a release, as oncegate_releases_total and the SQL history give them.
+const (
+	ReleasedByStatus   = "status"
+	ReleasedByRedirect = "redirect"
+	ReleasedAsAsked    = "asked"
+	ReleasedUnsent     = "not_sent"
+)
 
 // Request is a token, and what is known of the client's request that carried it.
 type Request struct {

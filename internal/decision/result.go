@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"oncegate/internal/signing"
+	"oncegate/internal/store"
 )
 
 // Result is how a request ends. The zero value refuses.
@@ -30,6 +31,7 @@ const (
 	WrongRequest
 	Probe
 	Confirm
+	Unguarded // no policy's result
 	ResultCount
 )
 
@@ -37,6 +39,7 @@ var results = [ResultCount]struct{ name, message string }{
 	StoreUnavailable: {"store_unavailable", "The token cannot be checked right now. Try again shortly."},
 	OK:               {"ok", ""},
 	Unspent:          {"unspent", ""},
+	Unguarded:        {"unguarded", ""},
 	Missing:          {"missing", "The request has no token."},
 	Malformed:        {"malformed", "The token is incomplete, or in the wrong format."},
 	TooLarge:         {"too_large", "The token, its payload or the request is too large."},
@@ -59,7 +62,7 @@ func (r Result) String() string { return results[r].name }
 func (r Result) Message() string { return results[r].message }
 
 // Passes reports a result that lets the request through.
-func (r Result) Passes() bool { return r == OK || r == Unspent }
+func (r Result) Passes() bool { return r == OK || r == Unspent || r == Unguarded }
 
 // RefusalNamed finds a result by its name. It never returns a result that passes.
 func RefusalNamed(name string) Result {
@@ -78,6 +81,9 @@ type Verdict struct {
 	Token               signing.Token // these four on a pass
 	Subject             string
 	IssuedAt, ExpiresAt time.Time
+
+	Use     *store.Claim // on a pass that spent the token
+	Receipt string       // the same, under release_on
 
 	FirstUse time.Time // on a replay, where known
 	Detail   string    // replaces the result's usual message

@@ -27,8 +27,11 @@ type Config struct {
 	StateDir, AdminToken  string
 	LogLevel              slog.Level
 	LogJSON               bool
+	Proxy                 Proxy
 	Policies              []*Policy
-	Warnings              []string
+	// SiteFault says why no request's policy can be chosen by its path. The /auth/ routes work all the same.
+	SiteFault string
+	Warnings  []string
 }
 
 // Policy is the settings of one kind of token.
@@ -40,8 +43,14 @@ type Policy struct {
 	SubjectField           string
 	PathField, MethodField string
 
+	Paths       []PathPattern // with those in TokenFrom
+	ExceptPaths []string      // each as it was typed, and as a browser sends it
 	TokenFrom   []Source
 	SpendOn     string
+	HeadPasses  bool // on_head: pass
+	ReleaseOn   ReleaseOn
+	MaxReleases int
+	HelpURL     string
 	MaxUses     int
 	ReuseWindow time.Duration
 	Pages       map[string]*template.Template // from pages_dir
@@ -50,6 +59,9 @@ type Policy struct {
 	StoreTimeout, KeepHistory time.Duration
 	IgnoreFence               bool // on_loss: allow
 }
+
+// GuardsEveryPath reports that there is only one policy, and that it has no paths.
+func (c *Config) GuardsEveryPath() bool { return len(c.Policies) == 1 && c.Policies[0].Paths == nil }
 
 // SlowestStore is the longest store_timeout.
 func (c *Config) SlowestStore() (slowest time.Duration) {

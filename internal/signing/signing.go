@@ -32,6 +32,7 @@ var (
 
 // Token is what a valid signature vouches for.
 type Token struct {
+	Text    string // the spelling whose signature is valid; only Read sets it
 	ID      string // lower-case hex SHA-256
 	Signer  string // which of the format's Signers made it
 	Payload json.RawMessage

@@ -12,11 +12,16 @@ func (s *Store) Claim(ctx context.Context, c Claim) (outcome Outcome, err error)
 	if err = s.ready(ctx); err == nil {
 		outcome, err = s.claim(ctx, c)
 	}
+	return outcome, s.observe(start, err)
+}
+
+// observe counts a request's wait for the store, and returns its error in a form that is safe to show.
+func (s *Store) observe(start time.Time, err error) error {
 	s.metrics.Duration.Observe(time.Since(start).Seconds())
 	if err != nil {
 		s.metrics.Errors.Inc()
 	}
-	return outcome, s.report(s.Explain(err))
+	return s.report(s.Explain(err))
 }
 
 func (s *Store) claim(ctx context.Context, c Claim) (Outcome, error) {
@@ -34,6 +39,8 @@ func (s *Store) claim(ctx context.Context, c Claim) (Outcome, error) {
 	}
 	if err != nil && !c.Peek {
 		s.undoLater(c)
+	} else if outcome.State == Fresh && !c.Peek {
+		outcome.Use = new(c)
 	}
 	return outcome, err
 }
@@ -70,6 +77,11 @@ type Claim struct {
 	IgnoreFence bool
 	// Peek asks what the outcome would be, and spends nothing.
 	Peek bool
+
+	// Secret is stored in the marker under release_on, and a receipt must show it. It is random decimal digits.
+	Secret string
+	// Release is read only by Undo.
+	Release Release
 
 	written *atomic.Bool
 }
@@ -113,6 +125,10 @@ type Outcome struct {
 	// Terms are what a Spent token still allows: the stricter of its marker's and the claim's. They are
 	// zero if another program wrote the marker, or if an earlier marker may have been lost.
 	Terms Terms
+
+	// These two are set when a Fresh token was spent.
+	Secret string // the marker's, which in a gateway's repeat is that of the first claim
+	Use    *Claim // as it was written, for Release
 }
 
 // InWindow reports that a Spent token passes as a repeat.

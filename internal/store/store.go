@@ -15,9 +15,8 @@ import (
 type Backend interface {
 	// Claim writes a token's marker unless it has one, in one atomic step.
 	Claim(context.Context, Claim) (Outcome, error)
-	// Undo erases the marker that this very claim wrote, unless another request has passed on it.
-	// It is not settled if there is no marker, since the claim's write may yet arrive.
-	Undo(context.Context, Claim) (settled bool, err error)
+	// Undo erases the marker of one use and of no other, in one atomic step. The claim's Release says how it finds that use.
+	Undo(context.Context, Claim) (Undone, error)
 	// Revoke takes effect on every sidecar from its next claim on.
 	Revoke(context.Context, Revocation) error
 	// Ping reports whether a claim could be made now. Like a claim, it notices a loss of data.
@@ -70,6 +69,7 @@ type Options struct {
 	Timeout                        time.Duration // the longest store_timeout
 	SomeObeyFence, SomeIgnoreFence bool          // by their on_loss
 	SomeCountUses                  bool          // by their max_uses
+	SomeRelease                    bool          // by their release_on
 	// ReadOnly makes the store create and change nothing, for the commands check and inspect.
 	ReadOnly bool
 }
@@ -129,10 +129,11 @@ var ErrRejected = errors.New("the registry's table rejects that subject")
 
 // Use is one line of the history.
 type Use struct {
-	TokenID string    `json:"token_id"`
-	Subject string    `json:"subject"`
-	UsedAt  time.Time `json:"used_at"`
-	Number  int32     `json:"-"` // 1 for a token's first use
+	TokenID  string    `json:"token_id"`
+	Subject  string    `json:"subject"`
+	UsedAt   time.Time `json:"used_at"`
+	Released bool      `json:"released,omitempty"`
+	Number   int32     `json:"-"` // 1 for a token's first use, and below 0 for one that was released
 }
 
 // HistoryQuery asks for the uses of one token, or else of one subject.

@@ -127,8 +127,9 @@ func (u *undoer) tryAgainLater(c *unsureClaim) {
 }
 
 func (s *Store) undo(ctx context.Context, c *unsureClaim) bool {
-	settled, err := s.Undo(ctx, c.Claim)
-	if settled = settled && err == nil; settled {
+	undone, err := s.Undo(ctx, c.Claim)
+	settled := err == nil && undone != NoMarker
+	if settled {
 		s.forget(c)
 	}
 	return settled

@@ -158,7 +158,7 @@ func revoke(w http.ResponseWriter, r *http.Request, p decision.Policy) error {
 
 const defaultPage, maxPage = 100, 1000
 
-var cursorRule = regexp.MustCompile(`^(\d{1,15})-(\d{1,9})-([0-9a-f]{64})$`)
+var cursorRule = regexp.MustCompile(`^(\d{1,15})-(-?\d{1,9})-([0-9a-f]{64})$`)
 
 func showHistory(w http.ResponseWriter, r *http.Request, p decision.Policy) error {
 	q, err := historyQuery(r)

@@ -26,6 +26,7 @@ type answerBody struct {
 	Subject   *string         `json:"subject,omitempty"`
 	Payload   json.RawMessage `json:"payload,omitempty"`
 	TokenID   string          `json:"token_id,omitempty"`
+	Receipt   string          `json:"receipt,omitempty"`
 	IssuedAt  time.Time       `json:"issued_at,omitzero"`
 	ExpiresAt time.Time       `json:"expires_at,omitzero"`
 }
@@ -33,7 +34,7 @@ type answerBody struct {
 // statusOf gives 401 to a token that is not valid, and 403 to a valid one that may not pass.
 func statusOf(r decision.Result) int {
 	switch r {
-	case decision.OK, decision.Unspent:
+	case decision.OK, decision.Unspent, decision.Unguarded:
 		return http.StatusOK
 	case decision.StoreUnavailable:
 		return http.StatusServiceUnavailable
@@ -50,9 +51,9 @@ func writeVerdict(w http.ResponseWriter, r *http.Request, p *settings.Policy, v 
 	body := answerBody{Result: v.Result.String(), Policy: p.Name, Message: cmp.Or(v.Detail, v.Result.Message())}
 	if v.Result.Passes() {
 		body.Subject, body.Payload, body.TokenID = &v.Subject, v.Token.Payload, v.Token.ID
-		body.IssuedAt, body.ExpiresAt = v.IssuedAt.UTC(), v.ExpiresAt.UTC()
+		body.IssuedAt, body.ExpiresAt, body.Receipt = v.IssuedAt.UTC(), v.ExpiresAt.UTC(), receiptOf(p, v)
 	} else if wantsPage(r, v.Result) {
-		pages.Set(p.Pages).Write(w, r, status, pages.Page{Policy: p.Name, Result: body.Result, Detail: v.Detail})
+		pages.Set(p.Pages).Write(w, r, status, pages.Page{Policy: p.Name, Result: body.Result, Detail: v.Detail, HelpURL: p.HelpURL})
 		return
 	}
 	writeJSON(w, status, body)
@@ -69,8 +70,16 @@ func wantsPage(r *http.Request, result decision.Result) bool {
 	return cmp.Or(goautoneg.Negotiate(accept, offers), offers[0]) == "text/html"
 }
 
-// setTokenHeaders sets every X-Token- header, even an empty one, so that a gateway overwrites a client's copies.
+// setTokenHeaders sets the headers of an answer that has a verdict.
 func setTokenHeaders(h http.Header, policy string, v decision.Verdict) {
+	copyTokenHeaders(h, policy, v)
+	if h["Cache-Control"] = []string{"no-store"}; statusOf(v.Result) == http.StatusUnauthorized {
+		h.Set("WWW-Authenticate", `Bearer realm="oncegate"`)
+	}
+}
+
+// copyTokenHeaders sets each header even if it is empty, so that a gateway overwrites a client's copy.
+func copyTokenHeaders(h http.Header, policy string, v decision.Verdict) {
 	var subject, payload string
 	if len(v.Subject) <= maxHeaderPayload {
 		subject = EscapeSubject(v.Subject)
@@ -78,12 +87,9 @@ func setTokenHeaders(h http.Header, policy string, v decision.Verdict) {
 	if len(v.Token.Payload) <= maxHeaderPayload {
 		payload = base64.RawURLEncoding.EncodeToString(v.Token.Payload)
 	}
-	values := []string{"no-store", v.Result.String(), policy, v.Token.ID, subject, payload}
-	for i, name := range [...]string{"Cache-Control", "X-Token-Result", "X-Token-Policy", "X-Token-Id", "X-Token-Subject", "X-Token-Payload"} {
+	values := []string{v.Result.String(), policy, v.Token.ID, subject, payload}
+	for i, name := range [...]string{"X-Token-Result", "X-Token-Policy", "X-Token-Id", "X-Token-Subject", "X-Token-Payload"} {
 		h[name] = values[i : i+1 : i+1] // Set would allocate for each
-	}
-	if statusOf(v.Result) == http.StatusUnauthorized {
-		h.Set("WWW-Authenticate", `Bearer realm="oncegate"`)
 	}
 }
 

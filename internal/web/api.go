@@ -31,7 +31,7 @@ func (h *handlers) decideAPI(w http.ResponseWriter, r *http.Request, p decision.
 	req, err := readAPIRequest(w, r)
 	// A gateway that asked /peek would let a Bearer token through for ever.
 	if gateways != nil && (peek || errors.Is(err, errMissing)) {
-		return h.misconfigured("This route is for applications." + rightRoutes(r, p))
+		return decision.RefusalFor(h.misconfigured("This route is for applications." + rightRoutes(r, "/auth/%s/"+p.Settings().Name)))
 	}
 	if err != nil {
 		return decision.RefusalFor(err)

@@ -144,7 +144,7 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 // form has the values of the fields that are read.
 type form map[string][]string
 
-var bodyFields = []string{"token", "path", "method"}
+var bodyFields = []string{"token", "path", "method", "receipt"}
 
 func inBody(w http.ResponseWriter, r *http.Request) (form, error) {
 	if r.Method != http.MethodPost {

@@ -9,88 +9,92 @@ import (
 	"oncegate/internal/settings"
 )
 
-// serveGateway answers a gateway that asks about a client's request.
-func (h *handlers) serveGateway(d *dialect) policyHandler {
+// serveAuth answers a gateway that names the policy.
+func (h *handlers) serveAuth(d *dialect) policyHandler {
 	return func(w http.ResponseWriter, r *http.Request, p decision.Verifier) {
 		start := time.Now()
 		original, err := d.Read(r)
-		var v decision.Verdict
-		switch {
-		case isProbe(p, r, original.Method):
-			v.Result = decision.Probe
+		c := choice{policy: p}
+		if c.token, c.err = FindToken(p.Settings().TokenFrom, original.URI, r.Header); err != nil {
+			c.err = h.misconfigured(fmt.Sprintf("This route is for %s, and %v.%s", d.Name, err, rightRoutes(r, "/auth/%s/"+p.Settings().Name)))
+		}
+		h.answerGateway(w, r, d, original, c, start)
+	}
+}
+
+// serveSite answers a gateway that asks about every request of a site.
+func (h *handlers) serveSite(d *dialect) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		start := time.Now()
+		original, err := d.Read(r)
+		var c choice
+		switch cfg := h.gate.Config(); {
 		case err != nil:
-			v = h.misconfigured(fmt.Sprintf("This route is for %s, and %v.%s", d.Name, err, rightRoutes(r, p)))
-		case d.NoPages && p.Settings().SpendOn == settings.SpendOnConfirm:
-			v = h.misconfigured(d.Name + " cannot show the page that spend_on: confirm needs.")
+			c = h.refuseSite(fmt.Sprintf("This route is for %s, and %v.%s", d.Name, err, rightRoutes(r, "/site/%s")))
+		case cfg.SiteFault != "":
+			c = h.refuseSite("The /site/ routes cannot choose a policy: " + cfg.SiteFault + ".")
 		default:
-			v = h.decideGateway(p, r, original)
+			c = h.choose(original.URI, r.Header)
 		}
-		record(r, p, v, false, start)
-		if v.Result.Passes() || d.DropsBody && v.Detail == "" {
-			setTokenHeaders(w.Header(), p.Settings().Name, v)
-			w.WriteHeader(statusOf(v.Result))
-		} else {
-			answerClient(p, w, r, original, v)
-		}
-	}
-}
-
-func isProbe(p decision.Verifier, r *http.Request, method string) bool {
-	showsForm := p.Settings().SpendOn == settings.SpendOnSubmit && method == http.MethodHead
-	return declaresProbe(r.Header) || !showsForm && (neverSpends(method) || neverSpends(r.Method))
-}
-
-func (h *handlers) decideGateway(p decision.Verifier, r *http.Request, original clientRequest) decision.Verdict {
-	token, err := FindToken(p.Settings().TokenFrom, original.URI, r.Header)
-	if err != nil {
-		return decision.RefusalFor(err)
-	}
-	if original.ID != "" && !h.requestIDs.trusts(original.ID, token) {
-		original.ID = ""
-		h.warnOnce("the gateway's request id does not look random, so it counts as none, and a request that the gateway asks about twice is refused as replayed",
-			"End the auth URL with $request_id in nginx, or {http.request.uuid} in Caddy.")
-	}
-	req := decision.Request{Token: token, Path: PathOf(original.URI), Method: original.Method, GatewayID: original.ID, MaxPayload: maxHeaderPayload}
-	ifValid := decision.OK
-	switch get := original.Method == http.MethodGet; {
-	case p.Settings().SpendOn == settings.SpendOnSubmit && (get || original.Method == http.MethodHead):
-		req.Peek, req.AnyMethod, ifValid = true, true, decision.Unspent // the token names the form's method, not this one
-	case p.Settings().SpendOn == settings.SpendOnConfirm && (!get || !wasClicked(r, token, p.Now(), p.Settings().ClockSkew)):
-		req.Peek, req.Method, ifValid = true, http.MethodGet, decision.Confirm
-	}
-	v := p.Verify(req)
-	if v.Result != decision.OK {
-		return v
-	}
-	if v.Result = ifValid; !ifValid.Passes() { // The page with the button shows nothing of the token.
-		v = decision.Verdict{Result: ifValid}
-	}
-	return v
-}
-
-// answerClient is what a gateway relays to the client.
-func answerClient(p decision.Verifier, w http.ResponseWriter, r *http.Request, original clientRequest, v decision.Verdict) {
-	if v.Result == decision.Confirm && original.Method == http.MethodPost {
-		if token, err := FindToken(p.Settings().TokenFrom, original.URI, r.Header); err == nil {
-			setTokenHeaders(w.Header(), p.Settings().Name, v)
-			redirectClick(w, r, original.URI, token, p.Now())
+		if c.policy == nil {
+			h.gate.RecordUnguarded()
+			setTokenHeaders(w.Header(), "", decision.Verdict{Result: decision.Unguarded})
+			w.Header().Set(receiptHeader, "")
 			return
 		}
+		h.answerGateway(w, r, d, original, c, start)
 	}
-	writeVerdict(w, r, p.Settings(), v)
+}
+
+// refuseSite refuses a request for which no policy can be chosen, under the first one.
+func (h *handlers) refuseSite(advice string) choice {
+	for {
+		if p, found := h.gate.Policy(h.gate.Config().Policies[0].Name); found { // Only a reload in between can make it miss.
+			return choice{policy: p, err: h.misconfigured(advice)}
+		}
+	}
+}
+
+func (h *handlers) answerGateway(w http.ResponseWriter, r *http.Request, d *dialect, original clientRequest, c choice, start time.Time) {
+	policy := c.policy.Settings()
+	if d.NoPages && policy.SpendOn == settings.SpendOnConfirm {
+		c.err = h.misconfigured(d.Name + " cannot show the page that spend_on: confirm needs.")
+	}
+	v := h.decide(r, original, c)
+	record(r, c.policy, v, false, start)
+	if !v.Result.Passes() && (!d.DropsBody || v.Detail != "") {
+		answerClient(w, r, original, c, v)
+		return
+	}
+	if setTokenHeaders(w.Header(), policy.Name, v); v.Result.Passes() { // A refusal's headers go on to the client.
+		w.Header().Set(receiptHeader, receiptOf(policy, v))
+	}
+	w.WriteHeader(statusOf(v.Result))
 }
 
 // serveNginxPage shows the refusal that nginx was given. To decide again here would race.
-func serveNginxPage(w http.ResponseWriter, r *http.Request, p decision.Verifier) {
-	original, _ := nginx.Read(r) // only a click needs it
-	answerClient(p, w, r, original, decision.Verdict{Result: decision.RefusalNamed(r.Header.Get("X-Token-Result"))})
+func (h *handlers) serveNginxPage(w http.ResponseWriter, r *http.Request, p decision.Verifier) {
+	v := decision.Verdict{Result: decision.RefusalNamed(r.Header.Get("X-Token-Result"))}
+	original, _ := nginx.Read(r)
+	c := choice{policy: p}
+	if v.Result == decision.Confirm { // Only a click needs the token.
+		if c.token, c.err = FindToken(p.Settings().TokenFrom, original.URI, r.Header); c.err != nil {
+			_, c.token, c.err = choosePolicy(h.gate.Config(), original.URI, r.Header)
+		}
+	}
+	answerClient(w, r, original, c, v)
 }
 
-// rightRoutes is advice for a gateway that has asked in the wrong place.
-func rightRoutes(r *http.Request, p decision.Verifier) (advice string) {
+// serveNginxFault is the page for a refusal that named no policy, such as that of a wrong auth URL.
+func serveNginxFault(w http.ResponseWriter, r *http.Request) {
+	writeVerdict(w, r, &settings.Policy{}, decision.Verdict{Result: decision.StoreUnavailable})
+}
+
+// rightRoutes is advice for a gateway that has asked in the wrong place. route has %s for the gateway's name.
+func rightRoutes(r *http.Request, route string) (advice string) {
 	names, _ := recogniseGateway(r)
 	for _, name := range names {
-		advice += fmt.Sprintf(" If the gateway is %[1]s, its route is /auth/%[1]s/%[2]s.", name, p.Settings().Name)
+		advice += fmt.Sprintf(" If the gateway is %s, its route is %s.", name, fmt.Sprintf(route, name))
 	}
 	return advice
 }

@@ -13,7 +13,7 @@ type clientRequest struct {
 	ID     string // the gateway's own id for it, if the route has one
 }
 
-// dialect is one gateway's way of asking, at /auth/NAME/POLICY. It reads only the headers that its
+// dialect is one gateway's way of asking, at /site/NAME or /auth/NAME/POLICY. It reads only the headers that its
 // gateway overwrites. Any other may come straight from the client, so no dialect falls back on another.
 type dialect struct {
 	Name string
@@ -66,20 +66,25 @@ func withoutHost(uri string) string {
 	return uri
 }
 
-const envoyPrefix = "/auth/envoy/"
-
-// splitEnvoy reads the policy and the client's URI out of one of Envoy's requests.
-func splitEnvoy(r *http.Request) (policy, uri string, isEnvoy bool) {
-	rest, isEnvoy := strings.CutPrefix(withoutHost(r.RequestURI), envoyPrefix)
-	if !isEnvoy {
-		return "", "", false
+// splitEnvoy reads the client's URI out of one of Envoy's requests, and the policy unless it asks /site/.
+// The URI is empty for any other request.
+func splitEnvoy(r *http.Request) (policy, uri string) {
+	target := withoutHost(r.RequestURI)
+	rest, isAuth := strings.CutPrefix(target, "/auth/envoy/")
+	if !isAuth {
+		if rest = strings.TrimPrefix(target, "/site/envoy"); rest == target {
+			return "", ""
+		}
 	}
 	end := strings.IndexAny(rest+"/", "/?")
-	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/"), true
+	if isAuth != (end > 0) {
+		return "", ""
+	}
+	return rest[:end], "/" + strings.TrimPrefix(rest[end:], "/")
 }
 
 func readEnvoy(r *http.Request) (clientRequest, error) {
-	_, uri, _ := splitEnvoy(r)
+	_, uri := splitEnvoy(r)
 	return clientRequest{Method: r.Method, URI: uri}, nil
 }
 

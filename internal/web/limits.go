@@ -119,6 +119,7 @@ type limitedConn struct {
 	listener *limitedListener
 	// waitingSince is in Unix nanoseconds while the connection waits for its client. Otherwise it is 0, or evicted.
 	waitingSince atomic.Int64
+	stream       atomic.Pointer[stream]
 
 	// Only the connection's own goroutine uses these.
 	began                 int64 // when the wait for this request began, or else its first byte came
@@ -129,6 +130,9 @@ type limitedConn struct {
 func (c *limitedConn) Read(p []byte) (int, error) {
 	if len(p) == 1 { // net/http is only watching for a hang-up while a handler runs, in another goroutine.
 		return c.socket.Read(p)
+	}
+	if s := c.stream.Load(); s != nil {
+		return s.move(c, c.socket.Read, p)
 	}
 	c.waitingSince.Store(c.began)
 	n, err := c.socket.Read(p)
@@ -146,8 +150,8 @@ func (c *limitedConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// hold makes room in the budget by closing large requests that began earlier and are still arriving. An honest request
-// arrives in an instant, so it is the last to go. If there are none, it waits for those that are being decided.
+// hold makes room in the budget by closing large requests that are still arriving, and that began earlier or are slow. An honest
+// request arrives in an instant, so it is the last to go. If there are none, it waits for those that are being decided.
 func (c *limitedConn) hold(cost int) bool {
 	c.cost = min(cost, maxCost)
 	taken := max(0, c.cost-allowance)
@@ -156,7 +160,7 @@ func (c *limitedConn) hold(cost int) bool {
 	}
 	grew := taken > c.taken
 	for c.taken = taken; !c.listener.take(c, taken) && grew; {
-		if c.listener.closeSlowest(time.Unix(0, c.began), 1) {
+		if c.listener.closeSlowest(time.Unix(0, max(c.began, time.Now().Add(-patience/2).UnixNano())), 1) {
 			continue
 		}
 		c.waitingSince.Store(c.began)
@@ -170,17 +174,22 @@ func (c *limitedConn) hold(cost int) bool {
 
 // answered frees what the request held. The last read still counts, since it may have brought the start of the next request.
 func (c *limitedConn) answered() {
+	c.stopStreaming()
 	c.idle, c.began = true, time.Now().UnixNano()
 	c.hold(c.lastRead)
 }
 
 func (c *limitedConn) Write(p []byte) (int, error) {
+	if s := c.stream.Load(); s != nil {
+		return s.move(c, c.socket.Write, p)
+	}
 	c.waitingSince.Store(time.Now().UnixNano())
 	defer c.waitingSince.Store(0)
 	return c.socket.Write(p)
 }
 
 func (c *limitedConn) Close() error {
+	c.stopStreaming()
 	c.listener.mu.Lock()
 	c.listener.taken -= c.listener.conns[c]
 	delete(c.listener.conns, c)

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -45,11 +46,20 @@ func SplitAddress(address string) (network, target string) {
 
 // Start serves handler at address, and returns the address with its real port.
 func (l *Listeners) Start(address string, handler http.Handler) (string, error) {
+	return l.start(address, handler, func(listener net.Listener) net.Listener { return thriftyListener{listener} })
+}
+
+// StartProxy is Start for a handler that must learn when its client hangs up.
+func (l *Listeners) StartProxy(address string, handler http.Handler) (string, error) {
+	return l.start(address, handler, func(listener net.Listener) net.Listener { return listener })
+}
+
+func (l *Listeners) start(address string, handler http.Handler, wrap func(net.Listener) net.Listener) (string, error) {
 	listener, err := listen(SplitAddress(address))
 	if err != nil {
 		return "", err
 	}
-	limited := limit(thriftyListener{listener}, l.maxConnections)
+	limited := limit(wrap(listener), l.maxConnections)
 	server := &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if limited.crowded.Load() { // Busy connections then take turns with those that wait.
@@ -61,6 +71,9 @@ func (l *Listeners) Start(address string, handler http.Handler) (string, error) 
 			if state == http.StateIdle {
 				conn.(*limitedConn).answered()
 			}
+		},
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, connKey{}, conn)
 		},
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       readTimeout,
@@ -79,12 +92,17 @@ func (l *Listeners) Start(address string, handler http.Handler) (string, error) 
 	return listener.Addr().String(), nil
 }
 
-// Stop lets the requests in flight finish.
+// Stop lets the requests in flight finish, for as long as one that is no stream can last. The server that was
+// started last stops first, so the application can still call /release while the proxy waits for its answers.
 func (l *Listeners) Stop() (err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), l.longest)
 	defer cancel()
-	for _, server := range l.servers {
-		err = errors.Join(err, server.Shutdown(ctx))
+	for _, server := range slices.Backward(l.servers) {
+		if fault := server.Shutdown(ctx); errors.Is(fault, context.DeadlineExceeded) {
+			slog.Warn("some requests had not finished, and were cut off", "waited", l.longest)
+		} else {
+			err = errors.Join(err, fault)
+		}
 	}
 	return err
 }

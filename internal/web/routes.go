@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
@@ -32,29 +31,38 @@ func Routes(gate decision.Gate) http.HandlerFunc {
 		mux.Handle("/peek"+suffix, h.withPolicy(h.serveAPI(true)))
 	}
 	for _, d := range dialects {
-		pattern, handler := "/auth/"+d.Name+"/{policy}", h.withPolicy(h.serveGateway(d))
-		if mux.Handle(pattern, handler); d.HasID {
-			mux.Handle(pattern+"/{id}", handler)
+		for pattern, handler := range map[string]http.Handler{"/auth/" + d.Name + "/{policy}": h.withPolicy(h.serveAuth(d)), "/site/" + d.Name: h.serveSite(d)} {
+			if mux.Handle(pattern, handler); d.HasID {
+				mux.Handle(pattern+"/{id}", handler)
+			}
 		}
 	}
-	noSuchGateway := h.notFound("No such route. A gateway must ask /auth/{gateway}/{policy}, such as /auth/nginx/default.")
-	mux.Handle("/auth", noSuchGateway)
-	mux.Handle("/auth/", noSuchGateway)
-	mux.Handle("/page/nginx/{policy}", h.withPolicy(serveNginxPage))
+	noSuchGateway := h.notFound("No such route. A gateway must ask /site/{gateway}, or /auth/{gateway}/{policy}, such as /auth/nginx/default.")
+	for _, pattern := range []string{"/auth", "/auth/", "/site", "/site/"} {
+		mux.Handle(pattern, noSuchGateway)
+	}
+	mux.Handle("/page/nginx/{policy}", h.withPolicy(h.serveNginxPage))
+	mux.HandleFunc("/page/nginx/{$}", serveNginxFault)
+	for _, suffix := range []string{"", "/{$}", "/{policy}"} {
+		mux.Handle("POST /release"+suffix, h.withPolicy(serveRelease))
+	}
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", h.serveReady)
 	mux.Handle("/admin/", adminRoutes(gate))
 	if gate.Config().MetricsListen == "" {
 		AddMetrics(mux, gate)
 	}
-	serveEnvoy := h.withPolicy(h.serveGateway(envoy))
+	envoyAuth, envoySite := h.withPolicy(h.serveAuth(envoy)), h.serveSite(envoy)
 	return func(w http.ResponseWriter, r *http.Request) {
-		if policy, _, isEnvoy := splitEnvoy(r); isEnvoy && policy != "" { // ServeMux would clean the client's path.
+		switch policy, uri := splitEnvoy(r); { // ServeMux would clean the client's path.
+		case uri == "":
+			mux.ServeHTTP(w, r)
+		case policy == "":
+			envoySite(w, r)
+		default:
 			r.SetPathValue("policy", policy)
-			serveEnvoy(w, r)
-			return
+			envoyAuth(w, r)
 		}
-		mux.ServeHTTP(w, r)
 	}
 }
 
@@ -82,9 +90,9 @@ func (h *handlers) notFound(advice string) http.HandlerFunc {
 
 // misconfigured refuses a request that shows a mistake in a gateway's file. It also logs the advice,
 // once, since nginx shows an answer's body to no one. The advice must quote nothing from the request.
-func (h *handlers) misconfigured(advice string) decision.Verdict {
+func (h *handlers) misconfigured(advice string) decision.Refusal {
 	h.warnOnce("a request was refused", advice)
-	return decision.Verdict{Result: decision.Missing, Detail: advice}
+	return decision.Refusal{Result: decision.Missing, Detail: advice}
 }
 
 func (h *handlers) warnOnce(message, advice string) {
@@ -99,10 +107,4 @@ func (h *handlers) serveReady(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	fmt.Fprintln(w, "ready")
-}
-
-func record(r *http.Request, p decision.Verifier, v decision.Verdict, peek bool, start time.Time) {
-	if p.Record(v, peek, start); slog.Default().Enabled(r.Context(), slog.LevelDebug) {
-		slog.Debug("answered", "policy", p.Settings().Name, "result", v.Result.String(), "peek", peek, "token_id", v.Token.ID)
-	}
 }

@@ -33,8 +33,10 @@ func (s *Store) warnings(ctx context.Context) (advice []string, err error) {
 		}
 		if err := shard.tryScripts(ctx, client); err != nil && s.setup.SomeCountUses {
 			return nil, fmt.Errorf("max_uses needs the commands EVAL, SADD, SREM, SCARD, SISMEMBER and PEXPIRE: %w", err)
+		} else if err != nil && s.setup.SomeRelease {
+			return nil, fmt.Errorf("release_on needs the command EVAL: %w", err)
 		} else if err != nil {
-			advice = append(advice, "EVAL is denied, so a token whose request gets a 503 may stay spent")
+			advice = append(advice, "EVAL is denied, so a token whose request gets a 503 or a 502 may stay spent")
 		}
 		pipe := client.Pipeline()
 		info := askServer(ctx, pipe, true)

@@ -16,9 +16,11 @@ var errErased = errors.New(store.ErrGracePeriod.Error())
 // reply is what one pipeline found out about a claim.
 type reply struct {
 	marker   markerState
-	firstUse time.Time   // of a markerTaken, if oncegate wrote it
-	terms    store.Terms // of that marker
-	kept     bool        // the marker can no longer be erased
+	firstUse time.Time    // of a markerTaken, if oncegate wrote it
+	terms    store.Terms  // of that marker
+	kept     bool         // the marker can no longer be erased, except by its receipt
+	secret   string       // the marker's, under release_on
+	undone   store.Undone // what eraseMarker did
 
 	cutoffs       store.Cutoffs
 	cutoffsUnread bool // the signing key has gained its first cutoffs, and the next pipeline will read them
@@ -85,7 +87,7 @@ func moveAfterLoss(w writes, r reply) move {
 
 // moveByMarker is the ordinary case, in which Redis has lost nothing.
 func moveByMarker(c *store.Claim, r reply) move {
-	outcome := store.Outcome{State: store.Fresh}
+	outcome := store.Outcome{State: store.Fresh, Secret: r.secret}
 	if r.marker == markerTaken {
 		outcome = store.Outcome{State: store.Spent, FirstUse: r.firstUse, Terms: r.terms.Stricter(c.Terms)}
 	}

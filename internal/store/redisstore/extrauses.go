@@ -23,11 +23,10 @@ end
 
 if action == 'erase' then
   if not noted(claim) then return 'absent' end
-  if not noted(attempt .. ':kept') then
-    redis.call('SREM', uses, attempt)
-    redis.call('SREM', notes, claim, 'last')
-  end
-  return 'taken'
+  if noted(attempt .. ':kept') then return 'taken' end
+  redis.call('SREM', uses, attempt)
+  redis.call('SREM', notes, claim, 'last')
+  return 'erased'
 end
 if redis.call('SISMEMBER', uses, attempt) == 1 then
   if noted(claim) then return 'ours' end

@@ -37,13 +37,6 @@ const (
 	markerTaken                       // another attempt, or another program, wrote it
 )
 
-// KEYS are the marker, the key that keepMarker sets, and the marker's terms.
-const eraseIfOurs = `
-local marker = redis.call('GET', KEYS[1])
-if not marker then return 'absent' end
-if marker == ARGV[1] and not redis.call('GET', KEYS[2]) then redis.call('DEL', KEYS[1], KEYS[3]) end
-return 'taken'`
-
 var scriptStates = map[any]markerState{
 	"absent": markerAbsent, "created": markerCreated, "ours": markerOurs, "repeated": markerRepeated, "taken": markerTaken,
 }
@@ -76,7 +69,7 @@ func (s *shard) sendAction(ctx context.Context, pipe redis.Pipeliner, a action, 
 		}
 		sent.main = pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
 	case a == eraseMarker:
-		sent.main = pipe.Eval(ctx, eraseIfOurs, []string{c.Key, s.beside(c, "kept"), s.beside(c, "terms")}, markerValue(c))
+		sent.main = s.sendErasure(ctx, pipe, c)
 	default:
 		if a == keepMarker {
 			sent.before = pipe.Set(ctx, s.beside(c, "kept"), 1, c.TTL)
@@ -96,10 +89,10 @@ func (r *reply) takeMarker(sent markerCommands, c *store.Claim) error {
 	switch cmd := sent.main.(type) {
 	case *redis.BoolCmd:
 		if cmd.Val() {
-			r.marker = markerCreated
+			r.marker, r.secret = markerCreated, c.Secret
 		}
 	case *redis.Cmd:
-		r.marker = scriptStates[cmd.Val()]
+		r.marker, r.undone = scriptStates[cmd.Val()], erasures[cmd.Val()]
 	case *redis.StringCmd:
 		if errors.Is(cmd.Err(), redis.Nil) {
 			r.marker = markerAbsent
@@ -107,6 +100,7 @@ func (r *reply) takeMarker(sent markerCommands, c *store.Claim) error {
 		}
 		if cmd.Err() == nil || redis.HasErrorPrefix(cmd.Err(), "WRONGTYPE") {
 			var mayHaveTerms bool
+			r.secret = cmd.Val()[min(len(cmd.Val()), markerLength):]
 			if r.marker, r.firstUse, mayHaveTerms = parseMarker(cmd.Val(), c); mayHaveTerms && sent.terms != nil {
 				return r.takeTerms(sent.terms, c)
 			}
@@ -128,7 +122,7 @@ func (r *reply) takeTerms(get *redis.StringCmd, c *store.Claim) error {
 }
 
 // A marker's value is a decimal integer, which Django's cache reads as it is: the format version 1,
-// the time of use in Unix milliseconds (13 digits), and the attempt (20 digits).
+// the time of use in Unix milliseconds (13 digits), the attempt (20 digits), and under release_on the claim's Secret.
 //
 // A single use has 0 for the first digit of its time, which no real time has. That says that no policy may
 // pass the token again. It needs no second key, and the first release still recognises the attempt.
@@ -145,7 +139,7 @@ func markerValue(c *store.Claim) string {
 	if c.Terms == (store.Terms{}) {
 		value[1] = '0'
 	}
-	return string(value[:])
+	return string(value[:]) + c.Secret
 }
 
 func putDigits(digits []byte, n uint64) {
@@ -156,7 +150,7 @@ func putDigits(digits []byte, n uint64) {
 
 // parseMarker takes any value to mean that the token is spent, unless this same attempt wrote it.
 func parseMarker(value string, c *store.Claim) (state markerState, firstUse time.Time, mayHaveTerms bool) {
-	if len(value) != markerLength || value[0] != '1' {
+	if len(value) < markerLength || value[0] != '1' {
 		return markerTaken, firstUse, false
 	}
 	millis, err := strconv.ParseInt(value[1:attemptStart], 10, 64)
@@ -165,7 +159,7 @@ func parseMarker(value string, c *store.Claim) (state markerState, firstUse time
 		return markerTaken, firstUse, false
 	case value == own:
 		return markerOurs, firstUse, false
-	case value[attemptStart:] == own[attemptStart:]:
+	case value[attemptStart:markerLength] == own[attemptStart:markerLength]:
 		return markerRepeated, firstUse, false
 	case value[1] == '0': // The first digit is the one that brings the time nearest to now.
 		return markerTaken, time.UnixMilli(millis + (c.Now.UnixMilli()-millis+firstDigit/2)/firstDigit*firstDigit), false

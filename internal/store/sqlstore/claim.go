@@ -88,12 +88,12 @@ func insertUse(c *claim) (queries []query) {
 		queries = insertExtraUse(c)
 	} else if c.tookNonce || c.Nonce == "" && !c.Peek {
 		queries = append(queries, query{
-			sql: `INSERT INTO oncegate_uses (` + useColumns + `)
-				VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) ON CONFLICT DO NOTHING RETURNING 1`,
+			sql: `INSERT INTO oncegate_uses (` + useColumns + `, secret, nonce)
+				VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, NULLIF($12, ''), NULLIF($13, '')) ON CONFLICT DO NOTHING RETURNING 1`,
 			args: []any{
 				c.TokenID, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
 				c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.IssuedAt.Add(c.MaxAge + c.ClockSkew).UnixMilli(),
-				!c.Terms.MoreUses, c.Terms.Window.Milliseconds(),
+				!c.Terms.MoreUses, c.Terms.Window.Milliseconds(), c.Secret, c.Nonce,
 			},
 			row: into(&c.inserted),
 		})
@@ -117,8 +117,8 @@ func recordedUse(c *claim) query {
 		return lastExtraUse(c)
 	}
 	return query{
-		sql:  `SELECT number, attempt, used_at, is_last, reuse_window FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
-		args: []any{c.TokenID}, row: into(&c.recorded, &c.recordedNumber, &c.recordedAttempt, &c.usedAt, &c.isLast, &c.window),
+		sql:  `SELECT number, attempt, used_at, is_last, reuse_window, COALESCE(secret, '') FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
+		args: []any{c.TokenID}, row: into(&c.recorded, &c.recordedNumber, &c.recordedAttempt, &c.usedAt, &c.isLast, &c.window, &c.Secret),
 	}
 }
 
@@ -143,13 +143,13 @@ func (s *Store) decide(c *claim) (undo []query) {
 	case c.fenced, c.cutoffs.Forgotten:
 		c.answer.State = store.Lost
 	case c.inserted, repeat, c.Peek:
-		*c.answer = store.Outcome{State: store.Fresh, Subject: c.Subject}
+		*c.answer = store.Outcome{State: store.Fresh, Subject: c.Subject, Secret: c.Secret}
 		if repeat && c.usedAt != c.Now.UnixMilli() { // The gateway asks again.
 			return keepRow(c)
 		}
 		return nil
-	default: // Another row kept ours out, and a clean-up deleted it before it could be read.
-		c.answer.State = store.Lost
+	default: // Another row kept ours out, and a release or a clean-up took it away before it could be read.
+		c.answer.State = store.Spent
 	}
 	if c.inserted {
 		undo = append(undo, query{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number = $2`, args: []any{c.TokenID, c.number}})

@@ -183,7 +183,7 @@ func (s *Store) readEvidence(run runner) (e evidence, err error) {
 			},
 		},
 		query{
-			sql: `SELECT EXISTS (SELECT 1 FROM oncegate_uses WHERE token_id = $1 AND number = 1)
+			sql: `SELECT EXISTS (SELECT 1 FROM oncegate_uses WHERE token_id = $1)
 				OR EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $2 AND target IN ($3, $4) AND through >= $5),
 				EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $6 AND target = $3 AND through >= $7)`,
 			args: []any{e.Marker.TokenID, e.Marker.Signer, store.TargetForgotten, targetUndone, e.Marker.IssuedAt, e.Revocation.Signer, e.Revocation.IssuedAt},

@@ -29,7 +29,7 @@ func (s *Store) History(ctx context.Context, q store.HistoryQuery) (uses []store
 				var use store.Use
 				var usedAt int64
 				err := scan(&use.TokenID, &use.Number, &use.Subject, &usedAt)
-				use.UsedAt = time.UnixMilli(usedAt).UTC()
+				use.UsedAt, use.Released = time.UnixMilli(usedAt).UTC(), use.Number < 0
 				uses = append(uses, use)
 				return err
 			},

@@ -50,6 +50,10 @@ var additions = []struct{ table, column, statement string }{
 	{"oncegate_uses", "is_last", `ALTER TABLE oncegate_uses ADD COLUMN is_last BOOLEAN`},
 	{"oncegate_uses", "reuse_window", `ALTER TABLE oncegate_uses ADD COLUMN reuse_window BIGINT`},
 	{"oncegate_uses", "kept", `ALTER TABLE oncegate_uses ADD COLUMN kept BOOLEAN`},
+	// What a receipt must show, the registry's row that a release sets free, and the reason of a release.
+	{"oncegate_uses", "secret", `ALTER TABLE oncegate_uses ADD COLUMN secret TEXT`},
+	{"oncegate_uses", "nonce", `ALTER TABLE oncegate_uses ADD COLUMN nonce TEXT`},
+	{"oncegate_uses", "released", `ALTER TABLE oncegate_uses ADD COLUMN released TEXT`},
 }
 
 // prepare runs in a store's first transaction, and again after a fault.

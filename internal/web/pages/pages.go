@@ -5,7 +5,9 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/rand"
+	"crypto/sha256"
 	_ "embed"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"html/template"
@@ -23,6 +25,17 @@ var source string
 
 var builtIn = template.Must(template.New("page").Parse(source))
 
+// NoAnswer names the proxy's page for an application that is down.
+const NoAnswer = "no_answer"
+
+// oneClick is added to every page that has the button. A second click would make the browser
+// drop the request that spends the token, and then show "already used" in place of its answer.
+const oneClick = `let sent = 0;
+addEventListener("pageshow", () => { sent = 0 });
+addEventListener("submit", event => { if (Date.now() - sent < 30000) event.preventDefault(); else sent = Date.now() });`
+
+var oneClickHash = sha256.Sum256([]byte(oneClick))
+
 var postingForm = regexp.MustCompile(`(?i)<form[^>]*method=["']?post`)
 
 // Page is what a template is given. It holds nothing from the request.
@@ -30,6 +43,8 @@ type Page struct {
 	Words
 	Lang, Policy, Result string
 	Detail               string // for the operator, when the cause is in a configuration
+	HelpURL              string // where a person gets a new link, if help_url is set
+	HelpText             string
 	Nonce                string // lets a <style> element through the content security policy
 }
 
@@ -64,7 +79,7 @@ func Load(folder string) (Set, error) {
 		for result, w := range results {
 			var page bytes.Buffer
 			chosen := set.template(result, lang)
-			if err := chosen.Execute(&page, Page{Words: w, Lang: lang, Result: result}); err != nil {
+			if err := chosen.Execute(&page, Page{Words: w, Lang: lang, Result: result, HelpURL: "/"}); err != nil {
 				return nil, err
 			}
 			if w.Button != "" && !postingForm.Match(page.Bytes()) {
@@ -83,10 +98,10 @@ func (s Set) template(result, lang string) *template.Template {
 	return cmp.Or(s[result+"."+lang], s[result], s[general+"."+lang], s[general], builtIn)
 }
 
-// Write sends a page that runs no script, loads nothing, and cannot be framed.
+// Write sends a page that runs no script but oneClick, loads nothing, and cannot be framed.
 func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page) {
 	page.Lang, page.Nonce = pick(r.Header.Get("Accept-Language")), rand.Text()
-	page.Words = words[page.Lang][page.Result]
+	page.Words, page.HelpText = words[page.Lang][page.Result], helpText[page.Lang]
 	var body bytes.Buffer
 	if s.template(page.Result, page.Lang).Execute(&body, page) != nil {
 		body.Reset()
@@ -96,6 +111,9 @@ func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page
 	// Browsers apply form-action to the redirects after a click too, and the application's may leave the site.
 	if page.Button == "" {
 		policy += "; form-action 'none'"
+	} else {
+		policy += "; script-src 'sha256-" + base64.StdEncoding.EncodeToString(oneClickHash[:]) + "'"
+		body.WriteString("<script>" + oneClick + "</script>\n") // Browsers read what follows </html> as the end of the body.
 	}
 	h := w.Header()
 	h.Set("Content-Type", "text/html; charset=utf-8")

@@ -12,6 +12,8 @@ const (
 	copiezTout = "Copiez le lien en entier depuis le message dans la barre d’adresse de votre navigateur. Si cela ne suffit pas, demandez un nouveau lien."
 )
 
+var helpText = map[string]string{"en": "Get a new link", "fr": "Obtenir un nouveau lien"}
+
 // words has each result, by language.
 var words = map[string]map[string]Words{
 	"en": {
@@ -30,6 +32,7 @@ var words = map[string]map[string]Words{
 		"wrong_request":     {"This link is for another page", "It works only at the address for which it was made.", "Open the link exactly as you received it.", ""},
 		"probe":             {"Open this link to use it", "This was an automatic preview, so the link was left as it was.", "Reload this page, or open the link in your browser.", ""},
 		"store_unavailable": {"We cannot check this link right now", "The problem is on our side.", "Try again in a moment. If you are then told that it has been used, ask for a new link.", ""},
+		NoAnswer:            {"This site is not answering", "The problem is on our side.", "Try again in a moment. If you came by a link and are then told that it has been used, ask for a new one.", ""},
 	},
 	"fr": {
 		"confirm":           {"On continue\u00a0?", "L’usage de ce lien est limité. Ce bouton évite qu’un antivirus de messagerie ne l’utilise avant vous.", "Si cette page revient, autorisez les cookies pour ce site.", "Continuer"},
@@ -47,6 +50,7 @@ var words = map[string]map[string]Words{
 		"wrong_request":     {"Ce lien est destiné à une autre page", "Il ne fonctionne qu’à l’adresse pour laquelle il a été créé.", "Ouvrez le lien exactement tel que vous l’avez reçu.", ""},
 		"probe":             {"Ouvrez ce lien pour l’utiliser", "Il s’agissait d’un aperçu automatique. Le lien est resté intact.", "Rechargez cette page, ou ouvrez le lien dans votre navigateur.", ""},
 		"store_unavailable": {"Impossible de vérifier ce lien pour le moment", "Le problème vient de notre côté.", "Réessayez dans un instant. Si le lien est alors indiqué comme déjà utilisé, demandez-en un nouveau.", ""},
+		NoAnswer:            {"Ce site ne répond pas", "Le problème vient de notre côté.", "Réessayez dans un instant. Si vous avez suivi un lien et qu’il est alors indiqué comme déjà utilisé, demandez-en un nouveau.", ""},
 	},
 }
 

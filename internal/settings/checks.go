@@ -1,0 +1,114 @@
+package settings
+
+import (
+	"fmt"
+	"slices"
+
+	"oncegate/internal/signing"
+)
+
+// This file finds the faults that lie between keys, or between policies.
+
+// CheckClashes refuses keys of one policy that cannot go together.
+func CheckClashes(r Reader, p *Policy) {
+	from := map[string]bool{}
+	for _, source := range p.TokenFrom {
+		from[source.Kind] = true
+	}
+	refuse := func(clashes bool, key, why string) {
+		if clashes {
+			r.Fault(key, "%s", why)
+		}
+	}
+	refuse(len(from) == 0, "token_from", "names no place")
+	refuse(p.MaxUses > 1 && p.Store.Registry, "max_uses", "must be 1 in registry mode, where a row is used or is not")
+	refuse(p.ReleaseOn.Any() && (p.MaxUses > 1 || p.ReuseWindow > 0), "release_on",
+		"cannot go with max_uses or reuse_window, under which several requests hold the token at once; keep one of them")
+	refuse(p.PathField != "" && p.Signing.Text, "path_field", "needs payload: json")
+	refuse(p.MethodField != "" && p.Signing.Text, "method_field", "needs payload: json")
+	refuse(p.PathField != "" && from["path"], "path_field", "cannot go with a path in token_from: a token cannot name a path that holds it")
+	refuse(p.SpendOn == SpendOnConfirm && !from["query"] && !from["path"] && !from["cookie"],
+		"spend_on", "confirm needs a token that a browser sends again: in the query, the path or a cookie")
+	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit {
+		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; it suits only a form that redirects on success, with spend_on: submit")
+	}
+	if p.HeadPasses && p.SpendOn == SpendOnConfirm {
+		r.Warn("on_head", "pass lets HEAD reach the view without the button, any number of times, and most frameworks answer HEAD with the code for GET")
+	}
+}
+
+// CheckSharing refuses two policies of which one would undo the other's promise.
+func CheckSharing(policies []*Policy, report *Report) {
+	for i, a := range policies {
+		for _, b := range policies[:i] {
+			acceptedByB := func(signer string) bool { return slices.Contains(b.Format.Signers(), signer) }
+			if slices.ContainsFunc(a.Format.Signers(), acceptedByB) && a.Store.Place != b.Store.Place {
+				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
+					"give each its own salt or key, or both the same store, key_prefix, mode and registry_table", b.Name, a.Name)
+			}
+			if a.Store.Place == b.Store.Place && a.Store.TrustEmpty != b.Store.TrustEmpty {
+				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.Name, a.Name)
+			}
+		}
+	}
+}
+
+// CheckUnusedKeys names the keys that would have no effect: a policy's own that it does not read,
+// and top-level ones that no policy reads.
+func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
+	check := func(reads func(*Policy) bool, report func(Reader, string, string, ...any), why string, keys ...string) {
+		for i, p := range policies {
+			for _, key := range keys {
+				if r := top.For(typed[i]); !reads(p) && r.Changed(key) && (r.Owns(key) || !slices.ContainsFunc(policies, reads)) {
+					report(r, key, "%s", why)
+				}
+			}
+		}
+	}
+	for _, keys := range [][]string{
+		{"secret", "secret_file", "fallback_secrets"}, {"salt"}, {"separator"}, {"key_derivation"}, {"payload"},
+		{"public_key_file"}, {"issuer"}, {"audience"},
+	} {
+		check(func(p *Policy) bool { return p.Signing.Reads(keys[0]) }, Reader.Fault,
+			"does not apply to the policy's format, with its algorithm and key_derivation", keys...)
+	}
+	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
+	check(func(p *Policy) bool { return p.Store.IsRedis }, Reader.Warn,
+		"has no effect, since the store is not Redis", "key_prefix")
+	check(func(p *Policy) bool { return !p.Store.IsRedis }, Reader.Warn,
+		"has no effect, since Redis keeps no history", "history")
+	check(func(p *Policy) bool { return p.ReleaseOn.Any() }, Reader.Warn, "has no effect without release_on", "max_releases")
+	check(func(p *Policy) bool { return p.Store.UsesTLS }, Reader.Warn,
+		"has no effect, since the store is not reached over TLS", "store_ca_file")
+}
+
+// CheckSite makes sure that a request's policy can be chosen by its path. A configuration with
+// no upstream and no paths may be meant for the /auth/ routes alone, so it only gets a SiteFault.
+func CheckSite(top Reader, typed []Section, cfg *Config) {
+	if len(cfg.Policies) > 1 && !slices.ContainsFunc(cfg.Policies, func(p *Policy) bool { return p.Paths != nil }) {
+		cfg.SiteFault = "there are several policies and none has paths; say where each one's links lead, as in paths: [/reset/]"
+	}
+	isForSite := cfg.Proxy.IsOn()
+	for i, a := range cfg.Policies {
+		r := top.For(typed[i])
+		isForSite = isForSite || r.Changed("paths")
+		for _, b := range cfg.Policies[:i] {
+			if ofB, ofA, found := SharedPath(b, a); found {
+				cfg.SiteFault = fmt.Sprintf("%s (%s) and %s (%s) claim the same path; give each its own paths", b.Name, ofB, a.Name, ofA)
+			}
+		}
+		if a.ReleaseOn.NeedsProxy() && !cfg.Proxy.IsOn() {
+			r.Fault("release_on", "only the proxy sees the application's status or redirect; set upstream, or use asked")
+		}
+		for _, path := range r.List("except_paths") {
+			claims := func(p *Policy) bool { return p.Claims(Segments(FoldCase(signing.Unescape(path)))) }
+			if cfg.GuardsEveryPath() || claims(a) || !r.Owns("except_paths") && slices.ContainsFunc(cfg.Policies, claims) {
+				continue
+			}
+			r.Warn("except_paths", "%s is not inside paths, so it needs no token anyway", path)
+		}
+	}
+	if cfg.SiteFault != "" && isForSite {
+		top.report.Fault("policies", "%s", cfg.SiteFault)
+	}
+}

@@ -1,0 +1,53 @@
+package web
+
+import (
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/signing"
+)
+
+var (
+	encodedSlash  = strings.NewReplacer("%2F", "%252F", "%2f", "%252f")
+	pathParameter = regexp.MustCompile(`;[^/]*`)
+)
+
+// rereadings are what a gateway or an application may do to a path before it routes. Each may or may not happen.
+var rereadings = []func(string) string{
+	func(p string) string { p, _, _ = strings.Cut(p, "#"); return p },
+	withoutParameters,
+	func(p string) string { return signing.Unescape(encodedSlash.Replace(p)) }, // An encoded slash stays inside its segment.
+	signing.Unescape,
+	func(p string) string { return strings.ReplaceAll(p, `\`, "/") },
+	withoutParameters,
+	func(p string) string { return path.Clean("/" + p) },
+}
+
+func withoutParameters(p string) string { return pathParameter.ReplaceAllLiteralString(p, "") }
+
+// maxReadings bounds the bytes of all the readings of one path. An honest path has at most a few readings.
+const maxReadings = 64 << 10
+
+var errTooManyReadings = decision.Refusal{Result: decision.TooLarge, Detail: "The path is too long, for the number of ways in which it can be read."}
+
+// readingsOf lists the ways in which a path may be understood. A plain path has one.
+func readingsOf(raw string) ([]string, error) {
+	readings, size := []string{raw}, len(raw)
+	if size <= maxReadings && !strings.ContainsAny(raw, `%;#\`) && !strings.Contains(raw, "/.") {
+		return readings, nil
+	}
+	for _, reread := range rereadings {
+		for _, reading := range readings {
+			if other := reread(reading); !slices.Contains(readings, other) {
+				readings, size = append(readings, other), size+len(other)
+			}
+			if size > maxReadings {
+				return nil, errTooManyReadings
+			}
+		}
+	}
+	return readings, nil
+}

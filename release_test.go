@@ -1,0 +1,231 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/store"
+)
+
+const asked = "release_on: [asked]\n"
+
+// hold spends a token, and returns the receipt, or "" if it did not pass.
+func (m *manager) hold(token string) string { return m.Verify(decision.Request{Token: token}).Receipt }
+
+func (m *manager) gives(receipt string) bool {
+	return m.Release(receipt, decision.ReleasedAsAsked) == nil
+}
+
+func TestStoreReleasesOneUseOnce(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(asked+"max_releases: 2"), start(asked+"max_releases: 2")
+		token := a.fresh()
+		first := a.hold(token)
+		expect(t, "while it is held", b.use(token), decision.Replayed)
+		expect(t, "another secret", b.gives(first[:65]+strings.Repeat("0", 40)+".default"), false)
+		expect(t, "a release on another sidecar", b.gives(first), true)
+		expect(t, "the receipt again", a.gives(first), false)
+
+		second := b.hold(token)
+		expect(t, "the first receipt, during the second use", a.gives(first), false)
+		expect(t, "the second receipt", a.gives(second), true)
+		expectIn(t, fmt.Sprint(b.Release(a.hold(token), decision.ReleasedAsAsked)), "max_releases")
+		expect(t, "after max_releases", a.use(token), decision.Replayed)
+		expect(t, "under a laxer policy", start("reuse_window: 1h").use(token), decision.Replayed)
+		expect(t, "a fence", a.knownFence().Active || b.knownFence().Active, false)
+	})
+}
+
+func TestStoreGivesAGatewaysRepeatTheSameReceipt(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(asked), start(asked)
+		b.now = func() time.Time { return time.Now().Add(time.Second) }
+		req := decision.Request{Token: a.fresh(), GatewayID: "one"}
+		first := a.Verify(req).Receipt
+		expect(t, "the repeat's receipt", b.Verify(req).Receipt, first)
+		expect(t, "the release", a.gives(first), true)
+		expect(t, "a new use with that request id has that receipt", a.Verify(req).Receipt == first, false)
+		expect(t, "the old receipt", a.gives(first), false)
+	})
+}
+
+func TestStoreDoesNotCountARequestThatWasNeverSent(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		for _, yaml := range []string{"", asked + "max_releases: 1"} {
+			p := start(yaml)
+			token := p.fresh()
+			var earlier *store.Claim
+			for range 3 {
+				use := p.Verify(decision.Request{Token: token}).Use
+				expect(t, "an earlier use, again", earlier != nil && p.ReleaseUnsent(earlier) == nil, false)
+				expect(t, "release", p.ReleaseUnsent(use), nil)
+				earlier = use
+			}
+			expect(t, "a release that counts", p.gives(p.hold(token)), yaml != "")
+			expect(t, "passes left", race(token, 4, p)[decision.OK], min(len(yaml), 1))
+		}
+	})
+}
+
+func TestStoreReleasesAnUnsentRequestUnderMaxUsesAndReuseWindow(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		p := start("max_uses: 3")
+		for used := range 3 {
+			token := p.fresh()
+			race(token, used, p)
+			expect(t, "release", p.ReleaseUnsent(p.Verify(decision.Request{Token: token}).Use), nil)
+			expect(t, "uses left", race(token, 8, p)[decision.OK], 3-used)
+		}
+		p = start("reuse_window: 1h")
+		req := decision.Request{Token: p.fresh()}
+		first, repeat := p.Verify(req), p.Verify(req)
+		expect(t, "a repeat has a use of its own", repeat.Use != nil, false)
+		expect(t, "released though a repeat has passed", p.ReleaseUnsent(first.Use) == nil, false)
+	})
+}
+
+// heldUse is one pass in the history. Its times come from one counter.
+type heldUse struct {
+	receipt       string
+	passed, letGo int64 // when the answer came, and when its holder first let anyone see the receipt
+	releases      atomic.Int64
+}
+
+func TestStoreLetsOneRequestHoldATokenAtATime(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		const most = 6
+		yaml := fmt.Sprint(asked, "max_releases: ", most)
+		sidecars := []sidecar{start(yaml), start(yaml), start(yaml)}
+		for round := range uint64(8) {
+			token := sidecars[0].fresh()
+			var clock atomic.Int64
+			var mu sync.Mutex
+			var uses []*heldUse
+			var group sync.WaitGroup
+			for client := range uint64(8) {
+				group.Go(func() {
+					random := seeded(round<<8 | client)
+					pick := func() sidecar { return sidecars[random.IntN(len(sidecars))] }
+					for range 20 {
+						v := pick().Verify(decision.Request{Token: token})
+						use := &heldUse{receipt: v.Receipt, passed: clock.Add(1)}
+						if v.Result != decision.OK && v.Result != decision.Replayed {
+							t.Errorf("a racing request got %v", v.Result)
+						}
+						if v.Result == decision.OK {
+							pick().peek(token) // The others get a moment to pass, if they can.
+						}
+						mu.Lock()
+						if v.Result == decision.OK {
+							use.letGo, uses = clock.Add(1), append(uses, use)
+						} else if use = nil; uses != nil {
+							use = uses[max(0, len(uses)-1-random.IntN(3))] // a replayed receipt, or one that races its holder
+						}
+						mu.Unlock()
+						if use != nil && pick().gives(use.receipt) {
+							use.releases.Add(1)
+						}
+					}
+				})
+			}
+			group.Wait()
+			checkAgainstModel(t, uses, most, sidecars[0].peek(token))
+		}
+	})
+}
+
+// checkAgainstModel wants a chain: each use but the last was let go and released once, before the next one passed.
+func checkAgainstModel(t *testing.T, uses []*heldUse, most int, afterwards decision.Result) {
+	t.Helper()
+	slices.SortFunc(uses, func(a, b *heldUse) int { return int(a.passed - b.passed) })
+	released := 0
+	for i, use := range uses {
+		released += int(use.releases.Load())
+		if last := i == len(uses)-1; use.releases.Load() > 1 || !last && (use.releases.Load() == 0 || uses[i+1].passed < use.letGo) {
+			t.Fatalf("use %d of %d was released %d times, or the next one passed while it was held", i+1, len(uses), use.releases.Load())
+		}
+	}
+	if released == 0 || released > most || (afterwards == decision.OK) != (released == len(uses)) {
+		t.Fatalf("%d uses and %d releases, and then %v", len(uses), released, afterwards)
+	}
+}
+
+func TestAReleasedUseStaysInTheHistory(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		p := start(asked + withAdmin)
+		token := p.fresh()
+		p.gives(p.hold(token))
+		p.gives(p.hold(token))
+		p.hold(token)
+		var released []bool
+		for next := new(""); next != nil; {
+			var page struct {
+				Uses []store.Use
+				Next *string
+			}
+			must(0, json.Unmarshal(p.gate.admin("GET /admin/history/default?subject=123&limit=1&next="+*next, "").Body.Bytes(), &page))
+			released, next = append(released, page.Uses[0].Released), page.Next
+		}
+		expect(t, "newest first", fmt.Sprint(released), "[false true true]")
+
+		req := decision.Request{Token: p.fresh()}
+		var id string
+		for range 105 {
+			v := p.Verify(req)
+			id = v.Token.ID
+			must(0, p.ReleaseUnsent(v.Use))
+		}
+		expect(t, "rows of requests that were never sent", len(must(p.History(t.Context(), store.HistoryQuery{TokenID: id, Limit: 1000}))), 100)
+	})
+}
+
+func TestTheCountOfReleasesOutlastsTheToken(t *testing.T) {
+	w := newWorld(t)
+	p := w.policy(asked + "max_releases: 1")
+	token := p.aged(-p.ClockSkew)
+	expect(t, "the first release", p.gives(p.hold(token)), true)
+	w.wait(p.MaxAge + p.ClockSkew)
+	receipt := p.hold(token)
+	expect(t, "a second one, in the token's last moment", receipt != "" && !p.gives(receipt), true)
+}
+
+func TestTheReleaseRoute(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(asked + "store_timeout: 200ms\nupstream: http://a\npolicies: {default: {paths: [/]}, other: {}, seen: {release_on: [500]}}")
+	release := func(policy, kind, body string) string {
+		answer := call{"POST /release/" + policy, []string{"Content-Type: " + kind}, body}.send(g, "")
+		return fmt.Sprint(answer.Code, " ", answer.Body)
+	}
+	token := g.byDefault().fresh()
+	var answer struct{ Receipt string }
+	verified := get("/verify?token={T}").send(g, token)
+	must(0, json.Unmarshal(verified.Body.Bytes(), &answer))
+	form := "receipt=" + url.QueryEscape(answer.Receipt)
+
+	expectIn(t, release("other", formType, form), "409", "another policy")
+	expectIn(t, release("default", formType, "receipt="+token), "409", "not a receipt")
+	expectIn(t, release("default?"+form, formType, ""), "400")
+	expectIn(t, release("none", formType, form), "404")
+	expect(t, "by GET", get("/release/default?"+form).send(g, "").Code, 405)
+	expect(t, "as JSON", release("default", "application/json", `{"receipt":"`+answer.Receipt+`"}`), "204 ")
+	expectIn(t, release("default", formType, form), "409", "released already")
+
+	form = "receipt=" + site("GET", "/?token={T}").send(g, token).Header().Get("X-Token-Receipt")
+	expect(t, "a refusal has the header", site("GET", "/?token={T}").send(g, token).Header()["X-Token-Receipt"] != nil, false)
+	expect(t, "as a form", release("default", formType, form), "204 ")
+	expect(t, "a peek has a receipt", strings.Contains(get("/peek?token={T}").send(g, token).Body.String(), "receipt"), false)
+	expect(t, "a policy without asked gives one", strings.Contains(get("/verify/seen?token={T}").send(g, token).Body.String(), "receipt"), false)
+	expectIn(t, release("seen", formType, "receipt="+g.named("seen").hold(g.byDefault().fresh())), "409", "does not have asked")
+	expectIn(t, get("/metrics").send(g, "").Body.String(), `oncegate_releases_total{policy="default",reason="asked"} 2`, `{policy="other",reason="not_sent"} 0`)
+
+	w.Close()
+	expectIn(t, release("default", formType, form), "503")
+}
