@@ -19,6 +19,7 @@ static_resources:
                 common_http_protocol_options:
                   # WSGI servers would read a client's X_Token_Subject as X-Token-Subject.
                   headers_with_underscores_action: DROP_HEADER
+                upgrade_configs: [{upgrade_type: websocket}]
                 route_config:
                   virtual_hosts:
                     - name: application
@@ -26,8 +27,9 @@ static_resources:
                       routes:
                         - match: {prefix: /}
                           route: {cluster: application, timeout: 0s}  # the default of 15s would cut off a download
+                      response_headers_to_remove: [x-token-receipt, x-token-release]
                       response_headers_to_add:
-                        - header: {key: Referrer-Policy, value: no-referrer}
+                        - header: {key: Referrer-Policy, value: same-origin}
                           append_action: OVERWRITE_IF_EXISTS_OR_ADD
                         - header: {key: Cache-Control, value: no-store}
                           append_action: OVERWRITE_IF_EXISTS_OR_ADD

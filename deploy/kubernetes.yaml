@@ -37,7 +37,7 @@ spec:
           livenessProbe:
             exec: {command: [/oncegate, healthcheck]}
             timeoutSeconds: 5
-          # While the store is down this takes the whole pod out of its Service. Remove it if the pod has unguarded paths.
+          # While the store is down this takes the whole pod out of its Service. Remove it if you set paths, so that unguarded pages go on working.
           readinessProbe:
             exec: {command: [/oncegate, healthcheck, --ready]}
             timeoutSeconds: 5

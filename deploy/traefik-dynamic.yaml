@@ -1,37 +1,55 @@
-# Guards the application at 127.0.0.1:8000 with oncegate's policy "default".
+# Puts oncegate in front of the whole site at 127.0.0.1:8000. oncegate's own file says which paths are guarded.
 #
 #   traefik --entryPoints.web.address=:8080 --providers.file.filename=traefik-dynamic.yaml
 #
-# It needs Traefik 3.6.9 or later. An older one answers 404 to everything, until you remove the options that it lacks:
-# maxResponseBodySize; before 3.3 also observability and preserveLocationHeader. docs/gateways.md says what that costs,
-# and what is safe to change.
+# It needs Traefik 3.6.9 or later. An older one answers 404 to everything, until you remove what it lacks:
+# maxResponseBodySize; before 3.6 also the routers with parentRefs; before 3.3 also observability and
+# preserveLocationHeader. docs/gateways.md says how and at what cost, and what is safe to change.
 http:
   routers:
-    guarded:
+    site:
       entryPoints: [web]
       rule: PathPrefix(`/`)
       # Add no retry middleware: a second try would be a replay, or a second use.
-      middlewares: [oncegate-headers, oncegate]
-      service: application
+      middlewares: [oncegate-private, oncegate]
       # Both would record the URL, and so the token.
       observability:
         accessLogs: false
         tracing: false
+    # These two take a request on from "site", by oncegate's answer. An unguarded page keeps its own headers.
+    unguarded:
+      parentRefs: [site]
+      rule: Header(`X-Token-Result`, `unguarded`)
+      priority: 2
+      service: application
+    guarded:
+      parentRefs: [site]
+      rule: PathPrefix(`/`)
+      priority: 1
+      middlewares: [oncegate-headers]
+      service: application
 
   middlewares:
     oncegate:
       forwardAuth:
-        address: http://127.0.0.1:9180/auth/traefik/default
+        address: http://127.0.0.1:9180/site/traefik
         # With true, a client would write X-Forwarded-Uri and X-Forwarded-Method itself.
         trustForwardHeader: false
         # Also removes aliases such as X_Token_Subject and X.Token.Subject, which WSGI, CGI or PHP read as the same header.
         authResponseHeadersRegex: (?i)^X[^a-z0-9]Token[^a-z0-9]
         preserveLocationHeader: true
         maxResponseBodySize: 1048576
+    # These two headers must not reach the client. An empty value removes one.
+    oncegate-private:
+      headers:
+        customResponseHeaders:
+          X-Token-Receipt: ""
+          X-Token-Release: ""
+    # A guarded page is never cached, and tells no other site its URL.
     oncegate-headers:
       headers:
         customResponseHeaders:
-          Referrer-Policy: no-referrer
+          Referrer-Policy: same-origin
           Cache-Control: no-store
 
   services:

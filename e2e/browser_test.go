@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
 	"oncegate/internal/testserver"
@@ -26,17 +27,34 @@ func startChromium(t *testing.T) context.Context {
 	return ctx
 }
 
+// textAfter returns the page's text.
+func textAfter(t *testing.T, browser context.Context, steps ...chromedp.Action[chromedp.Void]) string { //nolint:revive // t comes first in tests.
+	t.Helper()
+	if err := chromedp.Do(browser, steps...); err != nil {
+		t.Fatal(err)
+	}
+	text, _ := chromedp.Run(browser, chromedp.Evaluate[string](`document.body.innerText`))
+	return text
+}
+
+func TestTheButtonSurvivesADoubleClickAndNeedsNoScript(t *testing.T) {
+	t.Parallel()
+	s, browser := startSite(t, proxyAlone, "..", "spend_on=confirm"), startChromium(t)
+	link := "http://" + s.address + "/slow?token="
+	// The page clicks for itself, because the browser holds back a test's input while it navigates.
+	textAfter(t, browser, chromedp.Navigate(link+newToken()))
+	must(chromedp.Run(browser, chromedp.Evaluate[int](`for (const wait of [0, 120, 300]) setTimeout(() => document.querySelector("button").click(), wait)`)))
+	expectIn(t, textAfter(t, browser, chromedp.WaitReady(chromedp.CSS("pre, footer"))), "the application at")
+
+	must(chromedp.Call(browser, emulation.SetScriptExecutionDisabled, emulation.SetScriptExecutionDisabledParams{Value: true}))
+	textAfter(t, browser, chromedp.Navigate(link+newToken()), chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("pre")))
+	expect(t, "requests that reached the application", len(s.seen()), 2)
+}
+
 func TestOnlyAClickInABrowserSpendsALink(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		browser := startChromium(t)
-		// after returns the page's text.
-		after := func(steps ...chromedp.Action[chromedp.Void]) string {
-			if err := chromedp.Do(browser, steps...); err != nil {
-				t.Fatal(err)
-			}
-			text, _ := chromedp.Run(browser, chromedp.Evaluate[string](`document.body.innerText`))
-			return text
-		}
+		after := func(steps ...chromedp.Action[chromedp.Void]) string { return textAfter(t, browser, steps...) }
 		for visits, path := range []string{"/reset", "//example.com/reset"} {
 			link := "http://" + s.address + path + "?token="
 			expectIn(t, after(chromedp.Navigate(link+newToken()), chromedp.Reload()), "Continue")

@@ -4,20 +4,24 @@ import (
 	"encoding/base64"
 	"fmt"
 	"html"
+	"io"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"oncegate/internal/testserver"
 )
 
-// site is a gateway that runs its file of deploy/, with a sidecar, Redis and an application.
+// site is oncegate's proxy, or a gateway that runs its file of deploy/, with a sidecar, Redis and an application.
 type site struct {
 	t            *testing.T
 	dir, address string
@@ -25,7 +29,7 @@ type site struct {
 	gateway      *testserver.Process
 	sidecar      *sidecar
 	redis        *testserver.Redis
-	app          *httptest.Server
+	upstream     string // the address to which the gateway sends requests
 
 	mu     sync.Mutex
 	visits []*http.Request
@@ -33,12 +37,8 @@ type site struct {
 
 var gateways = map[string]func(*site) *exec.Cmd{
 	"nginx": func(s *site) *exec.Cmd {
-		main := `daemon off; master_process off; pid DIR/pid; error_log stderr; events {}
-			http { access_log DIR/access.log; include DIR/nginx.conf;
-			client_body_temp_path DIR/1; proxy_temp_path DIR/2; fastcgi_temp_path DIR/3; uwsgi_temp_path DIR/4; scgi_temp_path DIR/5; }`
 		s.deploy("nginx.conf")
-		return exec.Command(testserver.Program(s.t, "nginx"), "-e", "stderr", "-c",
-			writeFile(s.t, filepath.Join(s.dir, "main.conf"), strings.ReplaceAll(main, "DIR", s.dir)))
+		return s.nginx()
 	},
 	"caddy": func(s *site) *exec.Cmd {
 		cmd := exec.Command(testserver.Program(s.t, "caddy"), "run", "--config", s.deploy("Caddyfile"))
@@ -53,30 +53,80 @@ var gateways = map[string]func(*site) *exec.Cmd{
 	},
 }
 
+// nginx runs the nginx.conf in the site's folder. It allows larger bodies than its default, in the guarded location alone.
+func (s *site) nginx() *exec.Cmd {
+	main := `daemon off; master_process off; pid DIR/pid; error_log stderr; events {}
+		http { access_log DIR/access.log; include DIR/nginx.conf;
+		client_body_temp_path DIR/1; proxy_temp_path DIR/2; fastcgi_temp_path DIR/3; uwsgi_temp_path DIR/4; scgi_temp_path DIR/5; }`
+	file := filepath.Join(s.dir, "nginx.conf")
+	writeFile(s.t, file, strings.Replace(string(must(os.ReadFile(file))), "location / {", "location / { client_max_body_size 2m;", 1))
+	return exec.Command(testserver.Program(s.t, "nginx"), "-e", "stderr", "-c",
+		writeFile(s.t, filepath.Join(s.dir, "main.conf"), strings.ReplaceAll(main, "DIR", s.dir)))
+}
+
 // deploy copies a shipped file, and changes only its addresses and its log folder.
 func (s *site) deploy(name string) string {
 	return writeFile(s.t, filepath.Join(s.dir, name), strings.NewReplacer(
 		"listen 8080", "listen "+s.address, ":8080 {", "http://"+s.address+" {\nbind 127.0.0.1",
-		"127.0.0.1:8000", s.app.Listener.Addr().String(),
+		"127.0.0.1:8000", s.upstream,
 		"127.0.0.1:9180", s.sidecar.address, "/var/log/nginx", s.dir,
 	).Replace(string(must(os.ReadFile(filepath.Join(s.source, "deploy", name))))))
 }
 
-func startSite(t *testing.T, gateway, source string, settings ...string) *site {
-	s := &site{t: t, source: source, dir: t.TempDir(), address: testserver.Address(t), redis: testserver.StartRedis(t)}
-	s.sidecar = newSetup(t, "store="+s.redis.URL()).with(settings...).start()
-	s.app = httptest.NewServer(s)
-	t.Cleanup(s.app.Close)
-	cmd := gateways[gateway](s)
-	cmd.Dir = s.dir
-	s.gateway = testserver.Start(t, cmd)
-	testserver.Eventually(t, gateway, func() bool { return s.get("/").result() == "missing" })
+// startSite puts the site's own ServeHTTP behind a front.
+func startSite(t *testing.T, front, source string, settings ...string) *site {
+	s := newSite(t, source)
+	app := httptest.NewServer(s)
+	t.Cleanup(app.Close)
+	s.startFront(front, app.Listener.Addr().String(), settings...)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.visits = nil
 	return s
 }
 
+func newSite(t *testing.T, source string) *site {
+	return &site{t: t, source: source, dir: t.TempDir(), address: testserver.Address(t), redis: testserver.StartRedis(t)}
+}
+
+const (
+	proxyAlone       = "proxy"
+	proxyBehindNginx = "proxy behind nginx"
+)
+
+func (s *site) startFront(front, application string, settings ...string) {
+	s.launchFront(front, application, settings...)
+	s.awaitFront()
+}
+
+func (s *site) awaitFront() {
+	testserver.Eventually(s.t, "the site", func() bool { status := s.get("/").status; return status == 200 || status == 401 })
+}
+
+// launchFront starts the sidecar, and what stands in front of the application.
+func (s *site) launchFront(front, application string, settings ...string) {
+	base := newSetup(s.t, "store="+s.redis.URL()).with(settings...)
+	switch s.upstream = application; front {
+	case proxyAlone:
+		s.sidecar = base.with("upstream=http://"+application, "proxy_listen="+s.address).start()
+		s.gateway = s.sidecar.Process
+	case proxyBehindNginx:
+		s.upstream = testserver.Address(s.t)
+		s.sidecar = base.with("upstream=http://"+application, "proxy_listen="+s.upstream).start()
+		writeFile(s.t, filepath.Join(s.dir, "nginx.conf"), "server { listen "+s.address+"; location / { proxy_pass http://"+s.upstream+"; proxy_set_header Host $http_host; } }")
+		s.gateway = testserver.Start(s.t, s.nginx())
+	default:
+		s.sidecar = base.start()
+		cmd := gateways[front](s)
+		cmd.Dir = s.dir
+		s.gateway = testserver.Start(s.t, cmd)
+	}
+}
+
+// behindEveryGateway also runs the test behind oncegate's proxy, which must do the same.
 func behindEveryGateway(t *testing.T, test func(*testing.T, *site), settings ...string) {
 	t.Parallel()
-	for name := range gateways {
+	for _, name := range append(slices.Collect(maps.Keys(gateways)), proxyAlone) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			test(t, startSite(t, name, "..", settings...))
@@ -89,9 +139,23 @@ func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
 	s.visits = append(s.visits, r)
 	s.mu.Unlock()
+	w.Header().Set("X-Token-Receipt", "echoed")
+	w.Header().Set("X-Token-Release", "false")
+	w.Header().Set("Cache-Control", "max-age=60")
 	switch r.URL.Path {
 	case "/accel":
 		w.Header().Set("X-Accel-Redirect", "/file")
+	case "/slow":
+		time.Sleep(600 * time.Millisecond)
+	case "/cookies":
+		for _, name := range []string{"a", "b"} {
+			w.Header().Add("Set-Cookie", name+"="+strings.Repeat("c", 2100))
+		}
+	case "/upload":
+		fmt.Fprint(w, must(io.Copy(io.Discard, r.Body)), " bytes for ")
+	case "/socket":
+		echoAfterUpgrade(w, r)
+		return
 	case "/crash":
 		panic(http.ErrAbortHandler)
 	}
@@ -116,8 +180,9 @@ func TestADjangoTokenReachesTheApplicationOnce(t *testing.T) {
 		link := "/reset?token=" + python(t, "signing_app.py", "dumps", `{"user_id": 123}`)
 		first, second := s.get(link), s.get(link, "Accept: text/html")
 		expect(t, "first status", first.status, 200)
-		expect(t, "Referrer-Policy", first.header.Get("Referrer-Policy"), "no-referrer")
-		expect(t, "Cache-Control", first.header.Get("Cache-Control"), "no-store")
+		expect(t, "Referrer-Policy", first.header.Get("Referrer-Policy"), "same-origin")
+		expectIn(t, strings.Join(first.header["Cache-Control"], ","), "no-store")
+		expect(t, "headers that are not the client's", first.header.Get("X-Token-Receipt")+first.header.Get("X-Token-Release"), "")
 		expect(t, "second status", second.status, 403)
 		expectIn(t, second.body, "<h1>", "already been used")
 		if len(s.seen()) != 1 {
@@ -149,7 +214,7 @@ func TestRefusalsReachTheClient(t *testing.T) {
 func TestNoForgedHeaderReachesTheApplication(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		forgeries := []string{"Connection: X-Token-Id, X-Token-Payload"}
-		for _, name := range []string{"Result", "Policy", "Id", "Subject", "Payload"} {
+		for _, name := range []string{"Result", "Policy", "Id", "Subject", "Payload", "Receipt", "Release"} {
 			for _, prefix := range []string{"X-Token-", "X_Token_", "x-token_", "X_TOKEN-"} {
 				forgeries = append(forgeries, prefix+name+": forged")
 			}
@@ -160,12 +225,13 @@ func TestNoForgedHeaderReachesTheApplication(t *testing.T) {
 		forgeries = append(forgeries, "X-Csrftoken: honest")
 		// This token has no subject, so there is no value to overwrite the forgery with.
 		expect(t, "status", s.get("/?token="+tokenFor(`{}`), forgeries...).status, 200)
+		expect(t, "on an unguarded path", s.get("/fr/magic/", forgeries...).status, 200)
 		for _, r := range s.seen() {
-			if strings.Contains(fmt.Sprint(r.Header), "forged") || r.Header.Get("X-Token-Id") == "" || r.Header.Get("X-Csrftoken") == "" {
+			if strings.Contains(fmt.Sprint(r.Header), "forged") || (r.Header.Get("X-Token-Id") != "") != (r.URL.Path == "/") || r.Header.Get("X-Csrftoken") == "" {
 				t.Errorf("the application saw %v", r.Header)
 			}
 		}
-	})
+	}, "paths=/")
 }
 
 func TestAClientsOwnHeadersChangeNothing(t *testing.T) {
@@ -208,7 +274,9 @@ func TestFaultsRefuseAndLogNoToken(t *testing.T) {
 		s.redis.Kill()
 		expect(t, "with Redis down", visit().status, 503)
 		s.sidecar.kill()
-		expect(t, "with oncegate down, a 5xx", visit().status/100, 5)
+		if status := visit().status; status/100 != 5 && s.gateway != s.sidecar.Process {
+			t.Errorf("with oncegate down: %d", status)
+		}
 		expect(t, "requests that reached the application", len(s.seen()), 1)
 		s.gateway.Stop(syscall.SIGTERM)
 		logs := s.gateway.Output() + s.sidecar.Output()
@@ -240,7 +308,7 @@ func TestMangledLinksAndProbes(t *testing.T) {
 			expect(t, link, s.get(link).status, 200)
 			expect(t, "the same token in a cookie", s.get("/", "Cookie: link="+token).result(), "replayed")
 		}
-	}, "token_from=query:token,path:/r/{token}/,cookie:link")
+	}, "token_from=query:token,path:/r/{token}/,cookie:link", "paths=/")
 }
 
 func TestAFormIsShownAndThenSent(t *testing.T) {

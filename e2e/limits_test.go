@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"regexp"
 	"strconv"
@@ -32,9 +33,7 @@ func hog(t *testing.T, address string, connections int, text string) {
 }
 
 func TestMemoryIsBoundedWhateverClientsSend(t *testing.T) {
-	if _, err := os.Stat("/proc/self/status"); err != nil || underRaceDetector() {
-		t.Skip("it needs /proc, and a program without the race detector's memory")
-	}
+	skipUnlessMemoryCanBeMeasured(t)
 	t.Parallel() // Its cases take turns, since each needs 3,000 file descriptors.
 	const start = "POST /verify HTTP/1.1\r\nHost: a\r\n"
 	tiny := func(n int) (headers string) {
@@ -64,11 +63,48 @@ func TestMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 			}
 			expect(t, "an honest request with large cookies", ask(t, s.address,
 				"GET /verify?token="+newToken()+" HTTP/1.1\r\nHost: a\r\nCookie: "+strings.Repeat("a", 100<<10)+"\r\n\r\n"), 200)
-			status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", s.PID())))
-			megabytes := must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) * 1024 / 1e6
-			if t.Logf("peak: %d MB", megabytes); megabytes >= 128 {
-				t.Fail()
-			}
+			s.expectPeakUnder(128)
+		})
+	}
+}
+
+func skipUnlessMemoryCanBeMeasured(t *testing.T) {
+	if _, err := os.Stat("/proc/self/status"); err != nil || underRaceDetector() {
+		t.Skip("it needs /proc, and a program without the race detector's memory")
+	}
+}
+
+func (c *sidecar) expectPeakUnder(limit int) {
+	c.t.Helper()
+	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", c.PID())))
+	megabytes := must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) * 1024 / 1e6
+	if c.t.Logf("peak: %d MB", megabytes); megabytes >= limit {
+		c.t.Fail()
+	}
+}
+
+// The application here begins its answer and then waits for the whole body, so the proxy holds all that it will.
+func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
+	skipUnlessMemoryCanBeMeasured(t)
+	t.Parallel()
+	const start = "POST /wait HTTP/1.1\r\nHost: a\r\nContent-Length: 99999999\r\n"
+	for name, text := range map[string]string{
+		"uploads that stall": start + "A: " + strings.Repeat("a", 3500) + "\r\n\r\n" + strings.Repeat("a", 100<<10),
+		"large headers":      start + "A: " + strings.Repeat("a", 120<<10) + "\r\n\r\n",
+		"odd paths":          "GET /" + strings.Repeat("a/%41;\\/./", 250) + " HTTP/1.1\r\nHost: a\r\n\r\n",
+	} {
+		t.Run(name, func(t *testing.T) {
+			app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				_, _ = http.NewResponseController(w).EnableFullDuplex(), http.NewResponseController(w).Flush()
+				_, _ = io.Copy(io.Discard, r.Body)
+			}))
+			t.Cleanup(app.Close)
+			s := newSite(t, "..")
+			s.startFront(proxyAlone, app.Listener.Addr().String(), "paths=/link")
+			hog(t, s.address, 1500, text)
+			expect(t, "an honest request with large cookies", ask(t, s.address,
+				"GET /link?token="+newToken()+" HTTP/1.1\r\nHost: a\r\nCookie: "+strings.Repeat("a", 100<<10)+"\r\n\r\n"), 200)
+			s.sidecar.expectPeakUnder(128)
 		})
 	}
 }

@@ -223,10 +223,7 @@ func tokenFor(payload string) string { return must(signer.Sign(payload, time.Now
 // python runs a script of testdata, with PYTHON_BIN or else the first Python that has the libraries.
 func python(t testing.TB, script string, args ...string) string {
 	t.Helper()
-	if pythonPath() == "" {
-		testserver.Missing(t, "Python with Django, django-redis, psycopg2, itsdangerous and PyJWT")
-	}
-	cmd := exec.Command(pythonPath(), append([]string{"testdata/" + script}, args...)...)
+	cmd := exec.Command(needPython(t), append([]string{"testdata/" + script}, args...)...)
 	var stderr bytes.Buffer
 	cmd.Stderr = &stderr
 	output, err := cmd.Output()
@@ -234,6 +231,14 @@ func python(t testing.TB, script string, args ...string) string {
 		t.Fatalf("%s %v: %v\n%s", script, args, err, &stderr)
 	}
 	return strings.TrimSpace(string(output))
+}
+
+func needPython(t testing.TB) string {
+	t.Helper()
+	if pythonPath() == "" {
+		testserver.Missing(t, "Python with Django, django-redis, psycopg2, itsdangerous and PyJWT")
+	}
+	return pythonPath()
 }
 
 var pythonPath = sync.OnceValue(func() string {

@@ -1,0 +1,133 @@
+package e2e
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestUnguardedPagesAreLeftAlone(t *testing.T) {
+	config := writeFile(t, filepath.Join(t.TempDir(), "config.yaml"),
+		"policies: {a: {paths: [/a/], help_url: /help-a}, b: {salt: b, paths: [/b/], help_url: /help-b}}")
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		expectIn(t, s.get("/b/", "Accept: text/html").body, "/help-b")
+		link := "/fr/a.json?token=" + newToken()
+		expect(t, "a token on a path that is not listed", s.get(link).status, 200)
+		expectIn(t, s.get(link, "Accept: text/html").body, "already been used", "/help-a")
+
+		s.redis.Kill()
+		for _, method := range []string{"GET", "HEAD", "OPTIONS", "POST"} {
+			page := s.send(method, "/about", "")
+			expect(t, method+" while the store is down", page.status, 200)
+			expect(t, "its headers", fmt.Sprint(page.header["Cache-Control"], page.header["Referrer-Policy"], page.header["X-Token-Release"]), "[max-age=60] [] []")
+		}
+	}, "config="+config)
+}
+
+func TestLargeCookiesAndUploadsArrive(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		expect(t, "cookies", len(s.get("/cookies?token=" + newToken()).header["Set-Cookie"]), 2)
+		expectIn(t, s.send("PUT", "/upload?token="+newToken(), strings.Repeat("a", 1<<20+1)).body, "1048577 bytes")
+	})
+}
+
+func TestABodyThatNginxRefusesSpendsNothing(t *testing.T) {
+	t.Parallel()
+	s, token := startSite(t, "nginx", ".."), newToken()
+	expect(t, "status", ask(t, s.address, "PUT /upload?token="+token+" HTTP/1.1\r\nHost: a\r\nContent-Length: 3000000\r\n\r\n"), 413)
+	expect(t, "afterwards", s.sidecar.spend(token), "ok")
+}
+
+// echoAfterUpgrade is as much of a WebSocket server as a gateway sees.
+func echoAfterUpgrade(w http.ResponseWriter, r *http.Request) {
+	if r.Header.Get("Upgrade") == "" || !strings.EqualFold(r.Header.Get("Connection"), "upgrade") {
+		w.WriteHeader(http.StatusUpgradeRequired)
+		return
+	}
+	conn, buffer, _ := http.NewResponseController(w).Hijack()
+	defer conn.Close()
+	fmt.Fprint(conn, "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")
+	_, _ = io.Copy(conn, buffer)
+}
+
+func TestAWebSocketOpensOnce(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		request := "GET /socket?token=" + newToken() + " HTTP/1.1\r\nHost: " + s.address + "\r\nConnection: keep-alive, Upgrade\r\nUpgrade: websocket\r\n\r\n"
+		conn := must(net.Dial("tcp", s.address))
+		defer conn.Close()
+		_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
+		reader := bufio.NewReader(conn)
+		fmt.Fprint(conn, request)
+		answer, err := http.ReadResponse(reader, nil)
+		if err != nil || answer.StatusCode != http.StatusSwitchingProtocols {
+			t.Fatal(answer, err)
+		}
+		defer answer.Body.Close()
+		fmt.Fprintln(conn, "hello")
+		expect(t, "the echo", must(reader.ReadString('\n')), "hello\n")
+		expect(t, "a second one", ask(t, s.address, request), 403)
+	})
+}
+
+func TestTheApplicationReleasesByReceipt(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		link := "/?token=" + newToken()
+		s.get(link)
+		receipt := s.seen()[0].Header.Get("X-Token-Receipt")
+		release := func() int {
+			return send("POST", "http://"+s.sidecar.address+"/release/default", "receipt="+url.QueryEscape(receipt)).status
+		}
+		expect(t, "release, use, release, use", fmt.Sprint(release(), s.get(link).status, release(), s.get(link).status), "204 200 409 403")
+		expect(t, "the receipt is in a log", strings.Contains(s.sidecar.Output()+s.gateway.Output(), receipt[65:105]), false)
+	}, "release_on=asked", "log_level=debug")
+}
+
+func TestARegistryTablesRowIsSetFree(t *testing.T) {
+	onDjangosTable(t, func(t *testing.T, s setup, django func(...string) string) {
+		c, token := s.with("release_on=asked").start(), django("issue", "42")
+		_, receipt, _ := strings.Cut(c.get("/verify?token="+token).body, `"receipt":"`)
+		receipt, _, _ = strings.Cut(receipt, `"`)
+		expect(t, "release", send("POST", "http://"+c.address+"/release", "receipt="+receipt).status, 204)
+		expectIn(t, django("show", token), "used=False")
+		expect(t, "a race", race(token, 8, c), "map[ok:1 replayed:7]")
+	})
+}
+
+type zeros struct{}
+
+func (zeros) Read(p []byte) (int, error) { return len(p), nil }
+
+// pause is a reader with nothing in it, which does something when it is reached.
+type pause func()
+
+func (p pause) Read([]byte) (int, error) { p(); return 0, io.EOF }
+
+func TestAGigabytePassesEachWayThroughAReload(t *testing.T) {
+	skipUnlessMemoryCanBeMeasured(t)
+	t.Parallel()
+	const half = 1 << 29
+	app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_ = http.NewResponseController(w).EnableFullDuplex()
+		_, _ = io.Copy(w, r.Body)
+	}))
+	defer app.Close()
+	s := newSite(t, "..")
+	s.startFront(proxyAlone, app.Listener.Addr().String(), "store_timeout=5s")
+	body := io.MultiReader(io.LimitReader(zeros{}, half), pause(func() {
+		expectIn(t, s.sidecar.reload(), "msg=reloaded")
+		time.Sleep(21 * time.Second) // longer than the listener lets a short request last
+	}), io.LimitReader(zeros{}, half))
+	answer, err := http.Post("http://"+s.address+"/?token="+newToken(), "", body)
+	must(0, err)
+	defer answer.Body.Close()
+	expect(t, "bytes that came back", must(io.Copy(io.Discard, answer.Body)), 2*half)
+	s.sidecar.expectPeakUnder(64)
+}
