@@ -1,0 +1,127 @@
+package e2e
+
+// These tests use the site in examples/django.
+
+import (
+	"fmt"
+	"html"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/chromedp/chromedp"
+
+	"oncegate/internal/testserver"
+)
+
+var exampleFolder = must(filepath.Abs("../examples/django"))
+
+func startExample(t *testing.T, front string) *site {
+	s, address, config := newSite(t, ".."), testserver.Address(t), "oncegate.yaml"
+	if gateways[front] != nil {
+		config = "oncegate-forward-auth.yaml"
+	}
+	manage := func(args ...string) *exec.Cmd {
+		cmd := exec.Command(needPython(t), append([]string{"-B", filepath.Join(exampleFolder, "manage.py")}, args...)...)
+		cmd.Env = []string{"DJANGO_SECRET_KEY=" + secret, "EXAMPLE_DATA=" + s.dir}
+		return cmd
+	}
+	must(manage("migrate", "--run-syncdb").Output())
+	s.launchFront(front, address, "config="+filepath.Join(exampleFolder, config))
+	server := manage("runserver", "--noreload", address)
+	server.Env = append(server.Env, "ONCEGATE_LISTEN="+s.sidecar.address)
+	testserver.Start(t, server)
+	s.awaitFront()
+	return s
+}
+
+// link takes a new link from the example's home page.
+func (s *site) link(id string) string {
+	return html.UnescapeString(regexp.MustCompile(`id="` + id + `"[^>]* href="([^"]+)"`).FindStringSubmatch(s.get("/").body)[1])
+}
+
+func TestAResetFormSurvivesFailedTriesInABrowser(t *testing.T) {
+	t.Parallel()
+	for _, front := range []string{proxyAlone, proxyBehindNginx, "nginx", "traefik", "caddy"} {
+		t.Run(front, func(t *testing.T) { // one at a time, since each has a browser
+			s, browser := startExample(t, front), startChromium(t)
+			link := "http://" + s.address + s.link("reset")
+			try := func(first, second string) string {
+				textAfter(t, browser, chromedp.SendKeys(chromedp.CSS("#id_new_password1"), first), chromedp.SendKeys(chromedp.CSS("#id_new_password2"), second))
+				must(chromedp.Run(browser, chromedp.Evaluate[string](`document.body.className = "sent"`)))
+				return textAfter(t, browser, chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("body:not(.sent) h1")))
+			}
+			textAfter(t, browser, chromedp.Navigate(link))
+			expectIn(t, try("short", "short"), "too short")
+			expectIn(t, try("long enough", "and yet another"), "didn’t match")
+			expectIn(t, try("long enough", "long enough"), "The password was changed")
+			expectIn(t, textAfter(t, browser, chromedp.Navigate(link)), "already been used", "Get a new link")
+			expect(t, "changes of the password", strings.Count(s.get("/").body, "The password was changed"), 1)
+
+			textAfter(t, browser, chromedp.Navigate("http://"+s.address+s.link("signin")))
+			expectIn(t, textAfter(t, browser, chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("#events"))), "signed in as demo")
+		})
+	}
+}
+
+// follow returns the status of each step, through the redirects.
+func (s *site) follow(path string) (statuses []int) {
+	for path != "" {
+		answer := s.get(path)
+		statuses, path = append(statuses, answer.status), answer.header.Get("Location")
+	}
+	return statuses
+}
+
+func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
+	t.Parallel()
+	s, cmd := &site{t: t, address: testserver.Address(t)}, exec.Command(filepath.Join(exampleFolder, "run"))
+	application := testserver.Address(t)
+	cmd.Env = append(os.Environ(), "PYTHON_BIN="+needPython(t), "TMPDIR="+t.TempDir(), "ONCEGATE_STORE_TIMEOUT=10s",
+		"ONCEGATE_PROXY_LISTEN="+s.address, "ONCEGATE_LISTEN="+testserver.Address(t), "ONCEGATE_UPSTREAM=http://"+application)
+	program() // The script's own build then finds all of it in the cache.
+	run := testserver.Start(t, cmd)
+	t.Cleanup(func() {
+		expect(t, "exit status", run.Stop(syscall.SIGTERM), 0)
+		expect(t, "still listening", testserver.Listens(s.address) || testserver.Listens(application), false)
+	})
+	s.awaitFront()
+
+	link := strings.TrimSuffix(s.link("activate"), "/")
+	expect(t, "an activation link that lost its slash", fmt.Sprint(s.follow(link), s.follow(link+"/")), "[301 302 200] [403]")
+	link = "/fr" + s.link("reset")
+	expect(t, "a failed CSRF check, on a path that is not listed", s.send("POST", link, "").status, 403)
+	expect(t, "its form afterwards", s.get(link).status, 200)
+
+	folder := t.TempDir()
+	wget := exec.Command(testserver.Program(t, "wget"), "--no-proxy", "--continue", "--content-disposition", "http://"+s.address+s.link("download"))
+	wget.Dir = folder
+	must(wget.Output())
+	expectIn(t, string(must(os.ReadFile(filepath.Join(folder, "report.txt")))), "The report for demo")
+}
+
+func TestDjangoRegistrationsOwnLinkIsSingleUse(t *testing.T) {
+	t.Parallel()
+	const debianPython = "/usr/bin/python3"
+	if exec.Command(debianPython, "-c", "import django_registration").Run() != nil {
+		testserver.Missing(t, "Debian's python3-django-registration")
+	}
+	s, address := newSite(t, ".."), testserver.Address(t)
+	app := testserver.Start(t, exec.Command(debianPython, "-u", "testdata/registration_app.py", s.dir, address))
+	s.startFront(proxyAlone, address, "salt=registration", "token_from=path:/activate/{token}/", "except_paths=/activate/complete/")
+	s.send("POST", "/register/", "username=demo&email=demo@example.com&password1=long+enough&password2=long+enough", "Content-Type: application/x-www-form-urlencoded")
+	mail := regexp.MustCompile(`/activate/\S+`)
+	testserver.Eventually(t, "the mail", func() bool { return mail.MatchString(app.Output()) })
+	link := mail.FindString(app.Output())
+
+	expect(t, "first use", fmt.Sprint(s.follow(link)), "[302 200]")
+	expect(t, "active accounts, before a ban", s.get("/ban/").body, "1")
+	expect(t, "second use", s.get(link).result(), "replayed")
+	expect(t, "active accounts", s.get("/ban/").body, "0")
+	send("GET", "http://"+address+link, "")
+	expect(t, "without oncegate, the link lifts the ban", s.get("/ban/").body, "1")
+}

@@ -1,0 +1,78 @@
+"""Ordinary views with signed links. They know nothing of oncegate.
+
+Without it, each link works again and again until it expires.
+"""
+import secrets
+
+from django.contrib.auth import login
+from django.contrib.auth.forms import SetPasswordForm
+from django.contrib.auth.models import User
+from django.core import signing
+from django.core.exceptions import PermissionDenied
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+
+from .models import Event
+
+
+def sign(user: User, salt: str, **fields: str) -> str:
+    payload = {"user_id": user.pk, "nonce": secrets.token_urlsafe(12)}
+    return signing.dumps({**payload, **fields}, salt=salt)
+
+
+def user_of(token: str, salt: str) -> User:
+    try:
+        payload = signing.loads(token, salt=salt, max_age=1800)
+    except signing.BadSignature as error:
+        raise PermissionDenied from error
+    return User.objects.get(pk=payload["user_id"])
+
+
+def home(request: HttpRequest) -> HttpResponse:
+    """Show the links that a real site would send by mail."""
+    user, _ = User.objects.get_or_create(username="demo")
+    return render(request, "home.html", {
+        "reset": sign(user, "reset"),
+        "signin": sign(user, "signin"),
+        "activate": sign(user, "activate"),
+        "download": sign(user, "download", path="/files/report.txt"),
+        "visitor": request.user,
+        "events": Event.objects.order_by("-pk"),
+    })
+
+
+def reset(request: HttpRequest) -> HttpResponse:
+    user = user_of(request.GET.get("token", ""), "reset")
+    sent = request.POST if request.method == "POST" else None
+    form = SetPasswordForm(user, sent)
+    if form.is_valid():
+        form.save()
+        Event.objects.create(text="The password was changed.")
+        return redirect("/")
+    return render(request, "reset.html", {"form": form})
+
+
+def signin(request: HttpRequest) -> HttpResponse:
+    login(request, user_of(request.GET.get("token", ""), "signin"))
+    Event.objects.create(text="Someone signed in.")
+    return redirect("/")
+
+
+def activate(request: HttpRequest, token: str) -> HttpResponse:
+    user = user_of(token, "activate")
+    user.is_active = True
+    user.save()
+    Event.objects.create(text="The account was activated.")
+    return redirect("/activate/complete/")
+
+
+def activated(request: HttpRequest) -> HttpResponse:
+    return render(request, "activated.html")
+
+
+def download(request: HttpRequest) -> HttpResponse:
+    user = user_of(request.GET.get("token", ""), "download")
+    return HttpResponse(f"The report for {user}.\n", headers={
+        "Content-Type": "text/plain",
+        "Content-Disposition": 'attachment; filename="report.txt"',
+    })
