@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -113,7 +114,7 @@ func TestACrashUnderTheSystemdUnitEndsByASignal(t *testing.T) {
 
 func TestTheManualsViewTakesATokenWithNoSubject(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, "nginx", "..")
+	s := startSite(t, "nginx", "..", "config="+writeFile(t, filepath.Join(t.TempDir(), "config.yaml"), "policies: {reset: {}}"))
 	expect(t, "status", s.get("/?token="+tokenFor(`{"file":"a"}`)).status, 200)
 	args := []string{"../docs/django.md"}
 	for name := range s.seen()[0].Header {

@@ -64,7 +64,7 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 	gate.Start()
 
 	if os.Getenv("GOMEMLIMIT") == "" { // The listeners bound what is live, and this makes the collector keep the garbage in bounds too.
-		debug.SetMemoryLimit(48<<20 + int64(max(cfg.MaxConnections, 1024))*32<<10)
+		debug.SetMemoryLimit(memoryLimit(cfg))
 	}
 	listeners := web.NewListeners(cfg.SlowestStore(), cfg.MaxConnections)
 	address, err := listen(listeners, gate)
@@ -88,6 +88,14 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 		}
 	}
 	return decision.Failure(errors.Join(err, listeners.Stop()))
+}
+
+func memoryLimit(cfg *settings.Config) int64 {
+	perConnection := 32 << 10
+	if cfg.Proxy.IsOn() {
+		perConnection += 100 << 10
+	}
+	return int64(80<<20 + max(cfg.MaxConnections-1024, 0)*perConnection)
 }
 
 func listen(listeners *web.Listeners, gate decision.Gate) (address string, err error) {
