@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"math/rand/v2"
 	"regexp"
 	"time"
@@ -41,7 +42,7 @@ func (p *policy) claimFor(token signing.Token, req decision.Request, now time.Ti
 		MaxAge: longest.maxAge, ClockSkew: longest.clockSkew, IgnoreFence: p.IgnoreFence, Peek: req.Peek,
 	}
 	if p.ReleaseOn.Any() && !req.Peek {
-		c.Secret = newSecret()
+		c.Secret = p.newSecret()
 	}
 	if p.Store.Registry { // The registry's row says whose token it is.
 		c.Nonce, err = nonceOf(token)
@@ -71,34 +72,38 @@ func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, e
 	return extra, err
 }
 
-// A receipt is the token's id, the secret in the marker of one use, and the policy's name.
-var receiptRule = regexp.MustCompile(`^([0-9a-f]{64})\.(\d{40})\.(.+)$`)
+// A receipt is the token's id, and the random part of the secret in the marker of one use.
+const randomDigits = 40
 
-// newSecret is 128 random bits in decimal, since a marker in Redis is one integer.
-func newSecret() string {
+var receiptRule = regexp.MustCompile(`^([0-9a-f]{64})\.(\d{40})$`)
+
+// newSecret has 128 random bits. It is in decimal, since a marker in Redis is one integer.
+func (p *policy) newSecret() string {
 	var bits [16]byte
 	_, _ = cryptorand.Read(bits[:]) // It never fails.
-	return fmt.Sprintf("%020d%020d", binary.BigEndian.Uint64(bits[:]), binary.BigEndian.Uint64(bits[8:]))
+	return p.secretOf(fmt.Sprintf("%020d%020d", binary.BigEndian.Uint64(bits[:]), binary.BigEndian.Uint64(bits[8:])))
 }
 
-func (p *policy) receiptFor(spent store.Outcome) string {
-	if spent.Use == nil || spent.Secret == "" {
+// secretOf ends with a checksum of the policy's name, so that a receipt releases nothing under another policy's max_releases.
+func (p *policy) secretOf(random string) string {
+	return fmt.Sprintf("%s%010d", random, crc32.ChecksumIEEE([]byte(p.Name)))
+}
+
+func receiptFor(spent store.Outcome) string {
+	if spent.Use == nil || len(spent.Secret) < randomDigits {
 		return ""
 	}
-	return spent.Use.TokenID + "." + spent.Secret + "." + p.Name
+	return spent.Use.TokenID + "." + spent.Secret[:randomDigits]
 }
 
 func (p *policy) Release(receipt, reason string) error {
 	parts := receiptRule.FindStringSubmatch(receipt)
-	switch {
-	case parts == nil:
+	if parts == nil {
 		return errors.New("that is not a receipt")
-	case parts[3] != p.Name:
-		return errors.New("the receipt is of another policy")
 	}
 	now, longest := p.now(), p.longestLifetime()
 	return p.release(store.Claim{
-		TokenID: parts[1], Key: p.Store.KeyPrefix + parts[1], Secret: parts[2], Release: store.Release{Reason: reason, Most: p.MaxReleases},
+		TokenID: parts[1], Key: p.Store.KeyPrefix + parts[1], Secret: p.secretOf(parts[2]), Release: store.Release{Reason: reason, Most: p.MaxReleases},
 		// The count of releases must last as long as any token that has passed by now.
 		Signer: p.Format.Signers()[0], IssuedAt: now, Now: now, TTL: longest.total() + longest.clockSkew,
 	})
@@ -117,7 +122,7 @@ func (p *policy) release(claim store.Claim) error {
 	case undone == store.TooManyReleases:
 		return errors.New("the token has been released max_releases times, and stays spent")
 	case undone != store.Erased:
-		return errors.New("that use is not on record: it has been released already, or its token has expired")
+		return errors.New("that use is not on record: it has been released already, it was made under another policy, or its token has expired")
 	}
 	p.releases[claim.Release.Reason].Inc()
 	return nil

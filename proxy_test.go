@@ -188,6 +188,51 @@ func TestTheProxyHandsOnWhatTheClientSent(t *testing.T) {
 	expect(t, "an upgrade to h2c", p.last().Header.Get("Upgrade"), "")
 }
 
+func TestAnEarlyAnswerReachesAClientThatIsStillSending(t *testing.T) {
+	app := must(net.Listen("tcp", "127.0.0.1:0"))
+	go func() { // It answers and hangs up, with the body unread.
+		for conn, err := app.Accept(); err == nil; conn, err = app.Accept() {
+			_, _ = http.ReadRequest(bufio.NewReader(conn))
+			fmt.Fprint(conn, "HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")
+			conn.Close()
+		}
+	}()
+	p := &proxied{}
+	p.front(t, "upstream: http://"+app.Addr().String()+"\nrelease_on: [413]\nmax_releases: 100")
+	token := p.byDefault().fresh()
+	for range 20 {
+		conn := p.begin("POST /?token="+token, "Content-Length: 20000000")
+		go func() { _, _ = conn.Write(make([]byte, 1<<20)) }()
+		line, _ := bufio.NewReader(conn).ReadString('\n')
+		expectIn(t, line, "413")
+		conn.Close()
+	}
+
+	app.Close()
+	conn := p.begin("POST /?token="+token, "Content-Length: 100000")
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(40 * time.Second))
+	expectIn(t, string(must(io.ReadAll(conn))), "502", "did not answer") // The connection ends, or the body could pass for a request.
+}
+
+func TestPrivateHeadersReachTheClientInNoWay(t *testing.T) {
+	app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("X-Token-Receipt", "private")
+		w.WriteHeader(http.StatusEarlyHints)
+		_ = http.NewResponseController(w).Flush()
+		w.Header().Set(http.TrailerPrefix+"X-Token-Release", "private")
+		w.Header().Set(http.TrailerPrefix+"Other", "public")
+	}))
+	defer app.Close()
+	p := &proxied{}
+	p.front(t, "paths: [/link]\nupstream: "+app.URL)
+	conn := p.begin("GET /", "Connection: close")
+	defer conn.Close()
+	if all := string(must(io.ReadAll(conn))); strings.Contains(all, "private") || !strings.Contains(all, "103") || !strings.Contains(all, "public") {
+		t.Error(all)
+	}
+}
+
 func TestTheProxyBelievesOnlyTrustedProxies(t *testing.T) {
 	claims := []string{"X-Forwarded-For: 192.0.2.1", "X-Forwarded-Proto: https", "X-Forwarded-Host: other", "X-Forwarded-Ssl: on", "Forwarded: for=a", "X_Forwarded_For: alias"}
 	for yaml, want := range map[string]string{

@@ -30,7 +30,7 @@ func TestStoreReleasesOneUseOnce(t *testing.T) {
 		token := a.fresh()
 		first := a.hold(token)
 		expect(t, "while it is held", b.use(token), decision.Replayed)
-		expect(t, "another secret", b.gives(first[:65]+strings.Repeat("0", 40)+".default"), false)
+		expect(t, "another secret", b.gives(first[:65]+strings.Repeat("0", 40)), false)
 		expect(t, "a release on another sidecar", b.gives(first), true)
 		expect(t, "the receipt again", a.gives(first), false)
 

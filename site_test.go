@@ -18,6 +18,7 @@ policies:
   activate: {salt: activate, token_from: ['path:/activate/{token}/'], except_paths: [/activate/complete/, /activate/terminé/]}
   download: {salt: download, paths: ['/files/{name...}'], token_from: ['query:t', 'cookie:link']}
   archive: {salt: archive, token_from: ['path:/dl/get-{token}.zip']}
+  legacy: {salt: legacy, token_from: ['path:/act/{uid}-{token}/']}
   flask: {format: itsdangerous, salt: flask}
 `
 
@@ -58,6 +59,7 @@ func TestWhichPolicyGuardsARequest(t *testing.T) {
 		"/files/../fr/activate/{activate}/?t={download}": "download malformed", "/x?token={reset}&t={download}": "reset malformed",
 		"/x?token={reset}&token={reset2}": "reset malformed", "/activate/{activate}/?token={reset}": "activate malformed",
 
+		"/x?token=" + strings.Repeat("+", 9000) + "{reset}": "reset too_large", "/blog/" + strings.Repeat("a-long-slug-", 100): "unguarded",
 		"/" + strings.Repeat("a/%41;\\./", 3000): "reset too_large",
 	} {
 		filled := strings.ReplaceAll(uri, "{reset2}", g.named("reset").fresh())
@@ -76,9 +78,34 @@ func TestWhichPolicyGuardsARequest(t *testing.T) {
 
 	var many strings.Builder
 	for i := range 100 {
-		fmt.Fprintf(&many, "/%040d", i)
+		fmt.Fprintf(&many, "/a:%040d", i)
 	}
 	expect(t, "a token behind many that could be one", verdictOf(site("GET", many.String()+"/{T}").send(g, g.named("activate").fresh())), "activate too_large")
+}
+
+func TestATokenMayShareItsSegment(t *testing.T) {
+	g := newWorld(t).gate(wholeSite)
+	for _, uri := range []string{"/act/1-{T}/", "/fr/act/a-b-{T}/"} {
+		token := ""
+		for !strings.Contains(token, "-") {
+			token = g.named("legacy").fresh()
+		}
+		expect(t, uri, verdictOf(site("GET", uri).send(g, token))+", "+verdictOf(site("GET", uri).send(g, token)), "legacy ok, legacy replayed")
+	}
+}
+
+func TestACharsetCannotHideATokenInTheQuery(t *testing.T) {
+	g := newWorld(t).gate(wholeSite + "  default: {}")
+	for kind, refused := range map[string]bool{
+		"text/plain; charset=utf-7": true, `a/b; CHARSET = "unicode_escape"`: true, "a/b; charset=utf-8; charset=cp037": true, "a/b; charset*=utf-8''utf-7": true,
+		"a/b": false, `a/b; charset="UTF-8"`: false, "a/b;charset=ISO-8859-1; boundary=x": false, "a/b; charset=Shift_JIS": false,
+	} {
+		header := "Content-Type: " + kind
+		for _, c := range []call{site("GET", "/x?+AHQ-oken=a", header), viaTraefik("GET", "/?token={T}&+AHQ-oken=a", "Content-Type: a/b", header)} {
+			expect(t, kind, c.send(g, g.byDefault().fresh()).Code == 401, refused)
+		}
+		expect(t, "with no query", verdictOf(site("POST", "/x", header).send(g, "")), "unguarded")
+	}
 }
 
 func TestATokenThatOnlyPythonWouldAcceptIsNeverUnguarded(t *testing.T) {

@@ -60,7 +60,7 @@ func (p *policy) Verify(req decision.Request) decision.Verdict {
 	}
 	return decision.Verdict{
 		Result: decision.OK, Token: token, Subject: cmp.Or(outcome.Subject, claim.Subject),
-		IssuedAt: token.Issued(p.MaxAge), ExpiresAt: validUntil, Use: outcome.Use, Receipt: p.receiptFor(outcome),
+		IssuedAt: token.Issued(p.MaxAge), ExpiresAt: validUntil, Use: outcome.Use, Receipt: receiptFor(outcome),
 	}
 }
 

@@ -58,6 +58,7 @@ static_resources:
                         patterns:
                           - exact: accept
                           - exact: accept-language
+                          - exact: content-type
                           - exact: cookie
                           - exact: user-agent
                           - exact: x-forwarded-proto

@@ -16,7 +16,14 @@ http:
       observability:
         accessLogs: false
         tracing: false
-    # These two take a request on from "site", by oncegate's answer. An unguarded page keeps its own headers.
+    # The other routers take a request on from "site". After an upgrade to h2c, further requests would not be checked.
+    no-h2c:
+      parentRefs: [site]
+      rule: HeaderRegexp(`Upgrade`, `(?i)h2`)
+      priority: 3
+      middlewares: [oncegate-no-upgrade, oncegate-headers]
+      service: application
+    # An unguarded page keeps its own headers.
     unguarded:
       parentRefs: [site]
       rule: Header(`X-Token-Result`, `unguarded`)
@@ -45,6 +52,10 @@ http:
         customResponseHeaders:
           X-Token-Receipt: ""
           X-Token-Release: ""
+    oncegate-no-upgrade:
+      headers:
+        customRequestHeaders:
+          Upgrade: ""
     # A guarded page is never cached, and tells no other site its URL.
     oncegate-headers:
       headers:

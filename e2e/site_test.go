@@ -74,6 +74,9 @@ func TestAWebSocketOpensOnce(t *testing.T) {
 		fmt.Fprintln(conn, "hello")
 		expect(t, "the echo", must(reader.ReadString('\n')), "hello\n")
 		expect(t, "a second one", ask(t, s.address, request), 403)
+		s.get("/?token="+newToken(), "Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: ")
+		expect(t, "an upgrade to h2c", s.seen()[1].Header.Get("Upgrade"), "")
+		expect(t, "a charset that could hide a token", s.get("/?token="+newToken(), "Content-Type: a/b; charset=utf-7").result(), "malformed")
 	})
 }
 

@@ -2,7 +2,6 @@ package signing
 
 import (
 	"cmp"
-	"encoding/base64"
 	"errors"
 	"iter"
 	"net/url"
@@ -28,37 +27,6 @@ func Read(format Format, text string) (Token, error) {
 		first = cmp.Or(first, err)
 	}
 	return Token{}, first
-}
-
-// Recognise is Read, but it also takes the spellings of a signature that Python's base64 decoder takes, and so
-// itsdangerous and PyJWT. Such a token must never pass. It must be noticed, because the application would accept it.
-func Recognise(format Format, o Options, text string) (Token, bool) {
-	token, err := Read(format, text)
-	if err != nil {
-		separator := cmp.Or(o.withDefaults().Separator, ".")
-		signed, signature := cutLast(text, separator)
-		if strict := asPythonDecodes(signature); strict != signature {
-			token, err = format.Verify(signed + separator + strict)
-		}
-	}
-	return token, err == nil
-}
-
-// asPythonDecodes skips what is not base64, stops at padding, and clears the unused bits of the last character.
-func asPythonDecodes(signature string) string {
-	var kept []byte
-	padding := 0
-	for _, c := range []byte(strings.NewReplacer("+", "-", "/", "_").Replace(signature)) {
-		if c == '-' || c == '_' || strings.IndexByte(base62, c) >= 0 {
-			kept, padding = append(kept, c), 0
-		} else if c == '=' && len(kept)%4 >= 2 {
-			if padding++; len(kept)%4+padding >= 4 {
-				break
-			}
-		}
-	}
-	decoded, _ := base64.RawURLEncoding.DecodeString(string(kept)) // What it gives after an error is no valid signature.
-	return base64.RawURLEncoding.EncodeToString(decoded)
 }
 
 // spellings gives the text itself, and then a few guesses. A clean token has no guesses.

@@ -3,6 +3,7 @@ package web
 // This file chooses a request's policy, for the proxy and for the /site/ routes.
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 	"slices"
@@ -58,27 +59,39 @@ func choosePolicy(cfg *settings.Config, uri string, header http.Header) (p *sett
 	}
 
 	found, err := validTokens(cfg.Policies, uri, readings, header, token)
-	if p == nil && len(found) == 0 {
+	switch {
+	case p == nil && len(found) == 0:
 		return nil, "", nil
-	}
-	if p == nil {
+	case err != nil:
+		return cmp.Or(p, found[0].policy), "", err
+	case p == nil:
 		p = found[0].policy
 		if slices.ContainsFunc(found, func(f foundToken) bool { return f.policy != p && f.id == found[0].id }) {
 			return p, "", errTwoPolicies
 		}
 	}
-	if i := slices.IndexFunc(found, func(f foundToken) bool { return f.policy == p }); token == "" && i >= 0 {
-		token = found[i].text
+	if len(found) > 0 {
+		token, err = theOneToken(p, token, found)
 	}
-	switch {
-	case err != nil:
-		return p, "", err
-	case token == "":
-		return p, "", errMissing
-	case len(found) > 0 && hasAnother(found, p, token): // Only one would be spent, and the application might act on the other.
-		return p, "", errTwoTokens
+	if err == nil && token == "" {
+		err = errMissing
 	}
-	return p, token, nil
+	return p, token, err
+}
+
+// theOneToken compares what stands where the policy looks, which may be nothing, with the valid tokens elsewhere in the request.
+func theOneToken(p *settings.Policy, text string, found []foundToken) (string, error) {
+	own, valid := signing.Recognise(p.Format, p.Signing, text)
+	for _, f := range found {
+		// The text may be empty, or a pattern such as {uid}-{token} may have cut it at the wrong hyphen.
+		if !valid && f.policy == p && (strings.Contains(f.text, text) || strings.Contains(text, f.text)) {
+			text, own.ID, valid = f.text, f.id, true
+		}
+	}
+	if valid && slices.ContainsFunc(found, func(f foundToken) bool { return f.id != own.ID }) {
+		return "", errTwoTokens // Only one would be spent, and the application might act on the other.
+	}
+	return text, nil
 }
 
 func policiesByPath(cfg *settings.Config, path string, readings []string) (claimants []*settings.Policy) {
@@ -93,9 +106,4 @@ func policiesByPath(cfg *settings.Config, path string, readings []string) (claim
 		}
 	}
 	return claimants
-}
-
-func hasAnother(found []foundToken, p *settings.Policy, text string) bool {
-	own, valid := signing.Recognise(p.Format, p.Signing, text)
-	return valid && slices.ContainsFunc(found, func(f foundToken) bool { return f.id != own.ID })
 }

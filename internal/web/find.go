@@ -26,6 +26,9 @@ var (
 // FindToken looks in a client's request, in each place that token_from names.
 func FindToken(sources []settings.Source, uri string, header http.Header) (string, error) {
 	for _, source := range sources {
+		if source.Kind == "query" && mayHideQuery(uri, header) {
+			return "", errCharset
+		}
 		if token, err := first(inSource(source, uri, header)); !errors.Is(err, errMissing) {
 			return token, err
 		}

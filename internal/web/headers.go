@@ -1,6 +1,6 @@
 package web
 
-// This file decides which of a client's headers the proxy hands to the application.
+// This file decides which headers the proxy hands on.
 
 import (
 	"net/http"
@@ -62,4 +62,21 @@ func cleanRequestHeaders(r *httputil.ProxyRequest) {
 		r.Out.Header.Del("Upgrade")
 		r.Out.Header.Del("Connection")
 	}
+}
+
+// dropPrivateHeaders keeps from the client what is between oncegate and the application.
+func dropPrivateHeaders(h http.Header) {
+	for _, name := range []string{receiptHeader, releaseHeader, http.TrailerPrefix + receiptHeader, http.TrailerPrefix + releaseHeader} {
+		delete(h, name)
+	}
+}
+
+// discreetWriter does that for interim answers such as 103, which ReverseProxy relays with no hook.
+type discreetWriter struct{ http.ResponseWriter }
+
+func (w discreetWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+func (w discreetWriter) WriteHeader(status int) {
+	dropPrivateHeaders(w.Header())
+	w.ResponseWriter.WriteHeader(status)
 }

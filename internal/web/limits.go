@@ -124,6 +124,7 @@ type limitedConn struct {
 	// Only the connection's own goroutine uses these.
 	began                 int64 // when the wait for this request began, or else its first byte came
 	idle                  bool
+	spoilt                bool // the rest of a body may yet arrive, and must not be taken for a request
 	cost, lastRead, taken int
 }
 
@@ -174,7 +175,9 @@ func (c *limitedConn) hold(cost int) bool {
 
 // answered frees what the request held. The last read still counts, since it may have brought the start of the next request.
 func (c *limitedConn) answered() {
-	c.stopStreaming()
+	if c.stopStreaming(); c.spoilt {
+		c.Close()
+	}
 	c.idle, c.began = true, time.Now().UnixNano()
 	c.hold(c.lastRead)
 }

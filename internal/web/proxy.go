@@ -69,7 +69,7 @@ type exchange struct {
 
 func (e *exchange) forward(w http.ResponseWriter, r *http.Request, to *upstream) {
 	startStreaming(w, r, e.verdict.Result == decision.OK)
-	defer r.Body.Close() // In full duplex, net/http needs the body finished before the handler returns.
+	defer finishStreaming(w, r)
 	if client := r.Context(); e.verdict.Result == decision.OK {
 		// The answer decides on a release, so it is awaited even if the client hangs up, as in a double click.
 		ctx, cancel := context.WithCancel(context.WithoutCancel(client))
@@ -87,7 +87,8 @@ func (e *exchange) forward(w http.ResponseWriter, r *http.Request, to *upstream)
 		FlushInterval:  100 * time.Millisecond,
 		BufferPool:     copyBuffers,
 		ErrorLog:       e.errorLog, // Its lines are about clients that hung up, and can quote a header.
-	}).ServeHTTP(w, r)
+	}).ServeHTTP(discreetWriter{w}, r)
+	dropPrivateHeaders(w.Header()) // By now these are the trailers.
 }
 
 func (e *exchange) setRequestHeaders(r *httputil.ProxyRequest) {
@@ -113,8 +114,7 @@ func (e *exchange) answered(answer *http.Response) error {
 		}
 		e.onAnswered()
 	}
-	answer.Header.Del(receiptHeader)
-	answer.Header.Del(releaseHeader)
+	dropPrivateHeaders(answer.Header)
 	if e.policy != nil {
 		answer.Header.Set("Cache-Control", "no-store")
 		// No other site learns the link. Under no-referrer a form's Origin would be null, which Django's CSRF check refuses.

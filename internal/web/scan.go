@@ -11,10 +11,8 @@ import (
 	"oncegate/internal/signing"
 )
 
-const (
-	shortestToken = 27 // a SHA-1 signature alone
-	mostSuspects  = 32 // for each policy, so that one request cannot ask for thousands of signature checks
-)
+// mostSuspects is for each policy, so that one request cannot ask for thousands of signature checks.
+const mostSuspects = 64
 
 var errTooManySuspects = decision.Refusal{Result: decision.TooLarge, Detail: "The request has too many parts that could each be a token."}
 
@@ -29,65 +27,59 @@ type foundToken struct {
 func validTokens(policies []*settings.Policy, uri string, readings []string, header http.Header, known string) (found []foundToken, err error) {
 	for _, p := range policies {
 		var tried []string
-		for text := range suspects(p, uri, readings, header) {
-			if len(text) < shortestToken || text == known || slices.Contains(tried, text) {
-				continue
+		for _, source := range p.TokenFrom {
+			if source.Kind == "query" && mayHideQuery(uri, header) {
+				return []foundToken{{policy: p}}, errCharset
 			}
-			if tried = append(tried, text); len(tried) > mostSuspects {
-				return []foundToken{{policy: p}}, errTooManySuspects
-			}
-			if token, valid := signing.Recognise(p.Format, p.Signing, text); valid {
-				found = append(found, foundToken{p, text, token.ID})
+			for text := range suspects(p, source, uri, readings, header) {
+				if text == known || slices.Contains(tried, text) || source.Kind != "path" && !signing.Resembles(p.Signing, text) {
+					continue
+				}
+				if tried = append(tried, text); len(tried) > mostSuspects {
+					return []foundToken{{policy: p}}, errTooManySuspects
+				}
+				if token, valid := signing.Recognise(p.Format, p.Signing, text); valid {
+					found = append(found, foundToken{p, text, token.ID})
+				}
 			}
 		}
 	}
 	return found, nil
 }
 
-// suspects gives each text that an application could take for the policy's token. It leaves out
-// cookies: a browser sends one with every request, so the first picture on a page would spend it.
-func suspects(p *settings.Policy, uri string, readings []string, header http.Header) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		for _, source := range p.TokenFrom {
-			var texts []string
-			switch source.Kind {
-			case "cookie":
-			case "path":
-				texts = inAnySegment(source, readings)
-			case "query": // Some frameworks also split a query at semicolons.
-				if texts = inSource(source, uri, header); strings.Contains(uri, ";") {
-					_, query, _ := strings.Cut(uri, "?")
-					texts = append(texts, inQuery(strings.ReplaceAll(query, ";", "&"), source.Name)...)
-				}
-			default:
-				texts = inSource(source, uri, header)
-			}
-			for _, text := range texts {
-				if !yield(text) {
-					return
-				}
-			}
+// suspects gives each text that an application could take for a token in that source.
+func suspects(p *settings.Policy, source settings.Source, uri string, readings []string, header http.Header) iter.Seq[string] {
+	var texts []string
+	switch _, query, _ := strings.Cut(uri, "?"); source.Kind {
+	case "cookie": // A browser sends it with every request, so the first picture on a page would spend it.
+	case "path":
+		return inAnySegment(p, source, readings)
+	case "query": // Some frameworks also split a query at semicolons.
+		if texts = inQuery(query, source.Name); strings.Contains(query, ";") {
+			texts = append(texts, inQuery(strings.ReplaceAll(query, ";", "&"), source.Name)...)
 		}
+	default:
+		texts = inSource(source, uri, header)
 	}
+	return slices.Values(texts)
 }
 
 // inAnySegment also tries each segment without an ending such as .json.
-func inAnySegment(source settings.Source, readings []string) (texts []string) {
-	for _, reading := range readings {
-		for segment := range strings.SplitSeq(reading, "/") {
-			if len(segment) < shortestToken {
-				continue
-			}
-			spellings := []string{segment}
-			if dot := strings.LastIndexByte(segment, '.'); dot > 0 {
-				spellings = append(spellings, segment[:dot])
-			}
-			for _, spelling := range spellings {
-				if texts = append(texts, spelling); source.Segment.MatchString(spelling) {
-					texts = append(texts, source.Segment.FindStringSubmatch(spelling)[1])
+func inAnySegment(p *settings.Policy, source settings.Source, readings []string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, reading := range readings {
+			for segment := range strings.SplitSeq(reading, "/") {
+				if !signing.Resembles(p.Signing, segment) {
+					continue
+				}
+				for _, spelling := range []string{segment, segment[:max(0, strings.LastIndexByte(segment, '.'))]} {
+					for _, text := range append(source.TokensIn(spelling, mostSuspects+1), spelling) {
+						if !yield(text) {
+							return
+						}
+					}
 				}
 			}
 		}
 	}
-	return texts
 }

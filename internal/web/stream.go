@@ -35,6 +35,19 @@ func startStreaming(w http.ResponseWriter, r *http.Request, usedToken bool) {
 	}
 }
 
+// finishStreaming deals with a body that the application did not wait for. In full duplex, net/http
+// needs that done before the handler returns. The answer goes first, since the client may be waiting for it.
+func finishStreaming(w http.ResponseWriter, r *http.Request) {
+	if r.ContentLength == 0 {
+		return
+	}
+	control := http.NewResponseController(w)
+	_, _ = control.Flush(), control.SetReadDeadline(time.Now().Add(patience))
+	if c, limited := r.Context().Value(connKey{}).(*limitedConn); r.Body.Close() != nil && limited {
+		c.spoilt = true
+	}
+}
+
 func (c *limitedConn) stopStreaming() {
 	if s := c.stream.Swap(nil); s != nil {
 		s.idle.Stop()

@@ -46,7 +46,7 @@ func (u *upstreams) get(cfg *settings.Config) *upstream {
 			}
 			conn, err := dialer.DialContext(ctx, network, address)
 			if s, ok := conn.(socket); ok {
-				conn = uploadConn{s}
+				conn = &uploadConn{socket: s, closed: make(chan struct{})}
 			}
 			return conn, err
 		},

@@ -36,6 +36,12 @@ TEMPLATES: list[dict[str, object]] = [
         "APP_DIRS": True,
     },
 ]
+# runserver would log each URL, and so each token.
+LOGGING: dict[str, object] = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "loggers": {"django.server": {"level": "CRITICAL"}},
+}
 AUTH_PASSWORD_VALIDATORS: list[dict[str, str]] = [
     {"NAME": "django.contrib.auth.password_validation.MinimumLengthValidator"},
 ]
