@@ -95,7 +95,7 @@ func memoryLimit(cfg *settings.Config) int64 {
 	if cfg.Proxy.IsOn() {
 		perConnection += 100 << 10
 	}
-	return int64(80<<20 + max(cfg.MaxConnections-1024, 0)*perConnection)
+	return int64(64<<20 + max(cfg.MaxConnections-1024, 0)*perConnection)
 }
 
 func listen(listeners *web.Listeners, gate decision.Gate) (address string, err error) {

@@ -15,7 +15,7 @@ const (
 	costOfByte, costOfLine = 2, 128
 	// Each connection may hold this much. What is beyond it comes out of one budget for the whole listener.
 	allowance = 8 << 10
-	budget    = 16 << 20
+	budget    = 8 << 20
 	maxCost   = 3 << 20 // More than any request can hold. A body that is full of line breaks would be estimated higher.
 
 	// Once connections have been waiting for a place for this long, those whose clients keep oncegate waiting are closed.
