@@ -89,6 +89,9 @@ type chaos struct {
 	folder   string
 	sidecars [4]atomic.Pointer[manager]
 	kill     [4]func()
+	lastKill time.Time
+
+	harmless, clicks, refused int // the events that lose nothing, and the first clicks after them
 }
 
 const laxSidecar = 3
@@ -105,7 +108,27 @@ func (c *chaos) start(i int) {
 	g := startGate(c.t, c.url, yaml)
 	g.Start()
 	c.sidecars[i].Store(g.byDefault())
-	c.kill[i] = func() { g.stop(); g.byDefault().opened.Backend.Close() } // It gets no chance to undo a write.
+	c.kill[i] = func() { g.stop(); g.byDefault().opened.Backend.Close(); c.lastKill = time.Now() } // It gets no chance to undo a write.
+}
+
+// harmlessly does something that loses nothing, while 100 links are out, and then clicks each of them.
+func (c *chaos) harmlessly(do func()) {
+	time.Sleep(time.Until(c.lastKill.Add(7 * time.Second))) // A sidecar that has only just crashed could not answer for itself.
+	p := c.sidecars[0].Load()
+	testserver.Eventually(c.t, "the last fence to pass", func() bool { return p.peek(p.aged(time.Second)) == decision.OK })
+	var links []string
+	for range 100 {
+		links = append(links, p.fresh())
+	}
+	do()
+	c.harmless++
+	for _, link := range links {
+		result := decision.StoreUnavailable
+		testserver.Eventually(c.t, "an answer", func() bool { result = p.use(link); return result != decision.StoreUnavailable })
+		if c.clicks++; result != decision.OK {
+			c.refused++
+		}
+	}
 }
 
 func (c *chaos) awaitPasses(n int64) {
@@ -160,6 +183,7 @@ var chaosStores = map[string]func(*chaos) []func(){
 			flush,
 			func() { redis.Kill(); _ = os.Remove(filepath.Join(redis.Dir, "dump.rdb")); redis.Start() },
 			func() { redis.Do("SAVE"); c.awaitPasses(200); redis.Kill(); redis.Start() },
+			func() { c.harmlessly(redis.Restart) },
 			func() { redis.Evict([]string{"volatile-random", "allkeys-random"}[c.random.IntN(2)]) },
 			func() { c.overABadWire(proxy, 6, flush) },
 			func() { // Every sidecar moves to another prefix, and later back.
@@ -183,7 +207,7 @@ var chaosStores = map[string]func(*chaos) []func(){
 					return server.Exec("postgres", "TRUNCATE oncegate_guard, oncegate_heartbeats, oncegate_uses, oncegate_cutoffs") == nil
 				})
 			},
-			func() { server.Crash(); server.Start() },
+			func() { c.harmlessly(func() { server.Crash(); server.Start() }) },
 			func() { backup := server.Backup(); c.awaitPasses(200); server.Restore(backup) },
 			func() { c.overABadWire(proxy, 30, func() {}) },
 		}
@@ -255,6 +279,8 @@ func (c *chaos) run(faults []func()) {
 
 	c.t.Logf("seed %d: %d requests, %d faults, %d releases, results %v", *chaosSeed, c.requests.Load(), count, c.released.Load(), c.results)
 	expect(c.t, "passes of a token that was held or spent", c.overlaps, 0)
+	c.t.Logf("after %d harmless events, %d of %d first clicks were refused", c.harmless, c.refused, c.clicks)
+	expect(c.t, "first clicks that were refused after a harmless event", c.refused, 0)
 	expect(c.t, "some uses were released", c.released.Load() > 0, true)
 	expect(c.t, "the fence refused some", c.results[decision.StateLost] > 0, true)
 }

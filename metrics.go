@@ -22,13 +22,13 @@ var (
 // metrics makes every series at the start, so that an alert sees its first event,
 // and so that no label can come from a request.
 type metrics struct {
-	registry                                            *prometheus.Registry
-	verifications, peeks, releases, storeErrors, losses *prometheus.CounterVec
-	verifyDuration, replayDelay, storeDuration          *prometheus.HistogramVec
-	storeUp, fenceActive                                *prometheus.GaugeVec
-	reloaded                                            prometheus.Gauge
-	unguarded                                           prometheus.Counter
-	scraping                                            sync.Mutex
+	registry                                                    *prometheus.Registry
+	verifications, peeks, releases, storeErrors, losses, proofs *prometheus.CounterVec
+	verifyDuration, replayDelay, storeDuration                  *prometheus.HistogramVec
+	storeUp, fenceActive                                        *prometheus.GaugeVec
+	reloaded                                                    prometheus.Gauge
+	unguarded                                                   prometheus.Counter
+	scraping                                                    sync.Mutex
 }
 
 func newMetrics() *metrics {
@@ -61,6 +61,7 @@ func newMetrics() *metrics {
 		storeUp:        gauge("oncegate_store_up", "1 if the store's latest answer was no fault.", "store"),
 		storeErrors:    counter("oncegate_store_errors_total", "Requests for which the store failed or timed out.", "store"),
 		losses:         counter("oncegate_store_losses_total", "Losses of data that this process has learnt of.", "store", "cause"),
+		proofs:         counter("oncegate_store_proofs_total", "Restarts and failovers of Redis, by whether they were shown to have lost nothing.", "store", "result"),
 		storeDuration:  histogram("oncegate_store_duration_seconds", "Time that a request waited for the store.", "store", latencyBuckets),
 	}
 }
@@ -105,6 +106,10 @@ func (m *metrics) forStore(label string) store.Metrics {
 		Errors:   m.storeErrors.WithLabelValues(label),
 		Duration: m.storeDuration.WithLabelValues(label),
 		Losses:   map[string]prometheus.Counter{},
+		Proofs:   map[string]prometheus.Counter{},
+	}
+	for _, result := range store.ProofResults {
+		s.Proofs[result] = m.proofs.WithLabelValues(label, result)
 	}
 	for _, cause := range store.Causes {
 		s.Losses[cause] = m.losses.WithLabelValues(label, cause)

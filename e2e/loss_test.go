@@ -182,13 +182,8 @@ func TestASpentTokenStaysSpent(t *testing.T) {
 			p.unseen(func() { r.Evict("allkeys-random") })
 		})},
 		"Sentinel promotes a replica that lagged": {"server_changed", func(t *testing.T) *pair {
-			master := testserver.StartRedis(t)
-			replica := master.StartReplica()
-			sentinel := testserver.StartSentinel(t, master)
-			p := startPair(t, "redis+sentinel://"+sentinel.Address+"/main")
-			testserver.Eventually(t, "Sentinel to find the replica", func() bool {
-				return strings.Contains(fmt.Sprint(sentinel.Do("SENTINEL", "REPLICAS", "main")), "master-link-status:ok")
-			})
+			master, replica, url := startWithSentinel(t)
+			p := startPair(t, url)
 			replica.AwaitMaster(master)
 			replica.Lag()
 			p.spendSome()

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 )
@@ -34,6 +35,12 @@ func (s *Store) claim(ctx context.Context, c Claim) (Outcome, error) {
 	c.written = new(atomic.Bool)
 	s.undoNow(ctx, c.Key)
 	outcome, err := s.Backend.Claim(ctx, c)
+	for errors.Is(err, ErrErased) && ctx.Err() == nil {
+		s.undoLater(c) // in case the erasure failed
+		c.Now, c.written = c.Now.Add(time.Millisecond), new(atomic.Bool)
+		c.Now = s.distinctTime(&c)
+		outcome, err = s.Backend.Claim(ctx, c)
+	}
 	if err == nil && outcome.State == Spent && s.undoNow(ctx, c.Key) { // The late write may have arrived only just now.
 		outcome, err = s.Backend.Claim(ctx, c)
 	}

@@ -22,6 +22,19 @@ const (
 // Causes lists them all.
 var Causes = []string{CauseEmptied, CauseServerChanged, CauseEviction, CauseRollback, CauseResharding, CauseMoved}
 
+// What was missing from the proof that a new Redis server had lost nothing. These are values of a metric's label too.
+const (
+	MissingWrite   = "write_lost"        // a sidecar's last pass or revocation is gone
+	MissingSidecar = "sidecar_lost"      // a sidecar was seen to join, and the server does not know it
+	MissingAnswer  = "sidecar_silent"    // a sidecar did not answer, or is of the first release
+	MissingRoom    = "eviction_possible" // the old server may have evicted keys unseen
+	MissingWitness = "no_witness"        // no sidecar was running, and trust_empty_store is false
+	NothingMissing = "harmless"
+)
+
+// ProofResults lists them all.
+var ProofResults = []string{NothingMissing, MissingWrite, MissingSidecar, MissingAnswer, MissingRoom, MissingWitness}
+
 // ErrNewLoss is the answer to a call that was to lift a fence, and found a newer loss instead.
 var ErrNewLoss = errors.New("the store has just lost data again, and that fence stands; look at it before you lift it")
 
@@ -33,6 +46,8 @@ type Fence struct {
 	LostAt int64  `json:"lost_at,omitempty"` // when the loss was noticed, in Unix milliseconds
 	Cause  string `json:"cause,omitempty"`
 	Lifted bool   `json:"lifted,omitempty"`
+	// Missing is set if a Redis server was replaced, and it could not be proved that nothing was lost.
+	Missing string `json:"missing,omitempty"`
 }
 
 // Notes are the part of a guard that must outlast a loss. Each sidecar remembers them, and writes them back.
@@ -100,7 +115,12 @@ func (n Notes) Covers(known Notes, lastPass time.Time) bool {
 
 // Raise adds a fence. It is later than every other, even if the clock was set back.
 func (n Notes) Raise(cause string, at time.Time) Notes {
-	return n.Merge(Notes{Fences: []Fence{{LostAt: max(at.UnixMilli(), n.Newest().LostAt+1), Cause: cause}}}, at)
+	return n.with(Fence{LostAt: at.UnixMilli(), Cause: cause})
+}
+
+func (n Notes) with(f Fence) Notes {
+	f.LostAt = max(f.LostAt, n.Newest().LostAt+1)
+	return n.Merge(Notes{Fences: []Fence{f}}, time.UnixMilli(f.LostAt))
 }
 
 // Lift lifts the one fence that was raised at lostAt, if these notes have it.

@@ -12,7 +12,11 @@ import (
 const GracePeriod = 2 * time.Second
 
 // ErrGracePeriod is the answer of a store in its GracePeriod.
-var ErrGracePeriod = errors.New("the server has just restarted, and the other sidecars get a moment to check its data")
+var ErrGracePeriod = errors.New("the server has just changed or this sidecar has just joined, and the other sidecars get a moment to check")
+
+// ErrErased is ErrGracePeriod for a claim that had to erase its marker. The erasure could arrive late,
+// so the claim's next try must write a marker that differs.
+var ErrErased = errors.New(ErrGracePeriod.Error())
 
 // Guard is the record that every kind of store keeps beside its markers, and that each claim reads.
 // It goes when the markers go, and it holds the fences. Each kind adds a description of its server.
@@ -38,8 +42,8 @@ func (g *Guard) IsStranger(known GuardFile, lastPass time.Time) bool {
 }
 
 // Fenced returns the guard with a new fence.
-func (g Guard) Fenced(cause string, at time.Time, known GuardFile) Guard {
-	if g.Notes, g.GraceUntil = g.Raise(cause, at), 0; known.Guard != g.ID && known.Guard != "" {
+func (g Guard) Fenced(f Fence, known GuardFile) Guard {
+	if g.Notes, g.GraceUntil = g.with(f), 0; known.Guard != g.ID && known.Guard != "" {
 		g.Replaces = known.Guard
 	}
 	return g
@@ -59,6 +63,12 @@ type Seen struct {
 // OnLoss is called once for each loss that a backend learns of. raisedHere is false if another sidecar noticed it.
 type OnLoss func(f Fence, raisedHere bool)
 
+// Events are what a backend tells its Store.
+type Events struct {
+	Loss     OnLoss
+	Harmless func() // the server has changed, and has been shown to have every marker
+}
+
 // GuardMemory is what one sidecar remembers of one guard, which no loss in the store can take from it.
 // Only Latest may be called from more than one goroutine.
 type GuardMemory struct {
@@ -77,10 +87,14 @@ type GuardFile struct {
 	Store     string `json:"store"`
 	KeyPrefix string `json:"key_prefix"`
 	Guard     string `json:"guard"` // the ID, or "" if this sidecar never saw a guard
-	// Durable repeats a field of Redis's guard. A server that has stopped writing to disk would
-	// restart with an older guard, which still says that the server is durable.
-	Durable string `json:"durable,omitempty"`
+	RedisFacts
 	Notes
+}
+
+// RedisFacts repeat two fields of Redis's guard, since a restart may bring back an older guard.
+type RedisFacts struct {
+	Durable  string `json:"durable,omitempty"`   // the older guard may still say that the server writes every change to disk
+	LastJoin int64  `json:"last_join,omitempty"` // it may lack a sidecar that has passed tokens
 }
 
 // Known is the guard that this sidecar accepted last, before a restart too.
@@ -110,9 +124,9 @@ func (m *GuardMemory) Show(g Seen) {
 }
 
 // Accept remembers a guard that fits the evidence. No token may pass under it unless this succeeds.
-func (m *GuardMemory) Accept(g Seen, durable string, raisedHere bool) error {
-	if g.ID != m.known.Guard || durable != m.known.Durable || !g.Notes.Equal(m.known.Notes) {
-		file := GuardFile{stateVersion, m.Folder.place.Label, m.Folder.place.KeyPrefix, g.ID, durable, g.Notes}
+func (m *GuardMemory) Accept(g Seen, facts RedisFacts, raisedHere bool) error {
+	if g.ID != m.known.Guard || facts != m.known.RedisFacts || !g.Notes.Equal(m.known.Notes) {
+		file := GuardFile{stateVersion, m.Folder.place.Label, m.Folder.place.KeyPrefix, g.ID, facts, g.Notes}
 		if err := m.Folder.Save(m.File, file); err != nil {
 			return err
 		}

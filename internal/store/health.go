@@ -19,6 +19,7 @@ type Metrics struct {
 	Errors   prometheus.Counter
 	Duration prometheus.Observer
 	Losses   map[string]prometheus.Counter // by cause
+	Proofs   map[string]prometheus.Counter // by each of ProofResults
 }
 
 type health struct {
@@ -121,6 +122,11 @@ func (s *Store) reportLoss(fence Fence, raisedHere bool) {
 		return
 	}
 	s.metrics.Losses[fence.Cause].Inc()
+	log := s.Log()
+	if proofs, known := s.metrics.Proofs[fence.Missing]; known {
+		proofs.Inc()
+		log = log.With("missing", fence.Missing)
+	}
 	effect := "tokens issued until then, plus clock_skew, are refused as state_lost; newer ones pass"
 	switch {
 	case !s.SomeObeyFence:
@@ -129,12 +135,19 @@ func (s *Store) reportLoss(fence Fence, raisedHere bool) {
 		effect += "; under on_loss: allow, tokens that were spent can pass again"
 	}
 	warn := func() {
-		s.Log().Warn("the store lost data", "cause", fence.Cause, "noticed", time.UnixMilli(fence.LostAt).UTC(), "effect", effect)
+		log.Warn("the store lost data", "cause", fence.Cause, "noticed", time.UnixMilli(fence.LostAt).UTC(), "effect", effect)
 	}
 	if fence.Cause == CauseEviction { // A Redis that stays full evicts all the time.
 		s.evictionLog.Do(warn)
 	} else {
 		warn()
+	}
+}
+
+func (s *Store) reportHarmless() {
+	if !s.retired.Load() {
+		s.metrics.Proofs[NothingMissing].Inc()
+		s.Log().Info("the store's server restarted or changed, and has lost nothing, so no fence is raised")
 	}
 }
 

@@ -39,7 +39,7 @@ type Advice struct {
 // Address is a parsed store URL. Each kind of store has its own type, which must be comparable.
 type Address interface {
 	// Open does not wait for a server.
-	Open(c Config, o Options, onLoss OnLoss) (Backend, error)
+	Open(Config, Options, Events) (Backend, error)
 	// Passwords lists the texts that must be kept out of messages.
 	Passwords() []string
 }
@@ -93,7 +93,7 @@ func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store,
 		Options: o, Config: c, opened: time.Now(), undoer: undoer{unsure: map[string][]*unsureClaim{}},
 		announcer: announcer{turn: make(chan struct{}, 1), homes: map[string]home{}, files: StateFolder{Path: keyFiles, Unwritable: CouldWrite(keyFiles)}},
 	}
-	if s.Backend, err = c.Address.Open(c, o, s.reportLoss); err != nil {
+	if s.Backend, err = c.Address.Open(c, o, Events{s.reportLoss, s.reportHarmless}); err != nil {
 		return nil, fmt.Errorf("store %s: %w", c.Label, err)
 	}
 	s.metrics = metricsFor(c.Label)
@@ -102,11 +102,14 @@ func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store,
 	return s, nil
 }
 
-// Close makes one last try to undo the claims that failed.
+// Close makes one last try to undo the claims that failed, and says goodbye where the store keeps a list of sidecars.
 func (s *Store) Close() {
 	ctx, cancel := context.WithTimeout(context.Background(), s.Timeout)
 	defer cancel()
 	s.undoDue(ctx)
+	if listed, ok := s.Backend.(interface{ Leave(context.Context) }); ok {
+		listed.Leave(ctx)
+	}
 	s.Backend.Close()
 }
 

@@ -4,6 +4,7 @@ import (
 	"net"
 	"os/exec"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -57,6 +58,21 @@ func (r *Redis) run(args []string) {
 
 // Kill is kill -9.
 func (r *Redis) Kill() { r.Stop(syscall.SIGKILL) }
+
+// Restart stops the server cleanly, with a snapshot, and starts it again.
+func (r *Redis) Restart() {
+	r.t.Helper()
+	r.Do("CONFIG", "SET", "save", "3600 1")
+	r.Stop(syscall.SIGTERM)
+	r.Start()
+}
+
+// FinishWrites makes the server take no more writes, and waits until those that it has answered are in its file, if it has one.
+func (r *Redis) FinishWrites() {
+	r.t.Helper()
+	r.Do("CLIENT", "PAUSE", 60000, "WRITE")
+	Eventually(r.t, "the file", func() bool { return strings.Trim(r.Info("aof_buffer_length"), "0") == "" })
+}
 
 // Port is the server's port.
 func (r *Redis) Port() string {

@@ -95,13 +95,13 @@ func (r serverInfo) advice() (advice []string) {
 	}
 	if seen.Durable == "" {
 		return append(advice, "CONFIG GET is denied, so oncegate cannot see the eviction policy or the persistence settings, "+
-			"and takes each restart that it sees for a loss")
+			"and a restart raises the fence if a sidecar crashes with it")
 	}
 	if policy := r.setting("maxmemory-policy"); policy != "noeviction" {
 		advice = append(advice, "maxmemory-policy is "+policy+", and evicting any key raises the fence; set it to noeviction")
 	}
 	if !r.syncsEveryWrite() {
-		advice = append(advice, "persistence is weak, so each restart of Redis raises the fence; "+
+		advice = append(advice, "persistence is weak, so a crash of Redis or of its machine can raise the fence; "+
 			"set appendonly yes, appendfsync always and no-appendfsync-on-rewrite no")
 	}
 	return advice

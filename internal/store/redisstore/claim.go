@@ -3,15 +3,10 @@ package redisstore
 // This file decides what a claim does next. It does no I/O and reads no clock.
 
 import (
-	"errors"
 	"time"
 
 	"oncegate/internal/store"
 )
-
-// errErased is store.ErrGracePeriod for a claim that had to erase its marker. It is another value so that
-// it is not waited out: the erasure could arrive late, and remove the marker of the next try.
-var errErased = errors.New(store.ErrGracePeriod.Error())
 
 // reply is what one pipeline found out about a claim.
 type reply struct {
@@ -49,7 +44,7 @@ type move struct {
 // firstAction writes at once, which makes a first use one round trip. It only reads if the latest guard that
 // this sidecar saw would refuse the token, so that there is no marker to erase afterwards.
 func firstAction(c *store.Claim, latest *store.Seen, now time.Time) action {
-	if c.Peek || latest == nil || latest.InGracePeriod(now) || latest.Refuses(c) {
+	if c.Peek || latest == nil || latest.InGracePeriod(now) && !c.IgnoreFence || latest.Refuses(c) {
 		return readMarker
 	}
 	return writeMarker
@@ -57,10 +52,10 @@ func firstAction(c *store.Claim, latest *store.Seen, now time.Time) action {
 
 // nextMove first deals with a reply on which no token may pass, whatever its marker says.
 func nextMove(c *store.Claim, w writes, r reply, now time.Time) move {
-	switch {
-	case r.guard.InGracePeriod(now) && w.created:
-		return move{err: errErased, erase: true}
-	case r.guard.InGracePeriod(now):
+	switch mustWait := r.guard.InGracePeriod(now) && !c.IgnoreFence; {
+	case mustWait && w.created: // If the wait outlasts store_timeout, the token must be unspent.
+		return move{err: store.ErrErased, erase: true}
+	case mustWait:
 		return move{err: store.ErrGracePeriod}
 	case r.cutoffsUnread:
 		return move{action: readMarker}

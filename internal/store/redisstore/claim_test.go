@@ -70,7 +70,7 @@ func TestWhatAClaimDoesNext(t *testing.T) {
 		"a known fence":              {reply: reply{marker: markerAbsent, guard: fenced}, want: answer(store.Lost, false)},
 		"a replay behind the fence":  {reply: reply{marker: markerTaken, firstUse: noon, guard: fenced}, want: spent(store.Terms{})},
 		"a grace period":             {reply: reply{marker: markerAbsent, guard: waiting}, want: move{err: store.ErrGracePeriod}},
-		"the same, after a write":    {writes: created, reply: reply{marker: markerCreated, guard: waiting}, want: move{err: errErased, erase: true}},
+		"the same, after a write":    {writes: created, reply: reply{marker: markerCreated, guard: waiting}, want: move{err: store.ErrErased, erase: true}},
 
 		"a key's first cutoffs": {writes: created, reply: reply{marker: markerCreated, cutoffsUnread: true}, want: read},
 		"a revocation":          {writes: created, reply: reply{marker: markerCreated, cutoffs: store.Cutoffs{Revoked: true}}, want: answer(store.Revoked, true)},

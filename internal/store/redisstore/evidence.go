@@ -12,10 +12,7 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-const (
-	readSettingsEvery = time.Second
-	heartbeatTTL      = 24 * time.Hour
-)
+const readSettingsEvery = time.Second
 
 // execWithEvidence adds the reads of the evidence, which loss.go defines, to the end of a pipeline, and runs it.
 // The server's settings seldom change, so they are read only withSettings.
@@ -24,6 +21,10 @@ const (
 // follows the other keys, and the server's counters come last.
 func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, withSettings bool) (e evidence, err error) {
 	checkHeartbeat := s.sendHeartbeat(ctx, pipe, withSettings)
+	readPresence := func(*evidence) error { return nil }
+	if withSettings {
+		readPresence = s.askPresence(ctx, pipe)
+	}
 	guardText := pipe.Get(ctx, s.guardKey)
 	info := askServer(ctx, pipe, withSettings)
 	nodes := redis.NewStringResult("", nil)
@@ -35,10 +36,15 @@ func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, with
 	if err := cmp.Or(checkHeartbeat(), nodes.Err(), info.err()); err != nil {
 		return e, err
 	}
-	e = evidence{now: time.Now(), server: info.server(), wasReplica: info.wasReplica(), lastMatch: s.lastMatch, heartbeatLost: s.heartbeatLost, mayBeNew: s.mayBeNew(), newShard: s.appeared}
-	if e.guard, err = s.readGuard(guardText); err != nil {
+	g, err := s.readGuard(guardText)
+	if e = s.evidenceWith(g, time.Now()); err == nil {
+		err = readPresence(&e)
+	}
+	if err != nil {
 		return e, err
 	}
+	e.server, e.wasReplica, e.percentFull = info.server(), info.wasReplica(), info.percentFull()
+	e.mayBeNew, e.trustsEmpty, e.newShard = s.mayBeNew(), s.trustsEmpty(), s.appeared
 	if s.slot != noSlot {
 		if e.server.Slots, err = ownSlots(nodes.Val(), s.slot); err != nil {
 			return e, err
@@ -49,28 +55,6 @@ func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, with
 	}
 	e.known, err = s.remembered.Known()
 	return e, err
-}
-
-// sendHeartbeat writes this pipeline's number, and reads back the number of the last one that was answered.
-// If Redis has a lower one, it has forgotten writes. Odd and even numbers are separate members of a sorted
-// set, so a pipeline that is sent twice does not read its own number, and one that arrives late lowers none.
-func (s *shard) sendHeartbeat(ctx context.Context, pipe redis.Pipeliner, renew bool) (check func() error) {
-	if s.ReadOnly {
-		return func() error { return nil }
-	}
-	write := pipe.ZAddGT(ctx, s.heartbeatKey, redis.Z{Member: (s.heartbeats + 1) % 2, Score: float64(s.heartbeats + 1)})
-	read := pipe.ZMScore(ctx, s.heartbeatKey, strconv.FormatInt(s.heartbeats%2, 10))
-	if renew {
-		pipe.Expire(ctx, s.heartbeatKey, heartbeatTTL)
-	}
-	return func() error {
-		if err := cmp.Or(write.Err(), read.Err()); err != nil {
-			return err
-		}
-		s.heartbeatLost = s.heartbeatLost || read.Val()[0] < float64(s.heartbeats)
-		s.heartbeats++
-		return nil
-	}
 }
 
 func (s *shard) readGuard(get *redis.StringCmd) (guard, error) {
@@ -101,7 +85,7 @@ func askServer(ctx context.Context, pipe redis.Pipeliner, withSettings bool) (r 
 		for _, name := range []string{"appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory", "maxmemory-policy", "dir"} {
 			r.settings = append(r.settings, pipe.ConfigGet(ctx, name))
 		}
-		r.sections = append(r.sections, pipe.Info(ctx, "server"))
+		r.sections = append(r.sections, pipe.Info(ctx, "server"), pipe.Info(ctx, "memory"))
 	}
 	r.sections = append(r.sections, pipe.Info(ctx, "replication"), pipe.Info(ctx, "stats"))
 	return r
@@ -151,6 +135,19 @@ func (r serverInfo) syncsEveryWrite() bool {
 
 func (r serverInfo) mayEvict() bool {
 	return r.setting("maxmemory") != "0" && r.setting("maxmemory-policy") != "noeviction"
+}
+
+// percentFull is 0 for a server that never evicts. It needs no CONFIG, which managed servers deny.
+func (r serverInfo) percentFull() int {
+	used, unread := strconv.ParseInt(r.info("used_memory"), 10, 64)
+	most, _ := strconv.ParseInt(r.info("maxmemory"), 10, 64)
+	switch {
+	case unread != nil:
+		return -1
+	case most == 0 || r.info("maxmemory_policy") == "noeviction":
+		return 0
+	}
+	return int(used * 100 / most)
 }
 
 func (r serverInfo) server() server {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -20,9 +21,9 @@ import (
 // sidecar has no background ping, so whatever it notices, it notices on the request itself.
 type sidecar struct {
 	*store.Store
-	t      *testing.T
-	ctx    context.Context
-	losses lossCounter
+	t                *testing.T
+	ctx              context.Context
+	losses, harmless lossCounter
 }
 
 type lossCounter struct {
@@ -38,6 +39,7 @@ func (s *sidecar) metrics(string) store.Metrics {
 		Up: prometheus.NewGauge(prometheus.GaugeOpts{}), Errors: prometheus.NewCounter(prometheus.CounterOpts{}),
 		Duration: prometheus.ObserverFunc(func(float64) {}), Losses: map[string]prometheus.Counter{},
 	}
+	m.Proofs = map[string]prometheus.Counter{store.NothingMissing: &s.harmless}
 	for _, cause := range store.Causes {
 		m.Losses[cause] = &s.losses
 	}
@@ -73,6 +75,19 @@ func (s *sidecar) ping() {
 	if err := s.Ping(s.ctx); err != nil {
 		s.t.Fatal(err)
 	}
+}
+
+// pingTogether is for a roll call, which ends only when all have answered.
+func pingTogether(sidecars ...*sidecar) {
+	var group sync.WaitGroup
+	for _, s := range sidecars {
+		group.Go(func() {
+			if err := s.Ping(s.ctx); err != nil {
+				s.t.Error(err)
+			}
+		})
+	}
+	group.Wait()
 }
 
 // newToken is dated to the instant, so that it is past any fence without a second's wait.
@@ -159,7 +174,7 @@ func TestTheFirstRequestAfterALossIsRefused(t *testing.T) {
 			redis := testserver.StartRedis(t)
 			a, b := ready(t, redis.URL()), ready(t, redis.URL())
 			var token store.Claim
-			c.lose(redis, func() { a.ping(); token = a.spendNew() })
+			c.lose(redis, func() { pingTogether(a, b); token = a.spendNew() })
 			b.expect("the replay", token, store.Lost)
 			a.expect("on the other sidecar", token, store.Lost)
 			ready(t, redis.URL()).expect("on a new one", token, store.Lost)
@@ -257,7 +272,8 @@ func TestADurableRestartWaitsForTheOtherSidecars(t *testing.T) {
 	b.expect("once the other has looked", token, store.Lost)
 }
 
-func TestARestartIsALossUnlessItWasDurableOnBothSides(t *testing.T) {
+func TestACrashOfRedisAndASidecarIsALossUnlessRedisWasDurableOnBothSides(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct{ before, after []string }{
 		"not before": {[]string{"--appendonly", "yes"}, durable},
 		"not after":  {durable, []string{"--appendonly", "yes"}},
@@ -267,9 +283,11 @@ func TestARestartIsALossUnlessItWasDurableOnBothSides(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			redis := testserver.NewRedis(t)
 			redis.Start(c.before...)
 			s, token := ready(t, redis.URL()), newToken()
+			ready(t, redis.URL()).Backend.Close()
 			redis.Do("SET", "sync", 1)
 			redis.Kill()
 			redis.Start(c.after...)

@@ -18,6 +18,8 @@ const (
 	guardVersion = 1
 	damaged      = -1 // the Version of a guard that is there and cannot be read
 	notDurable   = "no"
+	// The canary is a key that no one uses, and that can expire. A server that has evicted much has evicted it too.
+	canaryTTL = 30 * 24 * time.Hour
 )
 
 // guard is the record in Redis that every sidecar reads after writing a marker, with the server that it was written on.
@@ -25,6 +27,18 @@ type guard struct {
 	Version int `json:"version"`
 	store.Guard
 	Server server `json:"server"`
+
+	Roster   roster   `json:"roster,omitzero"`
+	RollCall rollCall `json:"roll_call,omitzero"`
+	Proved   int64    `json:"proved,omitempty"` // when the last roll call began that found nothing lost
+}
+
+// lastServer is the server that a sidecar described last.
+func (g *guard) lastServer() server {
+	if g.RollCall.isOpen() {
+		return g.RollCall.Server
+	}
+	return g.Server
 }
 
 // storedGuard repeats the fence that is in force at the top level, where the first release reads and writes its only one.
@@ -35,12 +49,17 @@ type storedGuard struct {
 
 // server is what a server says about itself. A field is empty if the server was not asked, or would not say.
 type server struct {
-	ReplicationID string `json:"replication_id,omitempty"` // new at each start and each promotion
-	RunID         string `json:"run_id,omitempty"`         // new at each start
+	ReplicationID string `json:"replid,omitempty"` // new at each start and each promotion
+	RunID         string `json:"run_id,omitempty"` // new at each start
 	Evicted       string `json:"evicted_keys,omitempty"`
 	Slots         string `json:"slots,omitempty"` // in a Cluster, with their epoch
 	// Durable is its port and folder if it writes every change to disk before answering, or else notDurable.
 	Durable string `json:"durable,omitempty"`
+	// NearlyFull is set while it is so close to its maxmemory that it could evict between two pings.
+	NearlyFull bool `json:"nearly_full,omitempty"`
+	// ForFirstRelease is where the first release keeps the ReplicationID. If it finds none, it rewrites the
+	// guard before it passes a token, and so drops the roster. That is how it is known to be running.
+	ForFirstRelease string `json:"replication_id,omitempty"`
 }
 
 func parseGuard(text string) (guard, error) {
@@ -55,6 +74,7 @@ func parseGuard(text string) (guard, error) {
 	if g.LostAt != 0 && g.Fences == nil {
 		g.Fences = []store.Fence{g.Fence}
 	}
+	g.Server.ReplicationID = cmp.Or(g.Server.ForFirstRelease, g.Server.ReplicationID)
 	return g.guard, nil
 }
 
@@ -64,10 +84,13 @@ func (g *guard) encode() string {
 }
 
 func (g *guard) equal(other guard) bool {
-	return g.Version == other.Version && g.Server == other.Server && g.Equal(other.Guard)
+	return g.Version == other.Version && g.Server == other.Server && g.Equal(other.Guard) &&
+		g.Roster.equal(other.Roster) && g.RollCall.equal(other.RollCall) && g.Proved == other.Proved
 }
 
-func (g *guard) seen() store.Seen { return store.Seen{Guard: g.Guard, Server: g.Server.ReplicationID} }
+func (g *guard) seen() store.Seen {
+	return store.Seen{Guard: g.Guard, Server: g.lastServer().ReplicationID}
+}
 
 // updateGuard reads the evidence again and writes the guard that it calls for, which is how a fence is raised.
 // WATCH makes that atomic, and keeps the reads and the write on one connection, and so on one server.
@@ -85,7 +108,10 @@ func (s *shard) updateGuard(ctx context.Context, client *redis.Client, amendment
 				g.Notes = amend(g.Notes)
 			}
 			if !g.equal(e.guard) {
-				_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Set(ctx, s.guardKey, g.encode(), 0).Err() })
+				_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
+					pipe.Set(ctx, s.canaryKey, 1, canaryTTL)
+					return pipe.Set(ctx, s.guardKey, g.encode(), 0).Err()
+				})
 			}
 			if err != nil {
 				return err
@@ -101,9 +127,9 @@ func (s *shard) updateGuard(ctx context.Context, client *redis.Client, amendment
 // accept remembers a guard that fits the evidence.
 func (s *shard) accept(g guard, e evidence, sent time.Time) error {
 	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
-	err := s.remembered.Accept(g.seen(), g.Server.Durable, raisedHere)
-	if err == nil {
-		s.lastMatch, s.heartbeatLost = sent, false
+	err := s.remembered.Accept(s.see(g, time.Now()), store.RedisFacts{Durable: g.lastServer().Durable, LastJoin: g.Roster.LastJoin}, raisedHere)
+	if err == nil && s.accepted(g, e, sent) {
+		s.events.Harmless()
 	}
 	return err
 }

@@ -4,6 +4,7 @@ package redisstore
 
 import (
 	"cmp"
+	"strings"
 	"time"
 
 	"oncegate/internal/store"
@@ -18,43 +19,69 @@ type evidence struct {
 	server     server
 	wasReplica bool // this server process was promoted from a replica
 
+	// What Redis said if this pipeline also read its settings.
+	percentFull int      // of a maxmemory at which it would evict, or -1 if that was not read
+	canaryGone  bool     // the key that an eviction is likely to take first
+	silent      []string // the sidecars on the roster that have not pinged for a while
+	predecessor string   // a process that ran here and stopped while Redis was down, if its last pass is still recorded
+
 	// What this sidecar knew before, which no loss in Redis can take from it.
+	self          string          // its name on the roster
 	known         store.GuardFile // the guard that it accepted last, before a restart too
 	lastMatch     time.Time       // when it sent the last pipeline on which a token could pass
-	heartbeatLost bool            // since then, Redis has forgotten a write that it had acknowledged
+	heartbeatLost bool            // since then, Redis has forgotten a pipeline that it had answered, if only a ping
+	passLost      bool            // Redis has forgotten one that spent or revoked a token
+	rollCallAge   time.Duration   // since it first saw the guard's roll call, by its own clock
+	leaving       bool
 
-	mayBeNew bool // a missing guard may mean a first deployment
-	newShard bool // the Cluster gave this master its first slot while this sidecar ran
+	trustsEmpty bool // trust_empty_store
+	mayBeNew    bool // a missing guard may mean a first deployment
+	newShard    bool // the Cluster gave this master its first slot while this sidecar ran
 }
 
 // nextGuard returns the guard as it should be. If that is the guard that Redis has, nothing has happened.
 // A guard that replaces a missing one has no ID yet.
 func nextGuard(e evidence) guard {
-	g, was, is := e.guard, e.guard.Server, e.server
+	g := e.guard
 	if g.ID == "" {
 		g = guard{Version: guardVersion}
+	} else if g.Roster.LastJoin == 0 {
+		g.Roster = firstReleaseRoster(e)
 	}
 	g.Notes = g.Merge(e.known.Notes, e.now) // A loss may have taken earlier fences too.
-	if cause := causeOfLoss(e); cause != "" {
-		// The fence covers the last pass, even if the clock was set back.
-		g.Guard = g.Fenced(cause, time.UnixMilli(max(e.now.UnixMilli(), e.lastMatch.UnixMilli())), e.known)
-	} else if e.restarted() {
-		g.GraceUntil = e.now.Add(store.GracePeriod).UnixMilli()
+	if e.serverChanged() {
+		g.RollCall = newRollCall(g, e)
 	}
-	if e.restarted() {
-		was.Durable = "" // The new process may have other settings.
+
+	fence := store.Fence{Cause: causeOfLoss(e, g.RollCall.isOpen()), LostAt: e.now.UnixMilli()}
+	if fence.Cause == "" && g.RollCall.isOpen() {
+		g.RollCall = g.RollCall.answered(e)
+		switch missing, proved := verdict(g, e); {
+		case missing != "":
+			fence = fenceOfRollCall(g.RollCall, missing, e)
+		case proved:
+			g.Proved = g.RollCall.Began
+		default:
+			g.Roster = g.Roster.withoutStopped(e)
+			return g // It still describes the old server, so a sidecar of the first release sees the change too.
+		}
 	}
-	g.Server = server{ // A field that this pipeline did not read keeps its value.
-		ReplicationID: cmp.Or(is.ReplicationID, was.ReplicationID), RunID: cmp.Or(is.RunID, was.RunID),
-		Evicted: cmp.Or(is.Evicted, was.Evicted), Slots: is.Slots, Durable: cmp.Or(is.Durable, was.Durable),
+	if fence.Cause != "" {
+		fence.LostAt = max(fence.LostAt, e.lastMatch.UnixMilli()) // It covers the last pass, even if the clock was set back.
+		g.Guard = g.Fenced(fence, e.known)
+		g.Roster.LastJoin = max(g.Roster.LastJoin, e.known.LastJoin, 1)
+	}
+	g.Server, g.RollCall, g.Roster = nextServer(g.lastServer(), e), rollCall{}, nextRoster(g.Roster, e)
+	if e.now.Add(firstReleaseWait).UnixMilli() >= g.Roster.FirstRelease {
+		g.Server.ForFirstRelease = ""
 	}
 	return g
 }
 
-// causeOfLoss returns why markers may be gone, or "" if none are or if the guard's fence already covers them.
-// Each case but the first is a reason to raise the fence, so their order only chooses the name.
-func causeOfLoss(e evidence) string {
-	was, is := e.guard.Server, e.server // the server as the guard describes it, and as it describes itself
+// causeOfLoss returns why markers may be gone, or "" if none are, if the guard's fence already covers them, or if
+// a roll call has yet to tell. Each case but the first is a reason to raise the fence, so their order only chooses the name.
+func causeOfLoss(e evidence, inRollCall bool) string {
+	was, is := e.guard.lastServer(), e.server // the server as the guard describes it, and as it describes itself
 	neverSeen := e.guard.ID == "" && e.known.Guard == ""
 	switch {
 	case neverSeen && e.mayBeNew && e.guard.Version != damaged: // a first deployment
@@ -63,36 +90,73 @@ func causeOfLoss(e evidence) string {
 		return store.CauseResharding
 	case e.guard.ID == "", e.guard.IsStranger(e.known, e.lastMatch): // a flush, perhaps with a new sidecar's guard written since
 		return store.CauseEmptied
-	case e.restarted() && !e.restartedFromItsDisk(): // a restart from a snapshot, or a failover
-		return store.CauseServerChanged
-	case !e.restarted() && differs(was.ReplicationID, is.ReplicationID) && !e.onlyGainedReplica(): // the same process, demoted and promoted again
-		return store.CauseServerChanged
-	case was.Slots != is.Slots:
+	case was.Slots != is.Slots && !e.tookOverTheSameSlots():
 		return store.CauseResharding
 	case e.restarted() && is.Evicted != "0", !e.restarted() && differs(was.Evicted, is.Evicted): // A restart resets the count.
 		return store.CauseEviction
-	case e.heartbeatLost && !e.guard.Covers(e.known.Notes, e.lastMatch): // older data, with no sign on the server
+	case !inRollCall && (e.heartbeatLost || e.passLost || e.joinLost()) && !e.fencedSince(): // older data, with no sign on the server
 		return store.CauseRollback
 	}
 	return ""
 }
 
-func (e evidence) restarted() bool { return differs(e.guard.Server.RunID, e.server.RunID) }
+func fenceOfRollCall(c rollCall, missing string, e evidence) store.Fence {
+	f := store.Fence{Cause: store.CauseServerChanged, Missing: missing, LostAt: e.now.UnixMilli()}
+	if c.FromDisk {
+		f.Cause = store.CauseRollback
+	}
+	if missing == store.MissingAnswer { // No token has passed during the wait, so those issued in it are safe.
+		f.LostAt = c.Began
+	}
+	return f
+}
+
+// nextServer keeps the value of a field that this pipeline did not read.
+func nextServer(was server, e evidence) server {
+	is := e.server
+	if e.restarted() {
+		was.Durable, was.NearlyFull = "", false // The new process may have other settings.
+	}
+	if e.serverChanged() {
+		was.ForFirstRelease = ""
+	}
+	return server{
+		ReplicationID: cmp.Or(is.ReplicationID, was.ReplicationID), RunID: cmp.Or(is.RunID, was.RunID),
+		Evicted: cmp.Or(is.Evicted, was.Evicted), Slots: is.Slots, Durable: cmp.Or(is.Durable, was.Durable), ForFirstRelease: was.ForFirstRelease,
+		// The two limits differ so that the guard does not change back and forth.
+		NearlyFull: e.percentFull >= 80 || was.NearlyFull && (e.percentFull >= 70 || e.percentFull < 0),
+	}
+}
+
+func (e evidence) restarted() bool { return differs(e.guard.lastServer().RunID, e.server.RunID) }
+
+// serverChanged also holds for a new replication id in the same process. A master takes one when its
+// first replica joins, but also when it has been demoted, has copied another's data, and is promoted again.
+func (e evidence) serverChanged() bool {
+	return e.restarted() || differs(e.guard.lastServer().ReplicationID, e.server.ReplicationID)
+}
 
 // restartedFromItsDisk reports that the server wrote every change to disk before its restart,
 // still does, and has the same port and folder.
 func (e evidence) restartedFromItsDisk() bool {
 	durable := e.server.Durable
-	return durable != "" && durable != notDurable && !e.wasReplica &&
-		durable == e.guard.Server.Durable && !differs(durable, e.known.Durable)
+	return e.restarted() && durable != "" && durable != notDurable && !e.wasReplica &&
+		durable == e.guard.lastServer().Durable && !differs(durable, e.known.Durable)
 }
 
-// onlyGainedReplica explains a new replication id in the same server process. A master takes one when its
-// first replica joins, and long after its last has left. It would also take one if it had been demoted and
-// promoted again, and Redis forgets that in time, so only a sidecar that was just watching can rule it out.
-func (e evidence) onlyGainedReplica() bool {
-	return e.server.RunID != "" && e.server.RunID == e.guard.Server.RunID && !e.wasReplica && e.now.Sub(e.lastMatch) < time.Minute
+// tookOverTheSameSlots explains the new epoch of a Cluster's master after a failover.
+func (e evidence) tookOverTheSameSlots() bool {
+	_, was, _ := strings.Cut(e.guard.lastServer().Slots, ":")
+	_, is, _ := strings.Cut(e.server.Slots, ":")
+	return e.serverChanged() && e.wasReplica && was == is
 }
+
+// joinLost reports that this sidecar saw one join which the roster does not show. That one may have passed tokens and died.
+func (e evidence) joinLost() bool {
+	return e.guard.Roster.LastJoin != 0 && e.guard.Roster.LastJoin < e.known.LastJoin
+}
+
+func (e evidence) fencedSince() bool { return e.guard.Covers(e.known.Notes, e.lastMatch) }
 
 // differs is false if either value is unknown.
 func differs(a, b string) bool { return a != "" && b != "" && a != b }

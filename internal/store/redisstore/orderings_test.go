@@ -267,7 +267,7 @@ func TestOlderDataThatOnlyItsWriterCanTell(t *testing.T) {
 				redis := testserver.StartRedis(t, append([]string{"--enable-debug-command", "local"}, durable...)...)
 				writer, other := ready(t, redis.URL()), ready(t, redis.URL())
 				var token store.Claim
-				lose(t, redis, func() { token = writer.spendNew() })
+				lose(t, redis, func() { pingTogether(writer, other); token = writer.spendNew() })
 				apply(redis, writer)
 				other.expect("the replay", token, store.Lost)
 			})
@@ -275,16 +275,13 @@ func TestOlderDataThatOnlyItsWriterCanTell(t *testing.T) {
 	}
 }
 
-func TestAReplicaThatJoinsIsALossOnlyToASidecarThatWasNotWatching(t *testing.T) {
-	for _, watching := range []bool{true, false} {
-		redis := testserver.StartRedis(t)
-		running, token := ready(t, redis.URL()), newToken()
-		redis.StartReplica()
-		want := store.Lost
-		if watching {
-			running.ping()
-			want = store.Fresh
-		}
-		ready(t, redis.URL()).expect("an older token", token, want)
+func TestAReplicaThatJoinsIsNoLoss(t *testing.T) {
+	t.Parallel()
+	redis := testserver.StartRedis(t)
+	running, token := ready(t, redis.URL()), newToken()
+	redis.StartReplica()
+	running.expect("an older token", token, store.Fresh)
+	if running.harmless.Load() != 1 {
+		t.Errorf("found harmless %d times", running.harmless.Load())
 	}
 }

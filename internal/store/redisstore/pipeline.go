@@ -3,6 +3,7 @@ package redisstore
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -60,6 +61,17 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 		return err
 	}
 
+	for i, call := range calls {
+		if c := call.In.claim; c != nil {
+			call.Err = call.Out.takeMarker(commands[i], c)
+		} else if commands[i].main != nil {
+			call.Err = commands[i].main.Err()
+		}
+	}
+	if slices.ContainsFunc(calls, mustSurvive) {
+		s.heartbeat.notePass()
+	}
+
 	// Usually the guard that Redis has is the one that the evidence calls for. If not, updateGuard starts again.
 	g := nextGuard(e)
 	matched := g.equal(e.guard) && amendments == nil || s.ReadOnly
@@ -71,14 +83,20 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 	default:
 		err = s.updateGuard(ctx, client, amendments)
 	}
-	shared := reply{guard: s.remembered.Latest(), guardMatched: matched, lifetimes: parseLifetimes(ages.Val())}
-	for i, call := range calls {
-		call.Out = shared
+	latest, lifetimes := s.remembered.Latest(), parseLifetimes(ages.Val())
+	for _, call := range calls {
+		call.Out.guard, call.Out.guardMatched, call.Out.lifetimes = latest, matched, lifetimes
 		if c := call.In.claim; c != nil {
-			call.Err = asMoved(cmp.Or(call.Out.takeMarker(commands[i], c), s.applyCutoffs(cutoffs, c, &call.Out)))
-		} else if commands[i].main != nil {
-			call.Err = asMoved(commands[i].main.Err())
+			call.Err = cmp.Or(call.Err, s.applyCutoffs(cutoffs, c, &call.Out))
 		}
+		call.Err = asMoved(call.Err)
 	}
 	return err
+}
+
+// mustSurvive reports a step on which a token may pass, or that revokes one. A server that has
+// forgotten only other steps, such as pings and replays, has lost nothing.
+func mustSurvive(call *batch.Call[step, reply]) bool {
+	c, r := call.In.claim, call.Out
+	return call.In.command != nil || c != nil && !c.Peek && (r.kept || r.marker == markerCreated || r.marker == markerOurs)
 }

@@ -4,8 +4,11 @@
 // Each pipeline writes its markers, and then reads the guard and the server's INFO (pipeline.go,
 // evidence.go). If these disagree, markers may be gone, and a fence is raised in the guard.
 //
-// The two decisions are plain functions with no I/O and no clock: loss.go says what the evidence
-// means, and claim.go says what a claim does next. docs/data-loss.md describes the result for users.
+// After a restart or a failover, the sidecars on the guard's roster first try to prove that nothing was lost.
+//
+// The decisions are plain functions with no I/O and no clock: loss.go, rollcall.go and roster.go say what
+// the evidence means, and claim.go says what a claim does next.
+// docs/data-loss.md describes the result for users.
 package redisstore
 
 import (
@@ -25,7 +28,7 @@ type setup struct {
 	store.Options
 	address Address
 	state   store.StateFolder
-	onLoss  store.OnLoss
+	events  store.Events
 }
 
 // topology says how the keys are spread over masters.
@@ -44,8 +47,8 @@ type Store struct {
 }
 
 // Open does not connect, so it works while Redis is down.
-func (a Address) Open(c store.Config, o store.Options, onLoss store.OnLoss) (store.Backend, error) {
-	s := &setup{Config: c, Options: o, address: a, state: store.OpenStateFolder(c, "redis", c.KeyPrefix), onLoss: onLoss}
+func (a Address) Open(c store.Config, o store.Options, events store.Events) (store.Backend, error) {
+	s := &setup{Config: c, Options: o, address: a, state: store.OpenStateFolder(c, "redis", c.KeyPrefix), events: events}
 	if a.IsCluster() {
 		return &Store{newCluster(s), s}, nil
 	}

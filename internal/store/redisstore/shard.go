@@ -2,7 +2,6 @@ package redisstore
 
 import (
 	"context"
-	"crypto/rand"
 	"strconv"
 	"time"
 
@@ -20,29 +19,33 @@ type shard struct {
 	slot     int         // the master's first slot in a Cluster
 	appeared bool        // that slot became a master's first while this sidecar ran
 
-	guardKey, lifetimesKey, heartbeatKey string
+	guardKey, lifetimesKey, heartbeatKey, canaryKey string
+	predecessor                                     exitFile
 
 	queue      *batch.Queue[step, reply]
 	remembered store.GuardMemory
 
 	// The queue runs one pipeline at a time, and nothing else touches the fields below.
-	lastMatch     time.Time // these two are explained in the type evidence
-	heartbeatLost bool
-	heartbeats    int64           // how many of this sidecar's pipelines Redis has answered
-	settingsRead  time.Time       // when the server's settings were last read
-	noCutoffs     map[string]bool // the signing keys that had no cutoffs in the last pipeline
-	parsed        guard           // the guard is parsed again only when its text changes
-	parsedText    string
+	memory
+	settingsRead time.Time       // when the server's settings were last read
+	noCutoffs    map[string]bool // the signing keys that had no cutoffs in the last pipeline
+	parsed       guard           // the guard is parsed again only when its text changes
+	parsedText   string
 }
 
 func newShard(common *setup, slot int, master func(context.Context) (*redis.Client, error), mayBeNew func() bool) *shard {
 	s := &shard{
 		setup: common, master: master, mayBeNew: mayBeNew, slot: slot, noCutoffs: map[string]bool{},
-		guardKey: common.key("guard", slot), lifetimesKey: common.key("lifetimes", slot), heartbeatKey: common.key("pulse:"+rand.Text(), slot),
+		guardKey: common.key("guard", slot), lifetimesKey: common.key("lifetimes", slot), canaryKey: common.key("canary", slot),
+		memory: memory{name: newName(common.StateDir), heartbeat: newHeartbeat()},
 	}
-	s.remembered = store.GuardMemory{Folder: common.state, File: "guard.json", OnLoss: common.onLoss}
+	s.heartbeatKey = s.heartbeatKeyOf(s.name)
+	s.remembered = store.GuardMemory{Folder: common.state, File: "guard.json", OnLoss: common.events.Loss}
 	if slot != noSlot {
 		s.remembered.File = "guard-" + strconv.Itoa(slot) + ".json"
+	}
+	if _, err := s.state.Load(s.exitFileName(), &s.predecessor); err != nil {
+		s.predecessor = exitFile{} // That process then gives no answer, which is the safe side.
 	}
 	s.queue = batch.New(func(ctx context.Context, calls []*batch.Call[step, reply]) error {
 		return asMoved(s.sendPipeline(ctx, calls))

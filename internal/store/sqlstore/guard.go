@@ -143,7 +143,7 @@ func (s *Store) accept(g guard, e evidence, next memory) error {
 			return err
 		}
 	}
-	return s.remembered.Accept(seen, "", raisedHere)
+	return s.remembered.Accept(seen, store.RedisFacts{}, raisedHere)
 }
 
 // Guards has the database's one guard, once it has answered.

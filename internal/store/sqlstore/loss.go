@@ -82,7 +82,7 @@ func nextGuard(e evidence) guard {
 	g.Version, g.Server, g.Notes = guardVersion, e.server, g.Merge(e.known.Notes, e.now)
 	if cause := causeOfLoss(e); cause != "" {
 		// The fence covers the last pass, even if the clock was set back.
-		g.Guard = g.Fenced(cause, time.UnixMicro(max(e.now.UnixMicro(), e.Own.Count)), e.known)
+		g.Guard = g.Fenced(store.Fence{Cause: cause, LostAt: max(e.now.UnixMilli(), e.Own.Count/1000)}, e.known)
 	} else if g.ID != "" && e.server != e.guard.Server {
 		g.GraceUntil = e.now.Add(store.GracePeriod).UnixMilli()
 	}

@@ -39,7 +39,7 @@ type postgres struct{ pool *pgxpool.Pool }
 var errPooled = errors.New("the server is behind a pooler")
 
 // Open does not connect, so it works while the server is down.
-func (a PostgresAddress) Open(c store.Config, o store.Options, onLoss store.OnLoss) (store.Backend, error) {
+func (a PostgresAddress) Open(c store.Config, o store.Options, events store.Events) (store.Backend, error) {
 	config, err := pgxpool.ParseConfig(a.url)
 	if err != nil || applyLibpqOptions(config.ConnConfig) != nil {
 		return nil, errors.New("a file that the URL names cannot be read")
@@ -73,7 +73,7 @@ func (a PostgresAddress) Open(c store.Config, o store.Options, onLoss store.OnLo
 	if err != nil {
 		return nil, err
 	}
-	return newStore(postgres{pool}, postgresDialect, c, o, onLoss), nil
+	return newStore(postgres{pool}, postgresDialect, c, o, events.Loss), nil
 }
 
 // describe names the server by when it started, and by the file that holds the markers, which a restore replaces.

@@ -52,12 +52,12 @@ type SQLiteAddress string
 func (SQLiteAddress) Passwords() []string { return nil }
 
 // Open makes the file if it is missing.
-func (a SQLiteAddress) Open(c store.Config, o store.Options, onLoss store.OnLoss) (store.Backend, error) {
+func (a SQLiteAddress) Open(c store.Config, o store.Options, events store.Events) (store.Backend, error) {
 	f := &sqliteFile{path: string(a), mustExist: c.RegistryTable != "", readOnly: o.ReadOnly, turn: make(chan struct{}, 1)}
 	if err := f.open(); err != nil {
 		return nil, err
 	}
-	return newStore(f, sqliteDialect, c, o, onLoss), nil
+	return newStore(f, sqliteDialect, c, o, events.Loss), nil
 }
 
 // open does not make a missing file for a ReadOnly store, and uses an empty database in memory instead.

@@ -19,7 +19,7 @@ import (
 func openAt(t *testing.T, address store.Address, c store.Config, o store.Options) *Store {
 	t.Helper()
 	c.StateDir, c.TrustEmpty = t.TempDir(), true
-	s, err := address.Open(c, o, func(store.Fence, bool) {})
+	s, err := address.Open(c, o, store.Events{Loss: func(store.Fence, bool) {}})
 	if err != nil {
 		t.Fatal(err)
 	}

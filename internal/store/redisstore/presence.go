@@ -1,0 +1,87 @@
+package redisstore
+
+// This file tells Redis that a sidecar is running or has stopped, and asks the same about the others.
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// silentAfter is how long a sidecar stays on the roster after its last ping.
+const silentAfter = 5 * time.Second
+
+var processSeed = rand.Text()
+
+// newName starts with the same text for each store of one process and state_dir.
+func newName(stateDir string) string {
+	return fmt.Sprintf("%.6x-%.16s", sha256.Sum256([]byte(processSeed+stateDir)), rand.Text())
+}
+
+// exitFile is left in state_dir by a sidecar that stopped while Redis was down, so that the next process can answer for it.
+type exitFile struct {
+	Version int    `json:"version"`
+	Sidecar string `json:"sidecar"`
+	Passed  beat   `json:"passed"`
+}
+
+func (s *shard) exitFileName() string { return "exit-" + s.remembered.File }
+
+// askPresence adds the commands to a pipeline, and returns what reads their replies into the evidence.
+func (s *shard) askPresence(ctx context.Context, pipe redis.Pipeliner) (read func(*evidence) error) {
+	own := redis.NewStatusCmd(ctx)
+	if !s.ReadOnly {
+		own = pipe.Set(ctx, s.key("alive:"+s.name, s.slot), 1, silentAfter)
+	}
+	canary := pipe.Exists(ctx, s.canaryKey) // Unlike GET, this does not make the key recently used. It may be denied.
+	others := without(s.parsed.Roster.Sidecars, s.name)
+	alive := make([]*redis.StringCmd, len(others))
+	for i, name := range others {
+		alive[i] = pipe.Get(ctx, s.key("alive:"+name, s.slot))
+	}
+	lastPass := redis.NewFloatSliceCmd(ctx)
+	if s.predecessor.Sidecar != "" {
+		lastPass = pipe.ZMScore(ctx, s.heartbeatKeyOf(s.predecessor.Sidecar), s.predecessor.Passed.member())
+	}
+	return func(e *evidence) error {
+		for i, name := range others {
+			if errors.Is(alive[i].Err(), redis.Nil) {
+				e.silent = append(e.silent, name)
+			}
+		}
+		if e.canaryGone = canary.Err() == nil && canary.Val() == 0; len(lastPass.Val()) == 1 && int64(lastPass.Val()[0]) >= s.predecessor.Passed.Number {
+			e.predecessor = s.predecessor.Sidecar
+		}
+		return cmp.Or(own.Err(), lastPass.Err())
+	}
+}
+
+// Leave takes this sidecar off each master's roster, so that no roll call waits for it. No claim passes afterwards.
+func (s *Store) Leave(ctx context.Context) {
+	var group sync.WaitGroup
+	for _, shard := range s.shards() {
+		group.Go(func() { shard.leave(ctx) })
+	}
+	group.Wait()
+}
+
+func (s *shard) leave(ctx context.Context) {
+	if s.queue.Close(); !s.joined {
+		return
+	}
+	s.leaving = true
+	client, err := s.master(ctx)
+	if err == nil {
+		err = s.updateGuard(ctx, client, nil)
+	}
+	if err != nil && !s.heartbeat.passedLost {
+		_ = s.state.Save(s.exitFileName(), exitFile{guardVersion, s.name, s.heartbeat.passed}) // Without it, the next restart raises a fence.
+	}
+}
