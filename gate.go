@@ -24,6 +24,10 @@ type gate struct {
 	first  *settings.Config
 	places map[string]store.Place // where each signing key's tokens have been recorded since the start
 	stop   func()                 // ends the work that Start began
+
+	open     context.Context // ends with Close
+	close    context.CancelFunc
+	retiring sync.WaitGroup // the stores that a reload has replaced
 }
 
 // policySet is the policies of one configuration, with their stores.
@@ -38,6 +42,7 @@ type storeSet map[store.Config]*store.Store
 // openGate opens only the stores of the policies that are listed, since a command may need few or none.
 func openGate(cfg *settings.Config, readOnly bool, withStores ...*settings.Policy) (decision.Gate, error) {
 	g := &gate{metrics: newMetrics(), first: cfg, places: map[string]store.Place{}, stop: func() {}}
+	g.open, g.close = context.WithCancel(context.Background())
 	stores, err := g.openStores(withStores, readOnly, nil)
 	if err != nil {
 		return nil, decision.Failure(err)
@@ -121,9 +126,11 @@ func (g *gate) Start() {
 
 func (g *gate) Close() {
 	g.stop()
+	g.close()
 	for _, s := range g.current.Load().stores {
-		s.Close()
+		g.retiring.Go(s.Close)
 	}
+	g.retiring.Wait()
 }
 
 func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)) (err error) {
@@ -163,10 +170,16 @@ func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)
 // tryStores pings the stores that a reload has opened, since a new password may be wrong. It also pings
 // those that they replace, which alone can tell whether their own writes are still there.
 func tryStores(ctx context.Context, opened, running storeSet) error {
+	try := func(s *store.Store) error {
+		if err := s.Try(ctx); !errors.Is(err, store.ErrGracePeriod) { // A store that asks for a wait has answered.
+			return err
+		}
+		return nil
+	}
 	for config, s := range opened {
-		err := s.Try(ctx)
+		err := try(s)
 		for oldConfig, old := range running {
-			if oldConfig.Place == config.Place && old.Try(ctx) != nil && oldConfig == config { // An old password may have stopped working.
+			if oldConfig.Place == config.Place && try(old) != nil && oldConfig == config { // An old password may have stopped working.
 				err = cmp.Or(err, errors.New("it did not answer on the connection in use"))
 			}
 		}
@@ -184,7 +197,7 @@ func (g *gate) retire(stores, kept storeSet, after time.Duration) {
 		inUse[config.Label] = true
 	}
 	for config, s := range stores.without(kept) {
-		if s.Retire(after); !inUse[config.Label] {
+		if s.Retire(g.open, after, &g.retiring); !inUse[config.Label] {
 			g.metrics.storeUp.DeleteLabelValues(config.Label)
 		}
 	}

@@ -167,7 +167,16 @@ func TestAFailoverToAReplicaThatHadCaughtUpRefusesNoOne(t *testing.T) {
 		cluster := testserver.StartCluster(t)
 		replica := cluster.StartReplica(cluster[0])
 		b := startBusySite(t, cluster.URL())
-		b.replace(1, syscall.SIGTERM, func() { replica.Do("CLUSTER", "FAILOVER") })
+		b.replace(1, syscall.SIGTERM, func() {
+			for _, node := range cluster { // A master gives no vote to a node that it does not yet know as a replica.
+				testserver.Eventually(t, "the news of the replica", func() bool { return strings.Contains(node.Client.ClusterNodes(t.Context()).Val(), "slave") })
+			}
+			testserver.Eventually(t, "the failover", func() bool { // A busy machine can miss its limit of 5 seconds.
+				replica.Client.ClusterFailover(t.Context())
+				time.Sleep(time.Second)
+				return replica.Info("role") == "master"
+			})
+		})
 		b.expect("harmless")
 	})
 }
@@ -254,4 +263,29 @@ func TestBesideTheFirstReleaseItsRuleHolds(t *testing.T) {
 		redis.Restart()
 		expect(t, "an unused link", today.answer(unused), "ok")
 	})
+}
+
+func TestAStoreThatAReloadReplacedLeavesAtShutdownToo(t *testing.T) {
+	t.Parallel()
+	redis, unused := testserver.StartRedis(t), newToken()
+	base := "secret: " + secret + "\nstore: " + redis.URL()
+	s, rewrite := withFile(t, base)
+	c := s.start()
+	rewrite(base + "\nmax_uses: 2")
+	expectIn(t, c.reload(), "msg=reloaded")
+	c.Stop(syscall.SIGTERM)
+	redis.Restart()
+	expect(t, "an unused link", s.start().answer(unused), "ok")
+}
+
+func TestAReloadWithANewPasswordOutlastsARollCall(t *testing.T) {
+	t.Parallel()
+	redis := testserver.StartRedis(t, durable...)
+	s, rewrite := withFile(t, "secret: "+secret+"\nstore: "+redis.URL())
+	c, unused := s.with("store_timeout=1s").start(), newToken()
+	redis.Stop(syscall.SIGTERM)
+	redis.Start("--requirepass", "new-password")
+	rewrite("secret: " + secret + "\nstore: redis://:new-password@" + redis.Address + "/0")
+	testserver.Eventually(t, "a reload", func() bool { return strings.Contains(c.reload(), "msg=reloaded") })
+	expect(t, "an unused link", c.answer(unused), "ok")
 }

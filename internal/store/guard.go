@@ -141,8 +141,12 @@ func (m *GuardMemory) Accept(g Seen, facts RedisFacts, raisedHere bool) error {
 // WaitOut repeats a call while it fails in a grace period, or with one of the other errors that end by themselves.
 // A claim is safe to repeat, because it recognises its own marker.
 func WaitOut(ctx context.Context, try func() error, others ...error) error {
-	for {
+	for waitedFor := error(nil); ; {
 		err := try()
+		if waitedFor != nil && errors.Is(err, context.DeadlineExceeded) { // The wait used up the time, and not this last try.
+			return waitedFor
+		}
+		waitedFor = err
 		passing := errors.Is(err, ErrGracePeriod)
 		for _, other := range others {
 			passing = passing || errors.Is(err, other)

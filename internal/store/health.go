@@ -49,16 +49,16 @@ func (s *Store) Ping(ctx context.Context) error {
 	return s.report(err)
 }
 
-// Retire closes a store that a reload has replaced, after a time. Until then it goes on pinging, because
+// Retire closes a store that a reload has replaced, after a time or when ctx ends. Until then it goes on pinging, because
 // requests in flight may still write through it, and it alone would notice if those writes were lost.
-func (s *Store) Retire(after time.Duration) {
+func (s *Store) Retire(ctx context.Context, after time.Duration, running *sync.WaitGroup) {
 	s.retired.Store(true)
-	go func() {
-		ctx, cancel := context.WithTimeout(context.Background(), after)
+	running.Go(func() {
+		ctx, cancel := context.WithTimeout(ctx, after)
 		defer cancel()
 		Repeat(ctx, pingEvery, func() { _ = s.Try(ctx); s.undoDue(ctx) })
 		s.Close()
-	}()
+	})
 }
 
 // Advise asks the backend, and allows it several round trips.

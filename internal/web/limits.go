@@ -46,12 +46,13 @@ func (l *limitedListener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	if time.Since(asked) > 100*time.Millisecond { // The backlog was empty.
+	c := &limitedConn{socket: conn.(socket), listener: l}
+	admitted := l.admit(c)
+	if admitted && time.Since(asked) > 100*time.Millisecond { // The backlog was empty. On a busy machine, time alone does not show that.
 		l.fullSince = time.Time{}
 	}
-	c := &limitedConn{socket: conn.(socket), listener: l}
 	defer l.crowded.Store(false)
-	for !l.admit(c) {
+	for ; !admitted; admitted = l.admit(c) {
 		if l.fullSince.IsZero() {
 			l.fullSince = time.Now()
 		}

@@ -146,8 +146,10 @@ func (r serverInfo) percentFull() int {
 		return -1
 	case most == 0 || r.info("maxmemory_policy") == "noeviction":
 		return 0
+	case r.info("maxmemory_policy") == "volatile-ttl": // It takes the markers first and the canary last, so it never counts as having room.
+		return 100
 	}
-	return int(used * 100 / most)
+	return max(1, int(used*100/most))
 }
 
 func (r serverInfo) server() server {

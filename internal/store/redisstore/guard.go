@@ -18,8 +18,8 @@ const (
 	guardVersion = 1
 	damaged      = -1 // the Version of a guard that is there and cannot be read
 	notDurable   = "no"
-	// The canary is a key that no one uses, and that can expire. A server that has evicted much has evicted it too.
-	canaryTTL = 30 * 24 * time.Hour
+	// The canary is older than every marker, is never used, and can expire. A server that has evicted much has evicted it too.
+	canaryTTL = 10 * 365 * 24 * time.Hour
 )
 
 // guard is the record in Redis that every sidecar reads after writing a marker, with the server that it was written on.
@@ -55,7 +55,8 @@ type server struct {
 	Slots         string `json:"slots,omitempty"` // in a Cluster, with their epoch
 	// Durable is its port and folder if it writes every change to disk before answering, or else notDurable.
 	Durable string `json:"durable,omitempty"`
-	// NearlyFull is set while it is so close to its maxmemory that it could evict between two pings.
+	// Evicts is set if it evicts when it is full, and NearlyFull while it could do so between two pings.
+	Evicts     bool `json:"evicts,omitempty"`
 	NearlyFull bool `json:"nearly_full,omitempty"`
 	// ForFirstRelease is where the first release keeps the ReplicationID. If it finds none, it rewrites the
 	// guard before it passes a token, and so drops the roster. That is how it is known to be running.
@@ -109,7 +110,7 @@ func (s *shard) updateGuard(ctx context.Context, client *redis.Client, amendment
 			}
 			if !g.equal(e.guard) {
 				_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
-					pipe.Set(ctx, s.canaryKey, 1, canaryTTL)
+					pipe.SetNX(ctx, s.canaryKey, 1, canaryTTL)
 					return pipe.Set(ctx, s.guardKey, g.encode(), 0).Err()
 				})
 			}
@@ -130,6 +131,9 @@ func (s *shard) accept(g guard, e evidence, sent time.Time) error {
 	err := s.remembered.Accept(s.see(g, time.Now()), store.RedisFacts{Durable: g.lastServer().Durable, LastJoin: g.Roster.LastJoin}, raisedHere)
 	if err == nil && s.accepted(g, e, sent) {
 		s.events.Harmless()
+	}
+	if err == nil {
+		s.forgetPredecessors(g)
 	}
 	return err
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-const heartbeatTTL = 24 * time.Hour
+const heartbeatTTL = 7 * 24 * time.Hour
 
 // beat is the number of a pipeline that Redis has answered, and the member of the sorted set that holds it.
 // Later pipelines write another member until one of them takes its place. So a pipeline that is

@@ -20,10 +20,10 @@ type evidence struct {
 	wasReplica bool // this server process was promoted from a replica
 
 	// What Redis said if this pipeline also read its settings.
-	percentFull int      // of a maxmemory at which it would evict, or -1 if that was not read
-	canaryGone  bool     // the key that an eviction is likely to take first
-	silent      []string // the sidecars on the roster that have not pinged for a while
-	predecessor string   // a process that ran here and stopped while Redis was down, if its last pass is still recorded
+	percentFull  int      // of its maxmemory; 0 if it never evicts, and -1 if that was not read
+	canaryGone   bool     // the key that an eviction is likely to take first
+	silent       []string // the sidecars on the roster that have not pinged for a while
+	predecessors []string // the processes that ran here and stopped while Redis was down, whose last passes are still recorded
 
 	// What this sidecar knew before, which no loss in Redis can take from it.
 	self          string          // its name on the roster
@@ -115,7 +115,7 @@ func fenceOfRollCall(c rollCall, missing string, e evidence) store.Fence {
 func nextServer(was server, e evidence) server {
 	is := e.server
 	if e.restarted() {
-		was.Durable, was.NearlyFull = "", false // The new process may have other settings.
+		was.Durable, was.Evicts, was.NearlyFull = "", false, false // The new process may have other settings.
 	}
 	if e.serverChanged() {
 		was.ForFirstRelease = ""
@@ -123,6 +123,7 @@ func nextServer(was server, e evidence) server {
 	return server{
 		ReplicationID: cmp.Or(is.ReplicationID, was.ReplicationID), RunID: cmp.Or(is.RunID, was.RunID),
 		Evicted: cmp.Or(is.Evicted, was.Evicted), Slots: is.Slots, Durable: cmp.Or(is.Durable, was.Durable), ForFirstRelease: was.ForFirstRelease,
+		Evicts: e.percentFull > 0 || was.Evicts && e.percentFull < 0,
 		// The two limits differ so that the guard does not change back and forth.
 		NearlyFull: e.percentFull >= 80 || was.NearlyFull && (e.percentFull >= 70 || e.percentFull < 0),
 	}
@@ -134,6 +135,11 @@ func (e evidence) restarted() bool { return differs(e.guard.lastServer().RunID, 
 // first replica joins, but also when it has been demoted, has copied another's data, and is promoted again.
 func (e evidence) serverChanged() bool {
 	return e.restarted() || differs(e.guard.lastServer().ReplicationID, e.server.ReplicationID)
+}
+
+// onlyGainedReplica needs a sidecar that was just watching, since Redis forgets in time that it was a replica.
+func (e evidence) onlyGainedReplica() bool {
+	return !e.restarted() && !e.wasReplica && e.now.Sub(e.lastMatch) < time.Minute
 }
 
 // restartedFromItsDisk reports that the server wrote every change to disk before its restart,

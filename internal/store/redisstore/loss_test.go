@@ -36,6 +36,7 @@ var (
 	}
 	alone        event = func(e *evidence) { e.guard.Roster.Sidecars = []string{"me"} }
 	noneRunning  event = func(e *evidence) { e.guard.Roster.Sidecars = nil }
+	couldEvict   event = func(e *evidence) { e.guard.Server.Evicts = true }
 	firstRelease event = func(e *evidence) { e.guard.Roster = roster{} }
 	fencedSince  event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 500}} }
 	fencedBefore event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 5000}} }
@@ -74,13 +75,15 @@ func TestWhatTheEvidenceMeans(t *testing.T) {
 		"a weak one that loses a ping":     {[]event{weak, restarted, alone, heartbeatGone}, harmless},
 		"a weak restart that loses a pass": {[]event{weak, restarted, alone, passGone}, "server_changed write_lost"},
 		"one that loses a joining":         {[]event{weak, restarted, alone, func(e *evidence) { e.known.LastJoin++ }}, "server_changed sidecar_lost"},
-		"one whose predecessor answers":    {[]event{weak, restarted, func(e *evidence) { e.predecessor = "you" }}, harmless},
+		"one whose predecessor answers":    {[]event{weak, restarted, func(e *evidence) { e.predecessors = []string{"you"} }}, harmless},
 		"one whose silent sidecar expired": {[]event{weak, restarted, func(e *evidence) { e.silent = []string{"you"} }}, silent},
 		"one that was nearly full":         {[]event{weak, restarted, alone, func(e *evidence) { e.guard.Server.NearlyFull = true }}, "server_changed eviction_possible"},
 		"one that is nearly full":          {[]event{weak, restarted, alone, func(e *evidence) { e.percentFull = 85 }}, "server_changed eviction_possible"},
 		"one with no canary":               {[]event{weak, restarted, alone, func(e *evidence) { e.canaryGone = true }}, "server_changed eviction_possible"},
 		"one after all had stopped":        {[]event{weak, restarted, noneRunning, newSidecar}, harmless},
 		"the same, trusting no emptiness":  {[]event{weak, restarted, noneRunning, newSidecar, func(e *evidence) { e.trustsEmpty = false }}, "server_changed no_witness"},
+		"one that could evict, unwatched":  {[]event{weak, restarted, noneRunning, couldEvict}, "server_changed eviction_possible"},
+		"the same, for a moment":           {[]event{weak, restarted, noneRunning, couldEvict, func(e *evidence) { e.guard.Roster.LastExit = noon.UnixMilli() }}, harmless},
 		"one under the first release":      {[]event{weak, restarted, firstRelease}, silent},
 		"a durable one under that release": {[]event{restarted, firstRelease, func(e *evidence) { e.canaryGone = true }}, harmless},
 
@@ -114,6 +117,17 @@ func TestWhatTheEvidenceMeans(t *testing.T) {
 		}
 		if got != c.want || g.RollCall.isOpen() || !g.Roster.lists("me") {
 			t.Errorf("%s: got %q, want %q, with %+v", name, got, c.want, g)
+		}
+	}
+}
+
+func TestOnlyANewReplicaNeedsNoGracePeriod(t *testing.T) {
+	for i, happen := range []event{func(*evidence) {}, restarted, promoted, newSidecar} {
+		e := quiet()
+		alone(&e)
+		newReplID(&e)
+		if happen(&e); nextGuard(e).RollCall.isOpen() != (i > 0) {
+			t.Errorf("case %d: %+v", i, nextGuard(e))
 		}
 	}
 }

@@ -66,7 +66,7 @@ func (m *model) look(p *process, marker int) evidence {
 	e.server = server{ReplicationID: strconv.Itoa(m.runs), RunID: strconv.Itoa(m.runs), Evicted: "0"}
 	e.known, e.mayBeNew, e.trustsEmpty = p.known, true, true
 	if p.exit.Sidecar != "" && d.beats[p.exit.Sidecar+p.exit.Passed.member()] >= p.exit.Passed.Number {
-		e.predecessor = p.exit.Sidecar
+		e.predecessors = []string{p.exit.Sidecar}
 	}
 	return e
 }

@@ -3,12 +3,14 @@ package redisstore
 // This file tells Redis that a sidecar is running or has stopped, and asks the same about the others.
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -32,7 +34,31 @@ type exitFile struct {
 	Passed  beat   `json:"passed"`
 }
 
-func (s *shard) exitFileName() string { return "exit-" + s.remembered.File }
+// exitFileName has the sidecar's name in it, since several processes may share a state_dir.
+func (s *shard) exitFileName(sidecar string) string {
+	return "exit-" + sidecar + "-" + s.remembered.File
+}
+
+// loadPredecessors skips a file that it cannot read. That process then gives no answer, which is the safe side.
+func (s *shard) loadPredecessors() {
+	entries, _ := os.ReadDir(s.state.Path)
+	for _, entry := range entries {
+		var file exitFile
+		if _, err := s.state.Load(entry.Name(), &file); err == nil && entry.Name() == s.exitFileName(file.Sidecar) {
+			s.predecessors = append(s.predecessors, file)
+		}
+	}
+}
+
+func (s *shard) forgetPredecessors(g guard) {
+	s.predecessors = slices.DeleteFunc(s.predecessors, func(file exitFile) bool {
+		if g.Roster.lists(file.Sidecar) {
+			return false
+		}
+		_ = os.Remove(filepath.Join(s.state.Path, s.exitFileName(file.Sidecar))) // A file that stays does no harm.
+		return true
+	})
+}
 
 // askPresence adds the commands to a pipeline, and returns what reads their replies into the evidence.
 func (s *shard) askPresence(ctx context.Context, pipe redis.Pipeliner) (read func(*evidence) error) {
@@ -46,9 +72,9 @@ func (s *shard) askPresence(ctx context.Context, pipe redis.Pipeliner) (read fun
 	for i, name := range others {
 		alive[i] = pipe.Get(ctx, s.key("alive:"+name, s.slot))
 	}
-	lastPass := redis.NewFloatSliceCmd(ctx)
-	if s.predecessor.Sidecar != "" {
-		lastPass = pipe.ZMScore(ctx, s.heartbeatKeyOf(s.predecessor.Sidecar), s.predecessor.Passed.member())
+	lastPasses := make([]*redis.FloatSliceCmd, len(s.predecessors))
+	for i, file := range s.predecessors {
+		lastPasses[i] = pipe.ZMScore(ctx, s.heartbeatKeyOf(file.Sidecar), file.Passed.member())
 	}
 	return func(e *evidence) error {
 		for i, name := range others {
@@ -56,10 +82,13 @@ func (s *shard) askPresence(ctx context.Context, pipe redis.Pipeliner) (read fun
 				e.silent = append(e.silent, name)
 			}
 		}
-		if e.canaryGone = canary.Err() == nil && canary.Val() == 0; len(lastPass.Val()) == 1 && int64(lastPass.Val()[0]) >= s.predecessor.Passed.Number {
-			e.predecessor = s.predecessor.Sidecar
+		for i, file := range s.predecessors {
+			if found := lastPasses[i].Val(); len(found) == 1 && int64(found[0]) >= file.Passed.Number {
+				e.predecessors = append(e.predecessors, file.Sidecar)
+			}
 		}
-		return cmp.Or(own.Err(), lastPass.Err())
+		e.canaryGone = canary.Err() == nil && canary.Val() == 0
+		return own.Err()
 	}
 }
 
@@ -82,6 +111,6 @@ func (s *shard) leave(ctx context.Context) {
 		err = s.updateGuard(ctx, client, nil)
 	}
 	if err != nil && !s.heartbeat.passedLost {
-		_ = s.state.Save(s.exitFileName(), exitFile{guardVersion, s.name, s.heartbeat.passed}) // Without it, the next restart raises a fence.
+		_ = s.state.Save(s.exitFileName(s.name), exitFile{guardVersion, s.name, s.heartbeat.passed}) // Without it, the next restart raises a fence.
 	}
 }

@@ -18,8 +18,8 @@ type rollCall struct {
 	Began   int64    `json:"began"` // 0 if there is no roll call
 	Server  server   `json:"server"`
 	Awaited []string `json:"awaited,omitempty"`
-	// NewProcess is false if the same Redis process only has a new replication id, as when its first replica joins.
-	NewProcess bool `json:"new_process,omitempty"`
+	// Grace is set unless the server has only gained a replica. The roll call then lasts for the grace period at least.
+	Grace bool `json:"grace,omitempty"`
 	// FromDisk is set if the server wrote every change to disk before answering, and has restarted from that disk.
 	// It then answers for the sidecars that cannot, as after a power cut, unless another has found that its data is older.
 	FromDisk bool `json:"from_disk,omitempty"`
@@ -29,7 +29,7 @@ type rollCall struct {
 func (c rollCall) isOpen() bool { return c.Began != 0 }
 
 func (c rollCall) equal(other rollCall) bool {
-	return c.Began == other.Began && c.Server == other.Server && c.NewProcess == other.NewProcess &&
+	return c.Began == other.Began && c.Server == other.Server && c.Grace == other.Grace &&
 		c.FromDisk == other.FromDisk && c.Older == other.Older && slices.Equal(c.Awaited, other.Awaited)
 }
 
@@ -38,13 +38,13 @@ func newRollCall(g guard, e evidence) rollCall {
 	earlier := g.RollCall
 	return rollCall{
 		Began: max(e.now.UnixMilli(), earlier.Began+1), Server: nextServer(g.lastServer(), e), Awaited: g.Roster.Sidecars,
-		NewProcess: e.restarted() || earlier.NewProcess, FromDisk: e.restartedFromItsDisk() && (!earlier.isOpen() || earlier.FromDisk), Older: earlier.Older,
+		Grace: !e.onlyGainedReplica() || earlier.Grace, FromDisk: e.restartedFromItsDisk() && (!earlier.isOpen() || earlier.FromDisk), Older: earlier.Older,
 	}
 }
 
-// answered is the roll call with this sidecar's answer, and that of the process which ran here before it.
+// answered is the roll call with this sidecar's answer, and those of the processes which ran here before it.
 func (c rollCall) answered(e evidence) rollCall {
-	c.Awaited, c.Older = without(c.Awaited, e.self, e.predecessor), c.Older || e.heartbeatLost
+	c.Awaited, c.Older = without(without(c.Awaited, e.self), e.predecessors...), c.Older || e.heartbeatLost
 	return c
 }
 
@@ -61,11 +61,10 @@ func verdict(g guard, e evidence) (missing string, proved bool) {
 		return store.MissingWrite, false
 	case e.joinLost() && !e.fencedSince():
 		return store.MissingSidecar, false
-	// A new process counts its evictions from 0, which hides the last ones of the old process.
-	case begins && e.restarted() && (e.guard.lastServer().NearlyFull || c.Server.NearlyFull || e.canaryGone && e.guard.Roster.LastJoin != 0):
+	case begins && e.restarted() && (c.Server.NearlyFull || mayHaveEvicted(e)):
 		return store.MissingRoom, false
 	case diskAnswers:
-	case g.Roster.FirstRelease != 0 && (c.NewProcess || age >= rollCallLimit):
+	case g.Roster.FirstRelease != 0 && (c.Grace || age >= rollCallLimit):
 		return store.MissingAnswer, false
 	// If no sidecar was running, a later one may have come and gone unseen. Only state_dir could show that.
 	case begins && len(g.Roster.Sidecars) == 0 && e.known.Guard == "" && !e.trustsEmpty:
@@ -75,5 +74,15 @@ func verdict(g guard, e evidence) (missing string, proved bool) {
 	}
 	everyoneAnswered := diskAnswers || len(c.Awaited) == 0 && g.Roster.FirstRelease == 0
 	// The grace period is for a running sidecar whose own joining was lost, so that no one waits for its answer.
-	return "", everyoneAnswered && (!c.NewProcess || age >= store.GracePeriod)
+	return "", everyoneAnswered && (!c.Grace || age >= store.GracePeriod)
+}
+
+// longestUnwatched is how long the last look at a server's memory is believed, once every sidecar has stopped.
+const longestUnwatched = time.Minute
+
+// mayHaveEvicted is about the old process. The new one counts its evictions from 0, which hides the last ones of the old.
+func mayHaveEvicted(e evidence) bool {
+	was, r := e.guard.lastServer(), e.guard.Roster
+	unwatched := len(r.Sidecars) == 0 && e.now.Sub(time.UnixMilli(r.LastExit)) > longestUnwatched
+	return was.NearlyFull || was.Evicts && unwatched || e.canaryGone && r.LastJoin != 0 // The first release writes no canary.
 }

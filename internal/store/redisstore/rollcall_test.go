@@ -3,6 +3,7 @@ package redisstore
 import (
 	"bytes"
 	"context"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -85,15 +86,21 @@ func TestTheNextProcessAnswersForOneThatStoppedWhileRedisWasDown(t *testing.T) {
 		first.ping()
 		redis.Do("SAVE")
 		spent := first.spendNew()
+		second := start(t, redis.URL(), stateDir)
+		second.ping()
 		if saved {
 			redis.Do("SAVE")
 		}
 		redis.Kill()
 		first.Close()
+		second.Close()
 		redis.Start()
 		next := start(t, redis.URL(), stateDir)
 		next.expect("an unused token", unused, map[bool]store.State{true: store.Fresh, false: store.Lost}[saved])
 		next.refuses(spent)
+		if left, _ := filepath.Glob(filepath.Join(stateDir, "*", "exit-*")); saved && left != nil {
+			t.Errorf("files were left: %v", left)
+		}
 	}
 }
 
@@ -134,9 +141,13 @@ func TestARestartHidesNoEviction(t *testing.T) {
 	t.Parallel()
 	for name, evict := range map[string]func(*testserver.Redis, *sidecar){
 		"while no sidecar ran": func(r *testserver.Redis, s *sidecar) { s.Close(); r.Evict("volatile-lru") },
+		"under volatile-ttl": func(r *testserver.Redis, s *sidecar) {
+			r.Do("CONFIG", "SET", "maxmemory-policy", "volatile-ttl", "maxmemory", "1gb")
+			s.Close()
+		},
 		"of a server that was seen nearly full": func(r *testserver.Redis, s *sidecar) {
 			r.Do("SETRANGE", "filler", 50<<20, "x")
-			r.Do("CONFIG", "SET", "maxmemory-policy", "volatile-ttl", "maxmemory", "60mb")
+			r.Do("CONFIG", "SET", "maxmemory-policy", "volatile-lru", "maxmemory", "60mb")
 			time.Sleep(readSettingsEvery + 100*time.Millisecond)
 			s.ping()
 			s.Close()

@@ -26,6 +26,7 @@ type roster struct {
 	Sidecars []string `json:"sidecars,omitempty"`
 	// LastJoin grows each time that one joins. It is 0 in a guard that the first release wrote.
 	LastJoin int64 `json:"last_join,omitempty"`
+	LastExit int64 `json:"last_exit,omitempty"`
 	// FirstRelease is set while a sidecar of that release may be running, and says until when that is assumed.
 	FirstRelease int64 `json:"first_release,omitempty"`
 }
@@ -33,7 +34,7 @@ type roster struct {
 func (r roster) lists(sidecar string) bool { return slices.Contains(r.Sidecars, sidecar) }
 
 func (r roster) equal(other roster) bool {
-	return r.LastJoin == other.LastJoin && r.FirstRelease == other.FirstRelease && slices.Equal(r.Sidecars, other.Sidecars)
+	return r.LastJoin == other.LastJoin && r.LastExit == other.LastExit && r.FirstRelease == other.FirstRelease && slices.Equal(r.Sidecars, other.Sidecars)
 }
 
 // firstReleaseRoster stands in for the roster that the first release does not keep, and drops when it writes.
@@ -60,8 +61,8 @@ func nextRoster(r roster, e evidence) roster {
 
 // withoutStopped drops those whose passes are all recorded, and who will make no more. It is the only change during a roll call.
 func (r roster) withoutStopped(e evidence) roster {
-	if r.Sidecars = without(r.Sidecars, e.predecessor); e.leaving {
-		r.Sidecars = without(r.Sidecars, e.self)
+	if r.Sidecars = without(r.Sidecars, e.predecessors...); e.leaving && r.lists(e.self) {
+		r.Sidecars, r.LastExit = without(r.Sidecars, e.self), e.now.UnixMilli()
 	}
 	return r
 }

@@ -20,13 +20,13 @@ type shard struct {
 	appeared bool        // that slot became a master's first while this sidecar ran
 
 	guardKey, lifetimesKey, heartbeatKey, canaryKey string
-	predecessor                                     exitFile
 
 	queue      *batch.Queue[step, reply]
 	remembered store.GuardMemory
 
 	// The queue runs one pipeline at a time, and nothing else touches the fields below.
 	memory
+	predecessors []exitFile
 	settingsRead time.Time       // when the server's settings were last read
 	noCutoffs    map[string]bool // the signing keys that had no cutoffs in the last pipeline
 	parsed       guard           // the guard is parsed again only when its text changes
@@ -44,9 +44,7 @@ func newShard(common *setup, slot int, master func(context.Context) (*redis.Clie
 	if slot != noSlot {
 		s.remembered.File = "guard-" + strconv.Itoa(slot) + ".json"
 	}
-	if _, err := s.state.Load(s.exitFileName(), &s.predecessor); err != nil {
-		s.predecessor = exitFile{} // That process then gives no answer, which is the safe side.
-	}
+	s.loadPredecessors()
 	s.queue = batch.New(func(ctx context.Context, calls []*batch.Call[step, reply]) error {
 		return asMoved(s.sendPipeline(ctx, calls))
 	})
