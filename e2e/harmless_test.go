@@ -97,12 +97,14 @@ func (b *busySite) expect(result string) {
 	expect(b.t, "the metric", first.metric(`store_proofs_total{result="`+result), 1)
 }
 
-var everySecond = []string{"--appendonly", "yes", "--appendfsync", "everysec"}
+var (
+	everySecond = []string{"--appendonly", "yes", "--appendfsync", "everysec"}
+	managed     = []string{"--rename-command", "CONFIG", "", "--maxmemory", "200mb", "--maxmemory-policy", "volatile-lru"}
+)
 
 func TestARestartThatLostNothingRefusesNoOne(t *testing.T) {
 	t.Parallel()
 	snapshot := []string{"--save", "3600 1"}
-	managed := []string{"--rename-command", "CONFIG", "", "--maxmemory", "200mb", "--maxmemory-policy", "volatile-lru"}
 	for name, c := range map[string]struct {
 		args   []string
 		signal syscall.Signal
@@ -134,7 +136,7 @@ func TestAWholeMachineRestartsInEitherOrder(t *testing.T) {
 	for _, redisFirst := range []bool{true, false} {
 		t.Run(fmt.Sprint("Redis stops first: ", redisFirst), func(t *testing.T) {
 			t.Parallel()
-			redis := testserver.StartRedis(t, everySecond...)
+			redis := testserver.StartRedis(t, append(managed, everySecond...)...)
 			b := startBusySite(t, redis.URL())
 			if redisFirst {
 				redis.Stop(syscall.SIGTERM)

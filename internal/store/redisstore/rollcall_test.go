@@ -83,11 +83,10 @@ func TestTheNextProcessAnswersForOneThatStoppedWhileRedisWasDown(t *testing.T) {
 	for _, saved := range []bool{true, false} {
 		redis, stateDir := testserver.StartRedis(t), t.TempDir()
 		first, unused := start(t, redis.URL(), stateDir), newToken()
-		first.ping()
+		second := start(t, redis.URL(), stateDir)
+		pingTogether(first, second)
 		redis.Do("SAVE")
 		spent := first.spendNew()
-		second := start(t, redis.URL(), stateDir)
-		second.ping()
 		if saved {
 			redis.Do("SAVE")
 		}

@@ -49,7 +49,8 @@ func firstReleaseRoster(e evidence) roster {
 // nextRoster lists this sidecar unless it is leaving, and drops those that have gone. To drop one is always
 // safe: if it is still running, it finds that it is not listed, and joins again before it passes a token.
 func nextRoster(r roster, e evidence) roster {
-	r.Sidecars = without(r.withoutStopped(e).Sidecars, e.silent...)
+	r = r.withoutStopped(e)
+	r.Sidecars = without(r.Sidecars, e.silent...)
 	if !e.leaving && !r.lists(e.self) {
 		r.Sidecars, r.LastJoin = append(slices.Clone(r.Sidecars), e.self), max(r.LastJoin+1, e.known.LastJoin+1, e.now.UnixMilli())
 	}
