@@ -1,6 +1,8 @@
 package main
 
 import (
+	"encoding/binary"
+	"fmt"
 	"net/http"
 	"net/url"
 	"os"
@@ -9,6 +11,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf16"
 
 	"oncegate/internal/decision"
 	"oncegate/internal/signing"
@@ -51,15 +54,26 @@ func TestLinksAsTheyArrive(t *testing.T) {
 			{":", "/?utm_source=mail&token={T}&fbclid=x", "", decision.OK}, {":", "/?token={T}?utm_source=mail", "", decision.OK},
 			{":", "/?a=1&amp;token={T}", "", decision.OK}, {":", "/?a=100%&b=1;2&token={T}", "", decision.OK},
 			{":", "/?token={T}&token={T}", "", decision.OK}, {":", "/?token={T}&token={T}.", "", decision.OK},
-			{":", "/?token={T}&token=OTHER", "", decision.Malformed}, {":", "/?token={T}x", "", decision.BadSignature},
+			{":", "/?token={T}&token=OTHER", "", decision.Malformed}, {":", "/?token=x{T}", "", decision.BadSignature},
+			{":", "/?token={T}Thanks", "", decision.OK}, {":", "/?token=3D{T}", "", decision.OK}, {":", "/?token%3D{T}", "", decision.OK},
+			{":", "/r/7/{T}", "", decision.OK}, {":", "/r/7/{T}Thanks,", "", decision.OK}, {":", "/r/7/{T}/%20https:%2F%2Fa/b).", "", decision.OK},
+			{":", "/r/7/x{T}/more", "", decision.Missing},
 			{":", "//a/../b?token={T}", "", decision.OK},
 			{":", "/", "authorization: bearer {T}", decision.OK}, {":", "/", "x-link: {T}", decision.OK},
 			{"%3A", "/", "Cookie: a=b; link={T}", decision.OK}, {":", "/", "Cookie: link={T}; link=x", decision.Malformed},
-			{"%3A", "/r/7/{T}/?a=b", "", decision.OK}, {":", "/r/{T}/", "", decision.Missing}, {":", "/r/7/{T}/more", "", decision.Missing},
+			{"%3A", "/r/7/{T}/?a=b", "", decision.OK}, {":", "/r/{T}/", "", decision.Missing}, {":", "/r/7/{T}/more", "", decision.OK},
 			{":", "/?token=first", "x-link: {T}", decision.Malformed},
 			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", decision.Probe}, {":", "/?token={T}", "Purpose: prefetch", decision.Probe},
 			{":", "/?token={T}", "X-Moz: prefetch", decision.Probe}, {":", "/?token={T}", "X-Purpose: preview", decision.Probe},
 			{":", "/?token={T}", "User-Agent: Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)", decision.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/4.0 (compatible; ms-office; MSOffice 16)", decision.Probe},
+			{":", "/?token={T}", "User-Agent: Microsoft Office Excel 2014 (16.0.10730) Windows NT 10.0", decision.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (compatible; Googlebot/2.1)", decision.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (KHTML, like Gecko; compatible; Checker/1.0; +https://example.com/about)", decision.Probe},
+			{":", "/?token={T}", "User-Agent: curl/8.5.0", decision.OK}, {":", "/?token={T}", "User-Agent: aria2/1.36.0", decision.OK},
+			{":", "/?token={T}", "User-Agent: PaymentBot/1.0 (+https://example.com)", decision.OK},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120 Mobile Viber/20 Outlook-Android/2.0", decision.OK},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (compatible; MSIE 10.0; Windows NT 6.1; Trident/6.0)", decision.OK},
 			{":", "/?token={T}", "User-Agent: WhatsApp/2.23.20.0 A", decision.Probe},
 			{":", "/?token={T}", "User-Agent: TelegramBot (like TwitterBot)", decision.Probe},
 			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (iPhone) Mobile/15E148 [FBAN/FBIOS;FBAV/440.0] WhatsApp/2.24", decision.OK},
@@ -83,9 +97,43 @@ func TestLinksAsTheyArrive(t *testing.T) {
 	}
 }
 
+func TestTextBehindAPathCannotBringAnotherToken(t *testing.T) {
+	g := newWorld(t).gate(`token_from: "path:/r/{token}"`)
+	p := g.byDefault()
+	expect(t, "a slash that the pattern lacks", viaTraefik("GET", "/r/{T}/").result(g, p.fresh()), "ok")
+	expect(t, "another token", viaTraefik("GET", "/r/{T}/../"+p.fresh()).result(g, p.fresh()), "malformed")
+}
+
+func TestBodiesAsEditorsSaveThem(t *testing.T) {
+	g := newWorld(t).gate(withAdmin + "path_field: p")
+	asUTF16 := func(order binary.ByteOrder, text string) string {
+		return string(must(binary.Append(nil, order, utf16.Encode([]rune(text)))))
+	}
+	for name, save := range map[string]func(string) string{
+		"with a mark and CRLF": func(text string) string { return "\ufeff" + text + "\r\n" },
+		"as UTF-16":            func(text string) string { return asUTF16(binary.LittleEndian, "\ufeff"+text+"\r\n") },
+		"as big-endian UTF-16": func(text string) string { return asUTF16(binary.BigEndian, "\ufeff"+text) },
+	} {
+		for _, body := range []string{`{"token":"T","path":"/é"}`, "\r\n  " + `{"token":"T","path":"/é"}`, "token=T&path=/é"} {
+			token := must(g.byDefault().sign(`{"p":"/é"}`, time.Now()))
+			expect(t, name+" "+body, post(formType, save(strings.Replace(body, "T", token, 1))).result(g, ""), "ok")
+		}
+		expect(t, name+", to an admin route", g.admin("POST /admin/tokens/default", save(`{"subject":1}`)).Code, 201)
+	}
+	expect(t, "UTF-16 with no mark", g.admin("POST /admin/tokens/default", asUTF16(binary.LittleEndian, `{"subject":1}`)).Code, 201)
+	for yaml, want := range map[string]string{
+		"policies:\n\u00a0\u00a0a: {}": "line 3 has a no-break space", "policies:\n  a:\n  \u00a0\u00a0salt: b": "line 4 has a no-break space",
+		"salt:\u00a0a\nmax_age: 1m": "line 2 has a no-break space", "\u200bsalt: a": "line 2 has a zero-width space", "policies:\n\u3000a: {}": "U+3000",
+	} {
+		_, err := load(t, "secret: s\n"+yaml)
+		expectIn(t, fmt.Sprint(err), want)
+	}
+	expect(t, "one inside a value", loadDefault(t, "secret: a\u00a0b").Signing.Secrets[0], "a\u00a0b")
+}
+
 func TestWhateverTheSpellingOneID(t *testing.T) {
 	random := seeded(0)
-	junk := []string{" ", "\n", "\r\n", ".", ",", ")", ">", "=", "%", "%20", "%2E", "+", "\u200b", "?a=b", "&amp;", "x", "-", ":", "<"}
+	junk := []string{" ", "\n", "\r\n", ".", ",", ")", ">", "=", "%", "%20", "%2E", "+", "\u200b", "?a=b", "&amp;", "x", "-", ":", "<", "=\r\n", "=3D", "3D", "\u00ad", "-\n", "\n> ", "Thanks", "_"}
 	mangle := func(text string) string {
 		switch at := random.IntN(len(text)); random.IntN(5) {
 		case 0:
@@ -98,7 +146,7 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 			return text + junk[random.IntN(len(junk))]
 		}
 	}
-	for yaml, payload := range map[string]string{"": `{"user_id":1}`, "payload: text": "a+b %41 (c)."} {
+	for yaml, payload := range map[string]string{"": `{"user_id":1}`, "payload: text": "a+b %41 (c).", "algorithm: sha384": "1", "format: itsdangerous": "1", "format: jwt\nalgorithm: HS384": "{}"} {
 		p := newWorld(t).policy(yaml)
 		token := must(p.sign(payload, p.now()))
 		id, recovered := must(p.Format.Verify(token)).ID, 0

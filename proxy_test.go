@@ -233,6 +233,20 @@ func TestPrivateHeadersReachTheClientInNoWay(t *testing.T) {
 	}
 }
 
+func TestTheApplicationGetsTheRepairedURL(t *testing.T) {
+	p := startProxied(t, `token_from: ["query:token", "path:/r/{token}/"]`+"\npaths: ['/r/{token}/next']")
+	for sent, want := range map[string]string{
+		"/x?a=%41&token=3D{T}).&b": "/x?a=%41&token={T}&b", "/x?a&amp;token={T}": "/x?a&token={T}", "/x?token={T}?utm=a": "/x?token={T}",
+		"/r/{T}": "/r/{T}/", "/r/{T}Thanks?a": "/r/{T}/?a", "/r/{T}/Thanks,%20a/b": "/r/{T}/", "/r/%3C{T}/": "/r/{T}/", "//fr/r/{T})./a": "//fr/r/{T}/a",
+		"/x?token={escaped T}": "/x?token={escaped T}", "/r/{escaped T}/": "/r/{escaped T}/", "/r/{T}/next": "/r/{T}/next", "/fr/r/{T}.json": "/fr/r/{T}.json",
+	} {
+		token := p.byDefault().fresh()
+		fill := strings.NewReplacer("{T}", token, "{escaped T}", url.QueryEscape(token)).Replace
+		expect(t, sent, p.ask("GET "+fill(sent)).status, 200)
+		expect(t, sent, p.last().RequestURI, fill(want))
+	}
+}
+
 func TestTheProxyBelievesOnlyTrustedProxies(t *testing.T) {
 	claims := []string{"X-Forwarded-For: 192.0.2.1", "X-Forwarded-Proto: https", "X-Forwarded-Host: other", "X-Forwarded-Ssl: on", "Forwarded: for=a", "X_Forwarded_For: alias"}
 	for yaml, want := range map[string]string{

@@ -36,7 +36,7 @@ func TestWhichPolicyGuardsARequest(t *testing.T) {
 	for uri, want := range map[string]string{ //nolint:gosec // These are no credentials.
 		"/": "unguarded", "/reset/x": "unguarded", "/resets/": "unguarded", "/filesystem": "unguarded", "/activate/": "unguarded",
 		"/activate/complete/": "unguarded", "/activate/complete/?a=b": "unguarded", "/activate/termin%C3%A9/": "unguarded",
-		"/about?token={reset}x": "unguarded", "/about?other={reset}": "unguarded", "/about/{reset}/": "unguarded",
+		"/about?token=x{reset}": "unguarded", "/about?other={reset}": "unguarded", "/about/{reset}/": "unguarded",
 		"/login/?next=/reset/%3Ftoken%3D{reset}": "unguarded",
 
 		"/reset/": "reset missing", "/reset": "reset missing", "/RESET/": "reset missing", "/re%73et/": "reset missing", "/re%2573et/": "reset missing",
@@ -115,8 +115,11 @@ func TestATokenThatOnlyPythonWouldAcceptIsNeverUnguarded(t *testing.T) {
 	end := len(token) - 1
 	for _, spelling := range []string{
 		token[:end] + string(alphabet[strings.IndexByte(alphabet, token[end])+1]), token[:end] + "!" + token[end:], token + "=anything",
+		token[:end] + strings.Repeat("!", 9000) + token[end:],
 	} {
-		expect(t, spelling, verdictOf(site("GET", "/x?token="+url.QueryEscape(spelling)).send(g, "")), "flask bad_signature")
+		g.named("flask").use(token)
+		answer := site("GET", "/x?token="+url.QueryEscape(spelling)).send(g, "")
+		expect(t, spelling[:len(token)], answer.Header().Get("X-Token-Policy") == "flask" && answer.Code != 200, true)
 	}
 }
 

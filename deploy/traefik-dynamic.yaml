@@ -3,15 +3,15 @@
 #   traefik --entryPoints.web.address=:8080 --providers.file.filename=traefik-dynamic.yaml
 #
 # It needs Traefik 3.6.9 or later. An older one answers 404 to everything, until you remove what it lacks:
-# maxResponseBodySize; before 3.6 also the routers with parentRefs; before 3.3 also observability and
-# preserveLocationHeader. docs/gateways.md says how and at what cost, and what is safe to change.
+# maxResponseBodySize; before 3.6 also the routers with parentRefs; before 3.4 also statusRewrites; before 3.3 also
+# observability and preserveLocationHeader. docs/gateways.md says how and at what cost, and what is safe to change.
 http:
   routers:
     site:
       entryPoints: [web]
       rule: PathPrefix(`/`)
       # Add no retry middleware: a second try would be a replay, or a second use.
-      middlewares: [oncegate-private, oncegate]
+      middlewares: [oncegate-private, oncegate-office, oncegate]
       # Both would record the URL, and so the token.
       observability:
         accessLogs: false
@@ -39,13 +39,20 @@ http:
   middlewares:
     oncegate:
       forwardAuth:
-        address: http://127.0.0.1:9180/site/traefik
+        address: http://127.0.0.1:9180/site/traefik?office=470
         # With true, a client would write X-Forwarded-Uri and X-Forwarded-Method itself.
         trustForwardHeader: false
         # Also removes aliases such as X_Token_Subject and X.Token.Subject, which WSGI, CGI or PHP read as the same header.
         authResponseHeadersRegex: (?i)^X[^a-z0-9]Token[^a-z0-9]
         preserveLocationHeader: true
         maxResponseBodySize: 1048576
+    # Word and Excel fetch a link first, and open the browser only after a 200. They never reach the application.
+    oncegate-office:
+      errors:
+        status: ["470"]
+        statusRewrites: {"470": 200}
+        service: oncegate
+        query: /page/office
     # These two headers must not reach the client. An empty value removes one.
     oncegate-private:
       headers:
@@ -64,6 +71,10 @@ http:
           Cache-Control: no-store
 
   services:
+    oncegate:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:9180
     application:
       loadBalancer:
         serversTransport: no-retry

@@ -92,7 +92,9 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 	s.awaitFront()
 
 	link := strings.TrimSuffix(s.link("activate"), "/")
-	expect(t, "an activation link that lost its slash", fmt.Sprint(s.follow(link), s.follow(link+"/")), "[301 302 200] [403]")
+	expect(t, "an activation link that lost its slash", fmt.Sprint(s.follow(link), s.follow(link+"/")), "[302 200] [403]")
+	link = s.link("activate")
+	expect(t, "one with text joined on", fmt.Sprint(s.follow(link+"Thanks")), "[302 200]")
 	link = "/fr" + s.link("reset")
 	expect(t, "a failed CSRF check, on a path that is not listed", s.send("POST", link, "").status, 403)
 	expect(t, "its form afterwards", s.get(link).status, 200)

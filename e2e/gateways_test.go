@@ -199,7 +199,7 @@ func TestADjangoTokenReachesTheApplicationOnce(t *testing.T) {
 func TestRefusalsReachTheClient(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		link := "/?token=" + newToken()
-		forged := s.send("POST", link+"x", "a body", "X-Token-Result: replayed")
+		forged := s.send("POST", strings.Replace(link, "=", "=x", 1), "a body", "X-Token-Result: replayed")
 		expect(t, "status", forged.status, 401)
 		expect(t, "WWW-Authenticate", len(forged.header.Values("WWW-Authenticate")), 1)
 		expectIn(t, forged.body, `"result":"bad_signature"`)

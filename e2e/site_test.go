@@ -32,6 +32,28 @@ func TestUnguardedPagesAreLeftAlone(t *testing.T) {
 	}, "config="+config)
 }
 
+func TestAnOfficeSuiteHearsWhatMakesItOpenTheBrowser(t *testing.T) {
+	behindEveryGateway(t, func(t *testing.T, s *site) {
+		link := "/?token=" + newToken()
+		for method, agent := range map[string]string{"GET": "Mozilla/4.0 (compatible; ms-office; MSOffice 16)", "HEAD": "Microsoft Office Excel 2014"} {
+			answer := s.send(method, link, "", "User-Agent: "+agent, "Accept: */*")
+			expect(t, method, fmt.Sprint(answer.status, " ", answer.header.Get("Content-Type"), " ", answer.result()), "200 text/html; charset=utf-8 probe")
+		}
+		expect(t, "requests that reached the application", len(s.seen()), 0)
+		expect(t, "the browser", s.get(link).status, 200)
+	})
+}
+
+func TestInspectFindsThePolicy(t *testing.T) {
+	t.Parallel()
+	s, _ := withFile(t, "secret: "+secret+"\npolicies: {a: {salt: a, paths: [/a/]}, b: {salt: b, token_from: 'path:/b/{token}/'}}")
+	token := s.run(0, "sign", "--policy", "b", "1")
+	for _, text := range []string{token, "https://example.com/b/" + token + "/", "<https://example.com/fr/b/" + token + "/>"} {
+		expectIn(t, s.run(0, "inspect", text), "policy:   b")
+	}
+	expectIn(t, s.run(1, "inspect", "https://example.com/b/x"+token+"/"), "policy:   b", "bad_signature")
+}
+
 func TestLargeCookiesAndUploadsArrive(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		expect(t, "cookies", len(s.get("/cookies?token=" + newToken()).header["Set-Cookie"]), 2)

@@ -100,7 +100,7 @@ func (core Core) bind(run func(call) error, cmd *cobra.Command) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c.argument = strings.TrimRight(string(text), "\r\n")
+			c.argument = strings.TrimRight(string(settings.AsUTF8(text)), "\r\n")
 		}
 		return run(c)
 	}

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/url"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -19,21 +19,52 @@ import (
 )
 
 func (core Core) inspectCommand() *cobra.Command {
-	return core.bindOnePolicy(inspect, &cobra.Command{
+	cmd := core.bindPolicies(inspect, &cobra.Command{
 		Use:   "inspect TOKEN",
 		Short: "Explain a token or a link, without spending it",
 		Long: "Show a token's age, payload and state, or the likely cause of its refusal.\n" +
 			"TOKEN may be a whole link, or - for standard input. The exit status is 0 if it would pass.",
 		Example: "  oncegate inspect 'https://example.com/reset?token=...'",
 	})
+	cmd.Flag("policy").Usage = "`name` of the policy (default: the one that the token or the link belongs to)"
+	return cmd
 }
 
-func inspect(c call, cfg *settings.Config, p *settings.Policy) error {
-	result := explain(c, cfg, p)
+func inspect(c call, cfg *settings.Config, policies []*settings.Policy) error {
+	result := explain(c, cfg, likeliest(policies, c.argument))
 	if show("result", result); !result.Passes() {
 		return decision.Failure(errors.New(result.Message()))
 	}
 	return nil
+}
+
+// likeliest prefers the policy that accepts the token, then the one that lists the link's path, then the default,
+// and then one in whose format the token is.
+func likeliest(policies []*settings.Policy, text string) *settings.Policy {
+	score := func(p *settings.Policy) (points int) {
+		raw, _ := tokenIn(text, p)
+		_, err := signing.Read(p.Format, raw)
+		path, _, _ := strings.Cut(uriOf(text), "?")
+		for _, holds := range []bool{
+			err == nil, errors.Is(err, signing.ErrBadPayload), p.Claims(settings.Segments(settings.FoldCase(signing.Unescape(path)))),
+			p.Name == settings.DefaultPolicy, errors.Is(err, signing.ErrBadSignature),
+		} {
+			if points *= 2; holds {
+				points++
+			}
+		}
+		return points
+	}
+	return slices.MaxFunc(policies, func(a, b *settings.Policy) int { return score(a) - score(b) })
+}
+
+// uriOf is a link's path and query.
+func uriOf(text string) string {
+	link, _, _ := strings.Cut(strings.Trim(text, "<>\"' \t\r\n"), "#")
+	if _, rest, isWhole := strings.Cut(link, "://"); isWhole && !strings.HasPrefix(link, "/") {
+		return rest[strings.IndexAny(rest+"/", "/?"):]
+	}
+	return link
 }
 
 func show(name string, value any) { fmt.Printf("%-9s %v\n", name+":", value) }
@@ -89,12 +120,9 @@ func tokenIn(text string, p *settings.Policy) (token, path string) {
 	if _, err := p.Format.Verify(text); err == nil {
 		return text, ""
 	}
-	link, _, _ := strings.Cut(strings.TrimSpace(text), "#")
-	if u, err := url.Parse(link); err == nil && u.Host != "" {
-		link = u.RequestURI()
-	}
-	if token, err := web.FindToken(p.TokenFrom, link, nil); err == nil {
-		return token, web.PathOf(link)
+	link := uriOf(text)
+	if token, err := web.TokenOnAnyPath(p, link); err == nil {
+		return token, cmp.Or(web.PathOf(link), "/")
 	}
 	return signing.Unescape(strings.TrimSpace(text)), ""
 }

@@ -2,16 +2,14 @@ package settings
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 )
 
 const (
@@ -42,20 +40,6 @@ type Section struct {
 	Values Values
 }
 
-// ReadText reads a small file. A byte-order mark selects UTF-8 or UTF-16, and is dropped.
-func ReadText(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(transform.Nop)), maxFile+1))
-	if len(text) > maxFile {
-		return nil, fmt.Errorf("%s is over 1 MiB", path)
-	}
-	return text, err
-}
-
 // ReadFile returns an error if the file is not YAML, and reports the faults within it.
 func ReadFile(path string, report *Report) (File, error) {
 	text, err := ReadText(path)
@@ -67,12 +51,12 @@ func ReadFile(path string, report *Report) (File, error) {
 	if err := decoder.Decode(&root); errors.Is(err, io.EOF) {
 		return File{}, nil
 	} else if err != nil {
-		return File{}, fmt.Errorf("%s: %s", path, explainSyntax(err))
+		return File{}, fmt.Errorf("%s: %w", path, cmp.Or(checkSpaces(text), errors.New(explainSyntax(err))))
 	}
 	if err := decoder.Decode(&extra); !errors.Is(err, io.EOF) && (err != nil || !isNull(extra.Content[0])) {
 		return File{}, fmt.Errorf("%s: holds more than one YAML document", path)
 	}
-	p := parser{report}
+	p, faults := parser{report}, len(report.Faults)
 	file := File{Values: Values{}}
 	for _, e := range p.entries(root.Content[0], path) {
 		if e.key.Value == "policies" {
@@ -80,6 +64,9 @@ func ReadFile(path string, report *Report) (File, error) {
 		} else {
 			p.set(file.Values, "", e)
 		}
+	}
+	if err := checkSpaces(text); err != nil && len(report.Faults) > faults { // It is the cause of those faults.
+		return File{}, fmt.Errorf("%s: %w", path, err)
 	}
 	return file, nil
 }

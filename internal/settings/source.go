@@ -9,6 +9,7 @@ import (
 type Source struct {
 	Kind, Name string
 	Path       *regexp.Regexp // for the kind "path": it matches the whole path, and captures the token
+	PathStart  *regexp.Regexp // the same without its last slash, and with any text behind it
 	// before and after are the rest of the token's segment, cut at each other {name}.
 	before, after []string
 }
@@ -29,7 +30,8 @@ func (r Reader) Sources() (sources []Source) {
 		case kind == "path" && strings.HasPrefix(s.Name, "/") && strings.Count(s.Name, "{token}") == 1 && !strings.Contains(s.Name, "?"):
 			// Each {name} stands for one segment, or a part of one.
 			pattern := strings.Replace(regexp.QuoteMeta(s.Name), `\{token\}`, "([^/]+)", 1)
-			s.Path = regexp.MustCompile("^" + placeholder.ReplaceAllLiteralString(pattern, "[^/]+") + "$")
+			pattern = "^" + placeholder.ReplaceAllLiteralString(pattern, "[^/]+")
+			s.Path, s.PathStart = regexp.MustCompile(pattern+"$"), regexp.MustCompile(strings.TrimSuffix(pattern, "/"))
 			around := tokenSegment.FindStringSubmatch(s.Name)
 			s.before, s.after = namedPart.Split(around[1], -1), namedPart.Split(around[2], -1)
 		default:

@@ -37,6 +37,7 @@ type jwtFormat struct {
 	method  jwt.SigningMethod
 	keys    []jwtKey
 	signers []string
+	lengths []int
 }
 
 func openJWT(o Options) (Format, error) {
@@ -49,14 +50,18 @@ func openJWT(o Options) (Format, error) {
 	}
 	for _, key := range f.keys {
 		f.signers = append(f.signers, key.signer)
+		if length := base64.RawURLEncoding.EncodedLen(signatureSize(f.method, key.key)); !slices.Contains(f.lengths, length) {
+			f.lengths = append(f.lengths, length)
+		}
 	}
 	return f, err
 }
 
 func (f *jwtFormat) Signers() []string { return f.signers }
+func (f *jwtFormat) Shape() Shape      { return Shape{".", f.lengths} }
 
-// Strict, so that a signature has one spelling in base64.
-var jwtParser = jwt.NewParser(jwt.WithStrictDecoding())
+// Some issuers pad the parts with =, and sign them so. A token's id does not depend on how its signature is spelt.
+var jwtParser = jwt.NewParser(jwt.WithStrictDecoding(), jwt.WithPaddingAllowed())
 
 func (f *jwtFormat) Verify(raw string) (Token, error) {
 	if len(raw) > MaxToken {

@@ -112,3 +112,17 @@ func fits(key any, method jwt.SigningMethod) bool {
 	}
 	return false
 }
+
+// signatureSize is in bytes.
+func signatureSize(method jwt.SigningMethod, key any) int {
+	switch m := method.(type) {
+	case *jwt.SigningMethodHMAC:
+		return m.Hash.Size()
+	case *jwt.SigningMethodECDSA:
+		return 2 * m.KeySize
+	}
+	if public, isRSA := key.(*rsa.PublicKey); isRSA {
+		return public.Size()
+	}
+	return ed25519.SignatureSize
+}

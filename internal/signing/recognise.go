@@ -1,7 +1,6 @@
 package signing
 
 import (
-	"cmp"
 	"encoding/base64"
 	"strings"
 	"unicode"
@@ -10,20 +9,22 @@ import (
 // This file notices a token on a path where no policy expects one.
 
 // Resembles is a quick test that a text is long enough for a signature, and may have the separator before one.
-func Resembles(o Options, text string) bool {
+func Resembles(format Format, text string) bool {
 	const sha1Signature = 27
-	return len(text) > sha1Signature && (strings.Contains(text, o.separator()) || strings.Contains(text, "%"))
+	return len(text) > sha1Signature && (strings.Contains(text, format.Shape().Separator) || strings.ContainsAny(text, "%="))
 }
 
-func (o Options) separator() string { return cmp.Or(o.Separator, o.Kind().defaults.Separator, ".") }
-
-// Recognise is Read, but it also takes the spellings of a signature that Python's base64 decoder takes, and so
-// itsdangerous and PyJWT. Such a token must never pass. It must be noticed, because the application would accept it.
-func Recognise(format Format, o Options, text string) (Token, bool) {
-	text = strings.TrimFunc(text, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) }) // A form's field strips any amount.
-	token, err := Read(format, text)
-	if err != nil {
-		separator := o.separator()
+// Recognise finds a token in any spelling that an application may accept, though oncegate would not. A form's field
+// strips white space, and Python's base64 decoder, and so itsdangerous and PyJWT, take a signature in many spellings.
+// With repair it also makes the guesses that Read makes, which no application does.
+func Recognise(format Format, text string, repair bool) (Token, bool) {
+	text = strings.TrimFunc(text, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) })
+	read := format.Verify
+	if repair {
+		read = func(text string) (Token, error) { return Read(format, text) }
+	}
+	token, err := read(text)
+	if separator := format.Shape().Separator; err != nil {
 		signed, signature := cutLast(text, separator)
 		if strict := asPythonDecodes(signature); strict != signature {
 			token, err = format.Verify(signed + separator + strict)
@@ -37,7 +38,7 @@ func asPythonDecodes(signature string) string {
 	var kept []byte
 	padding := 0
 	for _, c := range []byte(strings.NewReplacer("+", "-", "/", "_").Replace(signature)) {
-		if c == '-' || c == '_' || strings.IndexByte(base62, c) >= 0 {
+		if isBase64(rune(c)) {
 			kept, padding = append(kept, c), 0
 		} else if c == '=' && len(kept)%4 >= 2 {
 			if padding++; len(kept)%4+padding >= 4 {

@@ -1,9 +1,7 @@
 package signing
 
 import (
-	"cmp"
 	"errors"
-	"iter"
 	"net/url"
 	"regexp"
 	"slices"
@@ -11,59 +9,139 @@ import (
 	"unicode"
 )
 
-var percentEscape = regexp.MustCompile(`%[0-9A-Fa-f]{2}`)
+// mostGuesses bounds the signature checks that one bad token can cause.
+const mostGuesses = 32
+
+var (
+	percentEscape = regexp.MustCompile(`%[0-9A-Fa-f]{2}`)
+	// The = before a token becomes =3D in quoted-printable, each time that the mail is encoded.
+	encodedEquals = regexp.MustCompile(`^(=?3[Dd])+`)
+	// A line break comes with white space, and may come with a hyphen, with the = of quoted-printable, with
+	// the ! of a mail server, or with the > of a quoted reply.
+	lineBreak     = regexp.MustCompile(`[=!]?[\s\p{Z}][\s\p{Z}>]*`)
+	hyphenAtBreak = regexp.MustCompile(`-[\s\p{Z}]`)
+	// Only these escapes are likely in a token. Any other =AB is a folded line that goes on with AB.
+	quotedPrintable = regexp.MustCompile(`=(3[AD]|2[0ED]|5F|0[AD9]|C2=A[0D]|E2=8[01]=[89A][0-9A-F]|EF=BB=BF)`)
+)
 
 // Read verifies a token as it came. If that fails, it guesses what the token was before a mail
 // program changed it. It accepts a repaired token only if its signature is valid, and takes the id
 // from the repaired text. So a repair makes no unsigned token valid, and gives no token a second id.
 func Read(format Format, text string) (Token, error) {
-	var first error
-	for spelling := range spellings(text) {
-		token, err := format.Verify(spelling)
-		if !errors.Is(err, ErrMalformed) && !errors.Is(err, ErrBadSignature) {
-			token.Text = spelling
+	token, first := format.Verify(text)
+	if token.Text = text; !isDamage(first) {
+		return token, first
+	}
+	for _, guess := range guesses(format.Shape(), text) {
+		if token, err := format.Verify(guess); !isDamage(err) {
+			token.Text = guess
 			return token, err
 		}
-		first = cmp.Or(first, err)
 	}
 	return Token{}, first
 }
 
-// spellings gives the text itself, and then a few guesses. A clean token has no guesses.
-func spellings(text string) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		if !yield(text) {
+func isDamage(err error) bool { return errors.Is(err, ErrMalformed) || errors.Is(err, ErrBadSignature) }
+
+// guesses has none for a token that is forged but well formed, so a flood of those costs no more.
+func guesses(shape Shape, text string) (list []string) {
+	add := func(guess string) {
+		if len(list) < mostGuesses && guess != text && !slices.Contains(list, guess) {
+			list = append(list, guess)
+		}
+	}
+	bodies := withoutInsertions(shape, text)
+	for _, body := range bodies {
+		shape.eachEnd(body, func(end, missing int) {
+			if missing == 0 {
+				add(body[:end])
+			}
+		})
+	}
+	for _, body := range bodies { // Mail programs take a - or _ at the end of a link for punctuation.
+		shape.eachEnd(body, func(end, missing int) {
+			for _, ending := range lostEndings[missing] {
+				add(body[:end] + ending)
+			}
+		})
+	}
+	return list
+}
+
+var lostEndings = [][]string{nil, {"-", "_"}, {"--", "-_", "_-", "__"}, {"---", "--_", "-_-", "-__", "_--", "_-_", "__-", "___"}}
+
+// eachEnd finds the first few places where a signature could end, whatever text follows. A signature has a known length,
+// and may lack its last characters only if that length leaves no bits unused, since it cannot end with - or _ otherwise.
+func (s Shape) eachEnd(text string, found func(end, missing int)) {
+	for start, places := 0, 0; places < 4; {
+		at := strings.Index(text[start:], s.Separator)
+		if at < 0 {
 			return
 		}
-		tried := []string{text}
-		for range 3 { // as it came, and encoded once and twice more than it should be
-			end := Trim(text)
-			before, _, _ := strings.Cut(strings.NewReplacer("&", "?", "#", "?").Replace(end), "?")
-			for _, guess := range []string{
-				end,
-				strings.ReplaceAll(end, " ", "+"), // a plus that was not encoded
-				strings.Join(strings.Fields(strings.TrimLeft(end, "<([\"' ")), ""), // in brackets, or wrapped
-				Trim(before), // a tracker added ?utm_source=
-			} {
-				if !slices.Contains(tried, guess) {
-					if tried = append(tried, guess); !yield(guess) {
-						return
-					}
-				}
+		start += at + len(s.Separator)
+		run := len(text[start:]) - len(strings.TrimLeftFunc(text[start:], isBase64))
+		for _, length := range s.Lengths {
+			if missing := max(0, length-run); missing == 0 || missing < len(lostEndings) && length%4 == 0 {
+				found(start+length-missing, missing)
+				places++
 			}
-			if !strings.Contains(text, "%") {
-				return
-			}
-			text = Unescape(text)
 		}
 	}
 }
 
+// withoutInsertions gives the text, and then the text without what may have been put before the token or inside it.
+func withoutInsertions(shape Shape, text string) []string {
+	isForeign := func(c rune) bool { return !isBase64(c) && c != '.' && !strings.ContainsRune(shape.Separator, c) }
+	bodies := []string{text}
+	add := func(body string) {
+		for _, body := range []string{body, encodedEquals.ReplaceAllLiteralString(body, "")} {
+			if !slices.Contains(bodies, body) {
+				bodies = append(bodies, body)
+			}
+		}
+	}
+	if !strings.ContainsFunc(text, isForeign) && !strings.HasPrefix(text, "3") {
+		return bodies
+	}
+	for range 3 { // as it came, and percent-encoded once and twice more than it should be
+		add(text)
+		// A text payload or a padded JWT can hold any character, so the gentler repairs come first.
+		visible := strings.TrimLeft(without(text, isInvisible), "<([{\"'`*=“”‘’«» ")
+		add(visible)
+		add(strings.ReplaceAll(visible, " ", "+")) // a plus that was not encoded
+		add(lineBreak.ReplaceAllLiteralString(visible, ""))
+		decoded := quotedPrintable.ReplaceAllStringFunc(text, func(escape string) string { return Unescape(strings.ReplaceAll(escape, "=", "%")) })
+		add(lineBreak.ReplaceAllLiteralString(decoded, ""))
+		for _, body := range []string{text, decoded, hyphenAtBreak.ReplaceAllLiteralString(text, "")} {
+			add(without(body, isForeign))
+		}
+		if !strings.Contains(text, "%") {
+			break
+		}
+		text = Unescape(text)
+	}
+	return bodies
+}
+
+func without(text string, unwanted func(rune) bool) string {
+	return strings.Map(func(c rune) rune {
+		if unwanted(c) {
+			return -1
+		}
+		return c
+	}, text)
+}
+
+// isInvisible is true for a soft hyphen, a zero-width space, a byte-order mark and their like.
+func isInvisible(c rune) bool { return unicode.In(c, unicode.Cf, unicode.Variation_Selector) }
+
+func isBase64(c rune) bool {
+	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '-' || c == '_'
+}
+
 // Trim drops what cannot be the end of a signature, which is base64url in every format.
 func Trim(text string) string {
-	return strings.TrimRightFunc(text, func(r rune) bool {
-		return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '-' && r != '_'
-	})
+	return strings.TrimRightFunc(text, func(c rune) bool { return !isBase64(c) })
 }
 
 // Unescape decodes each percent escape, and leaves a stray % as it is.

@@ -49,6 +49,13 @@ type Format interface {
 	// Signers has a fingerprint of each key that verifies.
 	// Two formats that share one accept the same tokens.
 	Signers() []string
+	Shape() Shape
+}
+
+// Shape is how a format's tokens end, which is all that a repair needs to know.
+type Shape struct {
+	Separator string // comes before the signature
+	Lengths   []int  // that a signature can have, in characters
 }
 
 // Issued is the time of issue. For a token that has only an expiry, it is maxAge before that,

@@ -29,11 +29,13 @@ type timestamped struct {
 	hash    func() hash.Hash
 	macs    []*sync.Pool // of HMACs, one pool for each key: setting one up costs more than using it
 	signers []string
+	shape   Shape
 }
 
 // derive makes a key for each secret and salt.
 func (f *timestamped) derive(defaultSalts []string, key func(salt, secret string) []byte) {
 	f.hash = hashes[f.Algorithm]
+	f.shape = Shape{f.Separator, []int{base64.RawURLEncoding.EncodedLen(f.hash().Size())}}
 	salts := defaultSalts
 	if f.Salt != "" {
 		salts = []string{f.Salt}
@@ -69,6 +71,7 @@ func appendSignature(to []byte, macs *sync.Pool, signed string) []byte {
 }
 
 func (f *timestamped) Signers() []string { return f.signers }
+func (f *timestamped) Shape() Shape      { return f.shape }
 
 func (f *timestamped) Verify(raw string) (Token, error) {
 	if len(raw) > MaxToken {

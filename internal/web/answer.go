@@ -44,15 +44,24 @@ func statusOf(r decision.Result) int {
 	return http.StatusForbidden
 }
 
+// An office suite opens the browser only after a 200 with a page. To a gateway or an application a 200 means
+// "let it through", so they get a refusal with this header, and change its status themselves.
+const clientStatusHeader = "X-Token-Client-Status"
+
 // writeVerdict writes a verdict as JSON, or a refusal as a page if the client prefers one.
-func writeVerdict(w http.ResponseWriter, r *http.Request, p *settings.Policy, v decision.Verdict) {
+// officeStatus is the status of the refusal that an office suite gets.
+func writeVerdict(w http.ResponseWriter, r *http.Request, p *settings.Policy, v decision.Verdict, officeStatus int) {
 	setTokenHeaders(w.Header(), p.Name, v)
-	status := statusOf(v.Result)
+	status, forOffice := statusOf(v.Result), v.Result == decision.Probe && isOffice(r.Header)
+	if forOffice {
+		status = officeStatus
+		w.Header().Set(clientStatusHeader, "200")
+	}
 	body := answerBody{Result: v.Result.String(), Policy: p.Name, Message: cmp.Or(v.Detail, v.Result.Message())}
 	if v.Result.Passes() {
 		body.Subject, body.Payload, body.TokenID = &v.Subject, v.Token.Payload, v.Token.ID
 		body.IssuedAt, body.ExpiresAt, body.Receipt = v.IssuedAt.UTC(), v.ExpiresAt.UTC(), receiptOf(p, v)
-	} else if wantsPage(r, v.Result) {
+	} else if forOffice || wantsPage(r, v.Result) {
 		pages.Set(p.Pages).Write(w, r, status, pages.Page{Policy: p.Name, Result: body.Result, Detail: v.Detail, HelpURL: p.HelpURL})
 		return
 	}

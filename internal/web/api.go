@@ -19,7 +19,7 @@ func (h *handlers) serveAPI(peek bool) policyHandler {
 		start := time.Now()
 		v := h.decideAPI(w, r, p, peek)
 		record(r, p, v, peek, start)
-		writeVerdict(w, r, p.Settings(), v)
+		writeVerdict(w, r, p.Settings(), v, http.StatusForbidden)
 	}
 }
 

@@ -51,7 +51,7 @@ func choosePolicy(cfg *settings.Config, uri string, header http.Header) (p *sett
 	case 0:
 	case 1:
 		p = claimants[0]
-		if token, err = FindToken(p.TokenFrom, uri, header); err != nil && !errors.Is(err, errMissing) {
+		if token, err = FindToken(p, uri, header); err != nil && !errors.Is(err, errMissing) {
 			return p, "", err
 		}
 	default:
@@ -81,7 +81,9 @@ func choosePolicy(cfg *settings.Config, uri string, header http.Header) (p *sett
 
 // theOneToken compares what stands where the policy looks, which may be nothing, with the valid tokens elsewhere in the request.
 func theOneToken(p *settings.Policy, text string, found []foundToken) (string, error) {
-	own, valid := signing.Recognise(p.Format, p.Signing, text)
+	own, valid := signing.Recognise(p.Format, text, true)
+	// A token that stands whole, as in T.json, comes before a repair that would take .json off the URL.
+	slices.SortStableFunc(found, func(a, b foundToken) int { return cmp.Compare(a.damage, b.damage) })
 	for _, f := range found {
 		// The text may be empty, or a pattern such as {uid}-{token} may have cut it at the wrong hyphen.
 		if !valid && f.policy == p && (strings.Contains(f.text, text) || strings.Contains(text, f.text)) {
@@ -106,4 +108,16 @@ func policiesByPath(cfg *settings.Config, path string, readings []string) (claim
 		}
 	}
 	return claimants
+}
+
+// TokenOnAnyPath finds one policy's token in a link as the proxy does, for the command inspect.
+func TokenOnAnyPath(p *settings.Policy, uri string) (string, error) {
+	token, err := FindToken(p, uri, nil)
+	if errors.Is(err, errMissing) && strings.HasPrefix(uri, "/") {
+		_, token, _ = choosePolicy(&settings.Config{Policies: []*settings.Policy{p}}, uri, nil)
+	}
+	if token == "" {
+		return "", cmp.Or[error](err, errMissing)
+	}
+	return token, nil
 }

@@ -51,13 +51,13 @@ func isProbe(p *settings.Policy, r *http.Request, method string) bool {
 }
 
 // answerClient answers a request that does not reach the application.
-func answerClient(w http.ResponseWriter, r *http.Request, original clientRequest, c choice, v decision.Verdict) {
+func answerClient(w http.ResponseWriter, r *http.Request, original clientRequest, c choice, v decision.Verdict, officeStatus int) {
 	if v.Result == decision.Confirm && original.Method == http.MethodPost && c.token != "" {
 		setTokenHeaders(w.Header(), c.policy.Settings().Name, v)
 		redirectClick(w, r, original.URI, c.token, c.policy.Now())
 		return
 	}
-	writeVerdict(w, r, c.policy.Settings(), v)
+	writeVerdict(w, r, c.policy.Settings(), v, officeStatus)
 }
 
 func record(r *http.Request, p decision.Verifier, v decision.Verdict, peek bool, start time.Time) {

@@ -24,8 +24,8 @@ var (
 )
 
 // FindToken looks in a client's request, in each place that token_from names.
-func FindToken(sources []settings.Source, uri string, header http.Header) (string, error) {
-	for _, source := range sources {
+func FindToken(p *settings.Policy, uri string, header http.Header) (string, error) {
+	for _, source := range p.TokenFrom {
 		if source.Kind == "query" && mayHideQuery(uri, header) {
 			return "", errCharset
 		}
@@ -33,7 +33,7 @@ func FindToken(sources []settings.Source, uri string, header http.Header) (strin
 			return token, err
 		}
 	}
-	return "", errMissing
+	return inDamagedPath(p, uri)
 }
 
 func inSource(source settings.Source, uri string, header http.Header) (values []string) {
@@ -107,12 +107,20 @@ func first(places ...[]string) (string, error) {
 // inQuery does not use url.ParseQuery, which drops a value that it dislikes without saying which.
 func inQuery(query, name string) (values []string) {
 	for pair := range strings.SplitSeq(query, "&") {
-		// A link that was copied out of HTML has &amp; for &.
-		if key, value, _ := strings.Cut(pair, "="); strings.ReplaceAll(unescape(key), "amp;", "") == name {
-			values = append(values, unescape(value))
+		if value, found := valueOf(pair, name); found {
+			values = append(values, value)
 		}
 	}
 	return values
+}
+
+// valueOf also reads a pair whose = was encoded, or that was copied out of HTML, which has &amp; for &.
+func valueOf(pair, name string) (value string, found bool) {
+	key, value, _ := strings.Cut(pair, "=")
+	if key, value = unescape(key), unescape(value); !strings.Contains(pair, "=") {
+		key, value, _ = strings.Cut(key, "=")
+	}
+	return value, strings.ReplaceAll(key, "amp;", "") == name
 }
 
 func unescape(text string) string { return signing.Unescape(strings.ReplaceAll(text, "+", " ")) }
@@ -137,7 +145,7 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 			return nil, errBadBody
 		}
 		if len(body) <= maxBody {
-			return body, nil
+			return settings.AsUTF8(body), nil
 		}
 	}
 	w.Header().Set("Connection", "close") // or net/http reads on before it answers
@@ -161,12 +169,12 @@ func inBody(w http.ResponseWriter, r *http.Request) (form, error) {
 	switch {
 	case kind == "multipart/form-data":
 		return inMultipart(multipart.NewReader(bytes.NewReader(body), parameters["boundary"]))
-	case strings.HasSuffix(kind, "json"), body[0] == '{': // curl -d calls JSON a form
+	case strings.HasSuffix(kind, "json"), bytes.HasPrefix(bytes.TrimSpace(body), []byte("{")): // curl -d calls JSON a form
 		return inJSON(body)
 	}
 	values := form{}
 	for _, name := range bodyFields {
-		values[name] = inQuery(string(body), name)
+		values[name] = inQuery(strings.TrimRight(string(body), "\r\n"), name) // A file ends with a line break.
 	}
 	return values, nil
 }
@@ -211,7 +219,7 @@ func inMultipart(parts *multipart.Reader) (form, error) {
 			if err != nil {
 				return nil, errBadBody
 			}
-			values[name] = append(values[name], string(value))
+			values[name] = append(values[name], strings.TrimRight(string(settings.AsUTF8(value)), "\r\n"))
 		}
 	}
 }

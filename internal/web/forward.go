@@ -7,6 +7,7 @@ import (
 
 	"oncegate/internal/decision"
 	"oncegate/internal/settings"
+	"oncegate/internal/web/pages"
 )
 
 // serveAuth answers a gateway that names the policy.
@@ -15,7 +16,7 @@ func (h *handlers) serveAuth(d *dialect) policyHandler {
 		start := time.Now()
 		original, err := d.Read(r)
 		c := choice{policy: p}
-		if c.token, c.err = FindToken(p.Settings().TokenFrom, original.URI, r.Header); err != nil {
+		if c.token, c.err = FindToken(p.Settings(), original.URI, r.Header); err != nil {
 			c.err = h.misconfigured(fmt.Sprintf("This route is for %s, and %v.%s", d.Name, err, rightRoutes(r, "/auth/%s/"+p.Settings().Name)))
 		}
 		h.answerGateway(w, r, d, original, c, start)
@@ -63,7 +64,7 @@ func (h *handlers) answerGateway(w http.ResponseWriter, r *http.Request, d *dial
 	v := h.decide(r, original, c)
 	record(r, c.policy, v, false, start)
 	if !v.Result.Passes() && (!d.DropsBody || v.Detail != "") {
-		answerClient(w, r, original, c, v)
+		answerClient(w, r, original, c, v, officeStatusFor(r))
 		return
 	}
 	if setTokenHeaders(w.Header(), policy.Name, v); v.Result.Passes() { // A refusal's headers go on to the client.
@@ -78,16 +79,31 @@ func (h *handlers) serveNginxPage(w http.ResponseWriter, r *http.Request, p deci
 	original, _ := nginx.Read(r)
 	c := choice{policy: p}
 	if v.Result == decision.Confirm { // Only a click needs the token.
-		if c.token, c.err = FindToken(p.Settings().TokenFrom, original.URI, r.Header); c.err != nil {
+		if c.token, c.err = FindToken(p.Settings(), original.URI, r.Header); c.err != nil {
 			_, c.token, c.err = choosePolicy(h.gate.Config(), original.URI, r.Header)
 		}
 	}
-	answerClient(w, r, original, c, v)
+	answerClient(w, r, original, c, v, http.StatusOK) // This route asks no one's leave, so its 200 lets nothing through.
+}
+
+// officeStatusFor gives Traefik a status that no application uses, if its file asks. It can change a status, and cannot match a header.
+func officeStatusFor(r *http.Request) int {
+	if r.URL.Path == "/site/traefik" && r.URL.RawQuery == "office=470" {
+		return 470
+	}
+	return http.StatusForbidden
+}
+
+// serveOfficePage is the body that Traefik sends in place of a 470.
+func serveOfficePage(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("X-Token-Result", decision.Probe.String())
+	pages.Set(nil).Write(w, r, http.StatusForbidden, pages.Page{Result: decision.Probe.String()})
 }
 
 // serveNginxFault is the page for a refusal that named no policy, such as that of a wrong auth URL.
 func serveNginxFault(w http.ResponseWriter, r *http.Request) {
-	writeVerdict(w, r, &settings.Policy{}, decision.Verdict{Result: decision.StoreUnavailable})
+	writeVerdict(w, r, &settings.Policy{}, decision.Verdict{Result: decision.StoreUnavailable}, http.StatusForbidden)
 }
 
 // rightRoutes is advice for a gateway that has asked in the wrong place. route has %s for the gateway's name.

@@ -2,17 +2,40 @@ package web
 
 import (
 	"net/http"
+	"regexp"
+	"slices"
 	"strings"
 )
 
-// What the agents that build a chat's link preview call themselves. None of these is in the
-// User-Agent of the same service's in-app browser, which has a person behind it.
+// What the programs that fetch a link before its owner does call themselves: chats that build a preview, and mail
+// scanners. None of these is in the User-Agent of the same service's in-app browser, which has a person behind it.
 var previewAgents = []string{
-	"Slackbot", "Slack-ImgProxy", "facebookexternalhit", "Facebot", "Twitterbot", "TelegramBot", "Discordbot",
+	"Slackbot", "Slack-ImgProxy", "facebookexternalhit", "Facebot", "meta-external", "Twitterbot", "TelegramBot", "Discordbot",
 	"LinkedInBot", "SkypeUriPreview", "MicrosoftPreview", "BingPreview", "Mattermost-Bot", "ZulipURLPreview",
 	"Google-PageRenderer", "Snap URL Preview", "kakaotalk-scrap", "Pinterestbot", "redditbot", "Bluesky Cardyb",
-	"Mastodon/", "Synapse (bot", "vkShare", "Iframely", "Embedly",
+	"Mastodon/", "Synapse (bot", "vkShare", "Iframely", "Embedly", "GroupMeBot", "KeybaseBot", "SummalyBot", "DingTalkBot",
+	"Discourse Forum Onebox", "Valve/Steam HTTP", "LinkPreview", "Link Preview", "URLPreview", "Web Preview", "PreviewBot", "Unfurl",
+	"GoogleImageProxy", "YahooMailProxy", "FastmailUA", "Google-Safety", "Google-Read-Aloud", "Barracuda Sentinel", "virustotal", "TwinWaveScanner",
 }
+
+// Word, Excel and Outlook fetch a link that is clicked, to see if it is a document. They hand it to the browser only if it is a web page.
+var officeAgents = []string{"ms-office", "Microsoft Office", "Microsoft Outlook", "MacOutlook/", ") Word/", ") Excel/", ") PowerPoint/", "LibreOffice"}
+
+// By convention a crawler calls itself compatible, and names a bot or a page about itself. A script or a download manager
+// seldom does both. A name that merely ends with "bot" is not enough, since that may be the client for which a token was made.
+var crawlerAgent = regexp.MustCompile(`(?i)\bcompatible; ?[^)]*(bot\b|crawler|spider|https?://)`)
+
+func containsAny(agent string, names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool { return strings.Contains(agent, name) })
+}
+
+// agentOf leaves out the end of a User-Agent that is longer than any real one, so that the searches stay short.
+func agentOf(header http.Header) string {
+	agent := header.Get("User-Agent")
+	return agent[:min(len(agent), 512)]
+}
+
+func isOffice(header http.Header) bool { return containsAny(agentOf(header), officeAgents) }
 
 // declaresProbe reports a request that says that no person asked for it: a prefetch or a preview.
 func declaresProbe(header http.Header) bool {
@@ -23,13 +46,10 @@ func declaresProbe(header http.Header) bool {
 			}
 		}
 	}
-	agent := header.Get("User-Agent")
-	for _, name := range previewAgents {
-		if strings.Contains(agent, name) {
-			return true
-		}
-	}
-	return strings.HasPrefix(agent, "WhatsApp/") // its browser has the word further on
+	agent := agentOf(header)
+	return agent != "" && (containsAny(agent, previewAgents) || isOffice(header) ||
+		strings.Contains(agent, "ompatible;") && crawlerAgent.MatchString(agent) ||
+		strings.HasPrefix(agent, "WhatsApp/") || strings.HasPrefix(agent, "Viber")) // Their browsers have the word further on.
 }
 
 func neverSpends(method string) bool {

@@ -50,8 +50,11 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		record(r, e.policy, e.verdict, false, start)
 	}
 	if !e.verdict.Result.Passes() {
-		answerClient(w, r, original, e.choice, e.verdict)
+		answerClient(w, r, original, e.choice, e.verdict, http.StatusOK)
 		return
+	}
+	if e.policy != nil {
+		e.uri = repairedURI(e.policy.Settings(), e.uri, e.token, e.verdict.Token.Text)
 	}
 	e.forward(w, r, p.upstreams.get(cfg))
 }

@@ -43,6 +43,7 @@ func Routes(gate decision.Gate) http.HandlerFunc {
 	}
 	mux.Handle("/page/nginx/{policy}", h.withPolicy(h.serveNginxPage))
 	mux.HandleFunc("/page/nginx/{$}", serveNginxFault)
+	mux.HandleFunc("/page/office", serveOfficePage)
 	for _, suffix := range []string{"", "/{$}", "/{policy}"} {
 		mux.Handle("POST /release"+suffix, h.withPolicy(serveRelease))
 	}

@@ -1,8 +1,10 @@
 package web
 
 import (
+	"cmp"
 	"iter"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -11,8 +13,11 @@ import (
 	"oncegate/internal/signing"
 )
 
-// mostSuspects is for each policy, so that one request cannot ask for thousands of signature checks.
-const mostSuspects = 64
+// These are for each policy, so that one request cannot ask for thousands of signature checks.
+const (
+	mostSuspects = 64
+	mostRepaired = 3
+)
 
 var errTooManySuspects = decision.Refusal{Result: decision.TooLarge, Detail: "The request has too many parts that could each be a token."}
 
@@ -20,6 +25,7 @@ var errTooManySuspects = decision.Refusal{Result: decision.TooLarge, Detail: "Th
 type foundToken struct {
 	policy   *settings.Policy
 	text, id string
+	damage   int // the characters that a repair took away
 }
 
 // validTokens looks for every policy's tokens, whatever the path. It skips the one text that is known already.
@@ -32,14 +38,14 @@ func validTokens(policies []*settings.Policy, uri string, readings []string, hea
 				return []foundToken{{policy: p}}, errCharset
 			}
 			for text := range suspects(p, source, uri, readings, header) {
-				if text == known || slices.Contains(tried, text) || source.Kind != "path" && !signing.Resembles(p.Signing, text) {
+				if text == known || slices.Contains(tried, text) || source.Kind != "path" && !signing.Resembles(p.Format, text) {
 					continue
 				}
 				if tried = append(tried, text); len(tried) > mostSuspects {
 					return []foundToken{{policy: p}}, errTooManySuspects
 				}
-				if token, valid := signing.Recognise(p.Format, p.Signing, text); valid {
-					found = append(found, foundToken{p, text, token.ID})
+				if token, valid := signing.Recognise(p.Format, text, len(tried) <= mostRepaired); valid {
+					found = append(found, foundToken{p, text, token.ID, len(text) - len(cmp.Or(token.Text, text))})
 				}
 			}
 		}
@@ -64,15 +70,17 @@ func suspects(p *settings.Policy, source settings.Source, uri string, readings [
 	return slices.Values(texts)
 }
 
+var extension = regexp.MustCompile(`\.[a-z0-9]{1,5}$`)
+
 // inAnySegment also tries each segment without an ending such as .json.
 func inAnySegment(p *settings.Policy, source settings.Source, readings []string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, reading := range readings {
 			for segment := range strings.SplitSeq(reading, "/") {
-				if !signing.Resembles(p.Signing, segment) {
+				if !signing.Resembles(p.Format, segment) {
 					continue
 				}
-				for _, spelling := range []string{segment, segment[:max(0, strings.LastIndexByte(segment, '.'))]} {
+				for _, spelling := range []string{segment, extension.ReplaceAllLiteralString(segment, "")} {
 					for _, text := range append(source.TokensIn(spelling, mostSuspects+1), spelling) {
 						if !yield(text) {
 							return

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"oncegate/internal/settings"
+	"oncegate/internal/signing"
 )
 
 const (
@@ -62,12 +63,14 @@ func (u *upstreams) get(cfg *settings.Config) *upstream {
 	return to
 }
 
-// address points a request at the application. Its Host stays, and its URI is the very text that was decided on.
+// address points a request at the application. Its Host stays, and net/url does not respell its URI.
 func (to *upstream) address(r *http.Request, uri string) {
 	r.URL.Scheme, r.URL.Host, r.URL.User = to.Scheme, cmp.Or(to.Host, "localhost"), nil
 	path, query, _ := strings.Cut(uri, "?")
 	if r.URL.RawQuery = query; !strings.HasPrefix(path, "//") { // net/url would take the rest of such an Opaque for a host.
 		r.URL.Opaque = path
+	} else {
+		r.URL.Path, r.URL.RawPath = signing.Unescape(path), path
 	}
 }
 
