@@ -18,6 +18,8 @@ import (
 	"oncegate/internal/testserver"
 )
 
+const debianPython = "/usr/bin/python3"
+
 var exampleFolder = must(filepath.Abs("../examples/django"))
 
 func startExample(t *testing.T, front string) *site {
@@ -64,6 +66,12 @@ func TestAResetFormSurvivesFailedTriesInABrowser(t *testing.T) {
 
 			textAfter(t, browser, chromedp.Navigate("http://"+s.address+s.link("signin")))
 			expectIn(t, textAfter(t, browser, chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("#events"))), "signed in as demo")
+
+			link = "http://" + s.address + s.link("invite")
+			textAfter(t, browser, chromedp.Navigate(link), chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS(".errorlist")))
+			expectIn(t, textAfter(t, browser, chromedp.SendKeys(chromedp.CSS("#name"), "demo"), chromedp.Click(chromedp.CSS("button")),
+				chromedp.WaitReady(chromedp.CSS("#events"))), "The invitation was accepted")
+			expectIn(t, textAfter(t, browser, chromedp.Navigate(link)), "already been used")
 		})
 	}
 }
@@ -108,7 +116,6 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 
 func TestDjangoRegistrationsOwnLinkIsSingleUse(t *testing.T) {
 	t.Parallel()
-	const debianPython = "/usr/bin/python3"
 	if exec.Command(debianPython, "-c", "import django_registration").Run() != nil {
 		testserver.Missing(t, "Debian's python3-django-registration")
 	}

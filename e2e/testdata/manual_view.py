@@ -11,7 +11,7 @@ settings.configure()
 page = Path(sys.argv[1]).read_text()
 blocks = re.findall(r"```python\n(.*?)```", page, re.S)
 scope: dict[str, Any] = {}
-exec(next(block for block in blocks if "def reset" in block), scope)
+exec(next(block for block in blocks if "X-Token-Payload" in block), scope)
 headers = {
     "HTTP_" + name.upper().replace("-", "_"): value
     for name, _, value in (arg.partition("=") for arg in sys.argv[2:])

@@ -26,7 +26,7 @@ def release_failed_forms(get_response: Handler) -> Handler:
 
 
 def release(policy: str, receipt: str) -> None:
-    url = f"http://{settings.ONCEGATE_LISTEN}/release/{policy}"
+    url = f"{settings.ONCEGATE_URL}/release/{policy}"
     try:
         urlopen(url, urlencode({"receipt": receipt}).encode(), 5).close()
     except OSError as error:

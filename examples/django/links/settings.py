@@ -3,7 +3,7 @@ import os
 from pathlib import Path
 
 SECRET_KEY: str = os.environ["DJANGO_SECRET_KEY"]
-ONCEGATE_LISTEN: str = os.environ.get("ONCEGATE_LISTEN", "127.0.0.1:9180")
+ONCEGATE_URL: str = "http://" + os.getenv("ONCEGATE_LISTEN", "127.0.0.1:9180")
 ALLOWED_HOSTS: list[str] = ["127.0.0.1", "localhost"]
 ROOT_URLCONF: str = "links.urls"
 USE_TZ: bool = True

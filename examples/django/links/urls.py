@@ -1,6 +1,6 @@
 from django.urls import URLPattern, path
 
-from . import views
+from . import invitations, views
 
 urlpatterns: list[URLPattern] = [
     path("", views.home),
@@ -10,4 +10,5 @@ urlpatterns: list[URLPattern] = [
     path("activate/complete/", views.activated),
     path("activate/<token>/", views.activate),
     path("files/report.txt", views.download),
+    path("invite/<token>/", invitations.accept),
 ]

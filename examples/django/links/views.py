@@ -36,6 +36,7 @@ def home(request: HttpRequest) -> HttpResponse:
         "signin": sign(user, "signin"),
         "activate": sign(user, "activate"),
         "download": sign(user, "download", path="/files/report.txt"),
+        "invite": sign(user, "invite"),
         "visitor": request.user,
         "events": Event.objects.order_by("-pk"),
     })

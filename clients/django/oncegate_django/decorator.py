@@ -1,0 +1,109 @@
+import inspect
+import json
+import re
+from functools import wraps
+from typing import Any, Callable, Literal, Mapping, Optional, TypeVar, cast
+
+from asgiref import sync
+from django.http import HttpRequest, HttpResponse
+
+from .refusal import refusal
+from .sidecar import Answer, ask
+from .token import Token
+
+View = TypeVar("View", bound=Callable[..., Any])
+
+# The sidecar knows a prefetch or a preview by these, and picks its page.
+FORWARDED: tuple[str, ...] = (
+    "User-Agent", "Sec-Purpose", "Purpose", "X-Moz", "X-Purpose",
+    "Accept", "Accept-Language")
+
+
+def single_use(
+    policy: str = "default", *,
+    spend_on: Literal["request", "submit"] = "request", name: str = "token",
+) -> Callable[[View], View]:
+    """Let a request into a view only if the sidecar passes its token.
+
+    The token is the URL argument, or else the query parameter, of that name.
+    """
+    if not isinstance(policy, str):
+        raise TypeError('Name the policy, as in @single_use("reset")')
+    if spend_on not in ("request", "submit"):
+        raise ValueError('spend_on must be "request" or "submit"')
+
+    def check(request: HttpRequest, arguments: Mapping[str, Any]) -> Answer:
+        looks = spend_on == "submit" and request.method in ("GET", "HEAD")
+        if name in arguments:
+            tokens = [str(arguments[name])]
+        else:
+            tokens = request.GET.getlist(name)
+        # A look is for a form, so its token may name the form's method.
+        form = [("token", token) for token in tokens] + [
+            ("path", request.path),
+            ("method", "POST" if looks else request.method)]
+        headers = {
+            header: re.sub(r"[^ -~]", "?", request.headers[header][:1024])
+            for header in FORWARDED if header in request.headers}
+        if request.method in ("HEAD", "OPTIONS") and not looks:
+            headers["Purpose"] = "preview"
+        answer = ask("peek" if looks else "verify", policy, form, headers)
+        request.token = token_in(answer, spent=not looks)
+        return answer
+
+    def decorate(view: Any) -> Any:
+        if inspect.isclass(view):
+            as_view = view.as_view.__func__
+            view.as_view = classmethod(
+                lambda cls, **options: decorate(as_view(cls, **options)))
+            return view
+
+        @wraps(view)
+        def guarded(*args: Any, **kwargs: Any) -> HttpResponse:
+            request = request_in(args)
+            answer = check(request, kwargs)
+            if request.token is None:
+                return private(refusal(request, answer))
+            return private(view(*args, **kwargs))
+
+        @wraps(view)
+        async def guarded_async(*args: Any, **kwargs: Any) -> HttpResponse:
+            request = request_in(args)
+            in_thread = sync.sync_to_async(check, thread_sensitive=False)
+            answer = await in_thread(request, kwargs)
+            if request.token is None:
+                refuse = sync.sync_to_async(refusal)  # It may use the ORM.
+                return private(await refuse(request, answer))
+            return private(await view(*args, **kwargs))
+
+        # asgiref's test also knows the view of an async class.
+        is_async = getattr(
+            sync, "iscoroutinefunction", inspect.iscoroutinefunction)
+        return guarded_async if is_async(view) else guarded
+
+    return cast(Callable[[View], View], decorate)
+
+
+def request_in(args: tuple[Any, ...]) -> HttpRequest:
+    """Find the request, which in a method comes after self."""
+    return args[0] if hasattr(args[0], "META") else args[1]
+
+
+def token_in(answer: Answer, spent: bool) -> Optional[Token]:
+    """Return None for anything but the sidecar's own word that it passed."""
+    try:
+        body = json.loads(answer.body)
+        if answer.status != 200 or body["result"] != "ok":
+            return None
+        return Token(
+            body["policy"], body["token_id"], body["subject"],
+            body["payload"], spent, body.get("receipt", ""))
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def private(response: HttpResponse) -> HttpResponse:
+    """Keep the page out of caches, and its URL from other sites."""
+    response["Cache-Control"] = "no-store"
+    response["Referrer-Policy"] = "same-origin"
+    return response
