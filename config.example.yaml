@@ -38,7 +38,7 @@ log_format: text
 
 ## The tokens
 
-# The library that signs them. One of django, itsdangerous and jwt.
+# The library that signs them. One of django, itsdangerous, jwt, laravel and rails.
 format: django
 
 # The key that the application signs with (Django's SECRET_KEY). Keep it in single quotes.
@@ -61,11 +61,20 @@ fallback_secrets: []
 # What stands between the parts of a token.
 # separator: ':'
 
-# For itsdangerous. One of django-concat, concat, hmac and none.
+# For itsdangerous. One of django-concat, concat, hmac and none. For Rails, pbkdf2-sha256 or pbkdf2-sha1.
 # key_derivation: django-concat
 
 # For a JWT that is signed with a private key. It is PEM or a JWK set, and replaces secret.
 # public_key_file: /etc/oncegate/issuer.pem
+
+# Or the URL of its issuer's JWK set, which is fetched again when the keys change.
+# jwks_url: https://example.com/.well-known/jwks.json
+
+# For Laravel, the scheme and host that it signs. Unset, its URLs are signed as relative.
+# base_url: https://example.com
+
+# For Rails, the purpose that a token must have.
+# purpose: user/login
 
 # What a JWT must have as iss, and in aud.
 # issuer: https://example.com

@@ -151,8 +151,11 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 		PathField:    r.Text("path_field"),
 		MethodField:  r.Text("method_field"),
 	}
-	p.Paths, p.Signing.MaxAge = r.Paths(p.TokenFrom), p.MaxAge
-	p.Format = r.Format(&p.Signing)
+	p.Signing.MaxAge = p.MaxAge
+	if p.Format = r.Format(&p.Signing); p.Signing.Kind().IsURL {
+		p.TokenFrom = []settings.Source{{Kind: "url"}}
+	}
+	p.Paths = r.Paths(p.TokenFrom)
 	if folder := r.Text("pages_dir"); folder != "" {
 		var err error
 		if p.Pages, err = pages.Load(folder); err != nil {

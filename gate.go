@@ -12,6 +12,7 @@ import (
 
 	"oncegate/internal/decision"
 	"oncegate/internal/settings"
+	"oncegate/internal/signing"
 	"oncegate/internal/store"
 	"oncegate/internal/store/batch"
 )
@@ -109,6 +110,11 @@ func (g *gate) Ping(ctx context.Context) error {
 			return err
 		}
 	}
+	for _, p := range g.current.Load().policies {
+		if err := p.hasKeys(); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
@@ -120,6 +126,9 @@ func (g *gate) Start() {
 	}
 	for _, p := range g.current.Load().policies {
 		background.Go(func() { p.keepClean(ctx) })
+		if format, fetches := p.Format.(signing.Fetching); fetches {
+			background.Go(func() { store.Repeat(ctx, time.Second, format.KeepFresh) })
+		}
 	}
 	g.stop = func() { cancel(); background.Wait() }
 }

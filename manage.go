@@ -115,7 +115,17 @@ func (m *manager) fenceState(notes store.Notes) (state decision.FenceState) {
 	return state
 }
 
+func (m *manager) hasKeys() error {
+	if format, fetches := m.Format.(signing.Fetching); fetches {
+		return format.Ready()
+	}
+	return nil
+}
+
 func (m *manager) Check(ctx context.Context) (advice store.Advice, err error) {
+	if err := m.hasKeys(); err != nil {
+		return advice, err
+	}
 	if err = m.opened.Ping(ctx); err == nil {
 		advice, err = m.opened.Advise(ctx)
 	}

@@ -107,6 +107,8 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) decision.Result {
 		show("state", map[bool]string{true: "unspent", false: "has a use left"}[p.MaxUses == 1 && p.ReuseWindow == 0])
 	case v.Result == decision.BadPayload:
 		show("cause", "the payload lacks what the policy needs: a UUID nonce in registry mode, or its path_field or method_field")
+	case v.Result == decision.NotYetValid && token.IssuedAt.IsZero():
+		show("cause", "it has only an expiry, which is further ahead than max_age; max_age must be the link's real lifetime")
 	case !v.FirstUse.IsZero():
 		show("state", "spent at "+describeTime(v.FirstUse))
 	case v.Result == decision.StoreUnavailable:
@@ -117,8 +119,8 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) decision.Result {
 
 // tokenIn takes the token and the path out of a link. Any other text is the token itself.
 func tokenIn(text string, p *settings.Policy) (token, path string) {
-	if _, err := p.Format.Verify(text); err == nil {
-		return text, ""
+	if _, err := p.Format.Verify(text); err == nil || p.Signing.Kind().IsURL {
+		return strings.Trim(text, "<>\"' \t\r\n"), ""
 	}
 	link := uriOf(text)
 	if token, err := web.TokenOnAnyPath(p, link); err == nil {

@@ -20,7 +20,7 @@ type Gate interface {
 	Policy(name string) (p Policy, found bool)
 	// RecordUnguarded counts a request of the site that no policy guards.
 	RecordUnguarded()
-	// Ping fails unless every store answers.
+	// Ping fails unless every store answers, and every policy has its keys.
 	Ping(context.Context) error
 	// Start begins the work in the background: watching the stores, and deleting old rows.
 	Start()

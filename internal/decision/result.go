@@ -3,6 +3,7 @@ package decision
 import (
 	"cmp"
 	"errors"
+	"strings"
 	"time"
 
 	"oncegate/internal/signing"
@@ -107,9 +108,19 @@ func RefusalFor(err error) Verdict {
 	case errors.Is(err, signing.ErrBadSignature):
 		return Verdict{Result: BadSignature}
 	case errors.Is(err, signing.ErrBadPayload):
-		return Verdict{Result: BadPayload}
+		return Verdict{Result: BadPayload, Detail: detailOf(err)}
+	case errors.Is(err, signing.ErrNoKeys):
+		return Verdict{Result: StoreUnavailable, Detail: "The issuer's keys have not been fetched yet. Try again shortly."}
 	}
 	return Verdict{Result: Malformed}
+}
+
+// detailOf is what a format has added to ErrBadPayload, such as a purpose that differs.
+func detailOf(err error) string {
+	if _, detail, found := strings.Cut(err.Error(), ": "); found {
+		return "The token is signed, but " + detail + "."
+	}
+	return ""
 }
 
 type failure struct{ error }

@@ -27,7 +27,7 @@ func CheckClashes(r Reader, p *Policy) {
 	refuse(p.PathField != "" && p.Signing.Text, "path_field", "needs payload: json")
 	refuse(p.MethodField != "" && p.Signing.Text, "method_field", "needs payload: json")
 	refuse(p.PathField != "" && from["path"], "path_field", "cannot go with a path in token_from: a token cannot name a path that holds it")
-	refuse(p.SpendOn == SpendOnConfirm && !from["query"] && !from["path"] && !from["cookie"],
+	refuse(p.SpendOn == SpendOnConfirm && !from["query"] && !from["path"] && !from["cookie"] && !from["url"],
 		"spend_on", "confirm needs a token that a browser sends again: in the query, the path or a cookie")
 	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit {
 		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; it suits only a form that redirects on success, with spend_on: submit")
@@ -67,11 +67,12 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 	}
 	for _, keys := range [][]string{
 		{"secret", "secret_file", "fallback_secrets"}, {"salt"}, {"separator"}, {"key_derivation"}, {"payload"},
-		{"public_key_file"}, {"issuer"}, {"audience"},
+		{"public_key_file"}, {"jwks_url"}, {"issuer"}, {"audience"}, {"base_url"}, {"purpose"},
 	} {
 		check(func(p *Policy) bool { return p.Signing.Reads(keys[0]) }, Reader.Fault,
 			"does not apply to the policy's format, with its algorithm and key_derivation", keys...)
 	}
+	check(func(p *Policy) bool { return !p.Signing.Kind().IsURL }, Reader.Fault, "does not apply where the whole URL is the token", "token_from")
 	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
 	check(func(p *Policy) bool { return p.Store.IsRedis }, Reader.Warn,
 		"has no effect, since the store is not Redis", "key_prefix")

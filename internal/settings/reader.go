@@ -79,7 +79,7 @@ func (r Reader) Changed(name string) bool {
 	key, _ := find(name)
 	list, _ := r.value(name).([]string)
 	text, _ := r.value(name).(string)
-	return len(list) > 0 || text != "" && text != key.Default
+	return len(list) > 0 && strings.Join(list, ",") != key.Default || text != "" && text != key.Default
 }
 
 // Owns reports a key that the policy sets itself.

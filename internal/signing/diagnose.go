@@ -23,7 +23,8 @@ func Diagnose(o Options, raw string) string {
 		return "this looks like a token of Django's PasswordResetTokenGenerator, which hashes the user's row, " +
 			"so no sidecar can verify it; issue the link with django.core.signing instead"
 	}
-	if err := verify(o, raw); errors.Is(err, ErrTooLarge) || errors.Is(err, ErrBadPayload) && o.Kind().ObjectsOnly {
+	// Only where the setting payload applies can a bad payload have a cause that the error does not name.
+	if err := verify(o, raw); errors.Is(err, ErrTooLarge) || errors.Is(err, ErrNoKeys) || errors.Is(err, ErrBadPayload) && !o.Reads("payload") {
 		return err.Error()
 	}
 	for _, near := range nearMisses(o, raw) {
@@ -34,8 +35,11 @@ func Diagnose(o Options, raw string) string {
 	if advice := otherFormat(o, raw); advice != "" {
 		return advice
 	}
+	if explain := o.Kind().explain; explain != nil {
+		return explain(o, raw, verify)
+	}
 	if o.Kind() == &jsonWebToken {
-		return "the key differs from the issuer's, its kid is not in public_key_file, or the token was cut short or altered"
+		return "the key differs from the issuer's, its kid is not among the policy's keys, or the token was cut short or altered"
 	}
 	_, signature := cutLast(raw, o.Separator)
 	want := base64.RawURLEncoding.EncodedLen(hashes[o.Algorithm]().Size())
@@ -69,7 +73,10 @@ func otherFormat(o Options, raw string) string {
 		}
 		return ""
 	}
-	for _, kind := range Kinds {
+	for _, kind := range slices.Backward(Kinds) { // The later formats have the more telling looks.
+		if kind == o.Kind() && kind.shape != nil && kind.shape.MatchString(raw) {
+			break
+		}
 		if kind != o.Kind() && kind.shape != nil && kind.shape.MatchString(raw) && kind.defaults.Separator != o.Separator {
 			return "this looks like a token of another library; set format: " + kind.Name
 		}
@@ -99,7 +106,7 @@ func nearMisses(o Options, raw string) []nearMiss {
 	if !o.Reads("separator") {
 		return list
 	}
-	for _, derivation := range KeyDerivations {
+	for _, derivation := range o.Kind().KeyDerivations {
 		add("its key was made in another way; set key_derivation: "+derivation, func(o *Options) { o.KeyDerivation = derivation })
 	}
 	add("the payload is plain text; set payload: text", func(o *Options) { o.Text = true })

@@ -7,8 +7,8 @@ import (
 	"regexp"
 )
 
-// KeyDerivations are itsdangerous's ways to make a key of a salt and a secret.
-var KeyDerivations = []string{"django-concat", "concat", "hmac", "none"}
+// keyDerivations are itsdangerous's ways to make a key of a salt and a secret.
+var keyDerivations = []string{"django-concat", "concat", "hmac", "none"}
 
 // The salts of the serializers and of TimestampSigner, when the caller gives none.
 const serializerSalt, signerSalt = "itsdangerous", "itsdangerous.Signer"
@@ -17,12 +17,13 @@ var inBase64 = regexp.MustCompile(`^[\w=-]*$`)
 
 // itsdangerous is Flask's URLSafeTimedSerializer and TimestampSigner.
 var itsdangerous = Kind{
-	Name:         "itsdangerous",
-	Algorithms:   hashNames,
-	SubjectField: "user_id",
-	defaults:     Options{Algorithm: "sha1", Separator: ".", KeyDerivation: "django-concat"},
-	salts:        []string{serializerSalt, signerSalt},
-	shape:        regexp.MustCompile(`\.[\w-]{6}\.[\w-]{27,}$`),
+	Name:           "itsdangerous",
+	Algorithms:     hashNames,
+	SubjectField:   "user_id",
+	KeyDerivations: keyDerivations,
+	defaults:       Options{Algorithm: "sha1", Separator: ".", KeyDerivation: "django-concat"},
+	salts:          []string{serializerSalt, signerSalt},
+	shape:          regexp.MustCompile(`\.[\w-]{6}\.[\w-]{27,}$`),
 	reads: func(o Options) []string {
 		if o.KeyDerivation == "none" {
 			return []string{"secret", "separator", "payload", "key_derivation"}

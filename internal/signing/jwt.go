@@ -9,8 +9,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
+
+	"oncegate/internal/signing/jwks"
 
 	"github.com/golang-jwt/jwt/v5"
 )
@@ -27,38 +30,41 @@ var jsonWebToken = Kind{
 		if o.Algorithm == "" || strings.HasPrefix(o.Algorithm, "HS") {
 			return []string{"issuer", "audience", "secret"}
 		}
-		return []string{"issuer", "audience", "public_key_file"}
+		return []string{"issuer", "audience", "public_key_file", "jwks_url"}
 	},
 	open: openJWT,
 }
 
+const year10000 = 253402300800 // in Unix seconds
+
 type jwtFormat struct {
 	Options
 	method  jwt.SigningMethod
-	keys    []jwtKey
 	signers []string
-	lengths []int
+	keys    atomic.Pointer[keySet]
+	remote  *jwks.Source // nil unless the keys come from a URL
 }
 
 func openJWT(o Options) (Format, error) {
 	f := &jwtFormat{Options: o, method: jwt.GetSigningMethod(o.Algorithm)}
+	var keys []jwtKey
 	var err error
 	if _, shared := f.method.(*jwt.SigningMethodHMAC); shared {
-		f.keys, err = secretKeys(o.Secrets)
+		keys, err = secretKeys(o.Secrets)
+	} else if o.KeysURL != "" {
+		return openRemoteJWT(f)
 	} else {
-		f.keys, err = publicKeys(o.PublicKeys, f.method)
+		keys, err = publicKeys(o.PublicKeys, f.method)
 	}
-	for _, key := range f.keys {
+	for _, key := range keys {
 		f.signers = append(f.signers, key.signer)
-		if length := base64.RawURLEncoding.EncodedLen(signatureSize(f.method, key.key)); !slices.Contains(f.lengths, length) {
-			f.lengths = append(f.lengths, length)
-		}
 	}
+	f.keys.Store(newKeySet(keys, f.method))
 	return f, err
 }
 
 func (f *jwtFormat) Signers() []string { return f.signers }
-func (f *jwtFormat) Shape() Shape      { return Shape{".", f.lengths} }
+func (f *jwtFormat) Shape() Shape      { return f.keys.Load().shape }
 
 // Some issuers pad the parts with =, and sign them so. A token's id does not depend on how its signature is spelt.
 var jwtParser = jwt.NewParser(jwt.WithStrictDecoding(), jwt.WithPaddingAllowed())
@@ -77,13 +83,14 @@ func (f *jwtFormat) Verify(raw string) (Token, error) {
 	}
 	signed := parts[0] + "." + parts[1]
 	kid, _ := header["kid"].(string)
-	for _, key := range f.keys {
-		// The policy's algorithm checks the signature. The header must agree, and never chooses.
-		if header["alg"] == f.Algorithm && (kid == "" || key.id == "" || key.id == kid) && f.method.Verify(signed, signature, key.key) == nil {
-			return f.readClaims(signed, parts[1], key.signer)
-		}
+	if header["alg"] != f.Algorithm { // The policy's algorithm checks the signature. The header must agree, and never chooses.
+		return Token{}, ErrBadSignature
 	}
-	return Token{}, ErrBadSignature
+	key, err := f.findKey(kid, func(key jwtKey) bool { return f.method.Verify(signed, signature, key.key) == nil })
+	if err != nil {
+		return Token{}, err
+	}
+	return f.readClaims(signed, parts[1], key.signer)
 }
 
 // jwtHeader is nil unless raw has a JWT's three parts.
@@ -108,7 +115,6 @@ func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
 		if claims[name] == nil {
 			continue
 		}
-		const year10000 = 253402300800
 		seconds, err := strconv.ParseFloat(string(claims[name]), 64)
 		if err != nil || seconds < 0 || seconds >= year10000 {
 			return Token{}, fmt.Errorf("%w: %s is not a time in seconds", ErrBadPayload, name)
@@ -132,8 +138,7 @@ func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
 
 // Sign adds the registered claims that the payload lacks.
 func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
-	secret, shared := f.keys[0].key.([]byte)
-	if !shared {
+	if _, shared := f.method.(*jwt.SigningMethodHMAC); !shared {
 		return "", errors.New("oncegate has no private key, so it can verify this policy's tokens but not sign them")
 	}
 	claims := AsObject(payload)
@@ -156,7 +161,7 @@ func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 	if _, err := f.readClaims(signed, body, ""); err != nil {
 		return "", err
 	}
-	signature, err := f.method.Sign(signed, secret)
+	signature, err := f.method.Sign(signed, f.keys.Load().keys[0].key)
 	if err != nil {
 		return "", err
 	}

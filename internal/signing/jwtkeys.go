@@ -50,7 +50,7 @@ func publicKeys(file []byte, method jwt.SigningMethod) (keys []jwtKey, err error
 		}
 	}
 	if keys == nil {
-		return nil, SettingError{"public_key_file", fmt.Sprintf("must name a file with a public key for %s, as PEM or JWK; RSA needs 2048 bits", method.Alg())}
+		return nil, SettingError{"public_key_file", fmt.Sprintf("must name a file with a public key for %s, as PEM or JWK, unless jwks_url is set; RSA needs 2048 bits", method.Alg())}
 	}
 	return keys, nil
 }

@@ -2,6 +2,7 @@ package signing
 
 import (
 	"encoding/base64"
+	"errors"
 	"strings"
 	"unicode"
 )
@@ -15,7 +16,7 @@ func Resembles(format Format, text string) bool {
 }
 
 // Recognise finds a token in any spelling that an application may accept, though oncegate would not. A form's field
-// strips white space, and Python's base64 decoder, and so itsdangerous and PyJWT, take a signature in many spellings.
+// strips white space, and most libraries take a signature in several spellings.
 // With repair it also makes the guesses that Read makes, which no application does.
 func Recognise(format Format, text string, repair bool) (Token, bool) {
 	text = strings.TrimFunc(text, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) })
@@ -24,13 +25,18 @@ func Recognise(format Format, text string, repair bool) (Token, bool) {
 		read = func(text string) (Token, error) { return Read(format, text) }
 	}
 	token, err := read(text)
-	if separator := format.Shape().Separator; err != nil {
-		signed, signature := cutLast(text, separator)
-		if strict := asPythonDecodes(signature); strict != signature {
-			token, err = format.Verify(signed + separator + strict)
-		}
+	if lenient := format.Shape().lenient; err != nil && lenient != nil && lenient(text) != text {
+		token, err = format.Verify(lenient(text))
 	}
-	return token, err == nil
+	return token, err == nil || errors.Is(err, ErrNoKeys) // Without keys it cannot be ruled out.
+}
+
+// base64Shape is for the formats whose signature is base64url, which Python's libraries decode before they compare it.
+func base64Shape(separator string, lengths ...int) Shape {
+	return Shape{Separator: separator, Lengths: lengths, Others: ".", lenient: func(text string) string {
+		signed, signature := cutLast(text, separator)
+		return signed + separator + asPythonDecodes(signature)
+	}}
 }
 
 // asPythonDecodes skips what is not base64, stops at padding, and clears the unused bits of the last character.

@@ -1,6 +1,7 @@
 package signing
 
 import (
+	"cmp"
 	"errors"
 	"net/url"
 	"regexp"
@@ -20,6 +21,7 @@ var (
 	// the ! of a mail server, or with the > of a quoted reply.
 	lineBreak     = regexp.MustCompile(`[=!]?[\s\p{Z}][\s\p{Z}>]*`)
 	hyphenAtBreak = regexp.MustCompile(`-[\s\p{Z}]`)
+	loneEquals    = regexp.MustCompile(`=+([\w+/])`) // It is not padding, which comes at the end.
 	// Only these escapes are likely in a token. Any other =AB is a folded line that goes on with AB.
 	quotedPrintable = regexp.MustCompile(`=(3[AD]|2[0ED]|5F|0[AD9]|C2=A[0D]|E2=8[01]=[89A][0-9A-F]|EF=BB=BF)`)
 )
@@ -29,12 +31,12 @@ var (
 // from the repaired text. So a repair makes no unsigned token valid, and gives no token a second id.
 func Read(format Format, text string) (Token, error) {
 	token, first := format.Verify(text)
-	if token.Text = text; !isDamage(first) {
+	if token.Text = cmp.Or(token.Text, text); !isDamage(first) {
 		return token, first
 	}
 	for _, guess := range guesses(format.Shape(), text) {
 		if token, err := format.Verify(guess); !isDamage(err) {
-			token.Text = guess
+			token.Text = cmp.Or(token.Text, guess)
 			return token, err
 		}
 	}
@@ -45,6 +47,9 @@ func isDamage(err error) bool { return errors.Is(err, ErrMalformed) || errors.Is
 
 // guesses has none for a token that is forged but well formed, so a flood of those costs no more.
 func guesses(shape Shape, text string) (list []string) {
+	if shape.repairs != nil {
+		return shape.repairs(text)
+	}
 	add := func(guess string) {
 		if len(list) < mostGuesses && guess != text && !slices.Contains(list, guess) {
 			list = append(list, guess)
@@ -73,15 +78,21 @@ var lostEndings = [][]string{nil, {"-", "_"}, {"--", "-_", "_-", "__"}, {"---", 
 // eachEnd finds the first few places where a signature could end, whatever text follows. A signature has a known length,
 // and may lack its last characters only if that length leaves no bits unused, since it cannot end with - or _ otherwise.
 func (s Shape) eachEnd(text string, found func(end, missing int)) {
-	for start, places := 0, 0; places < 4; {
-		at := strings.Index(text[start:], s.Separator)
+	inSignature := isBase64
+	if s.Hex {
+		inSignature = isHex
+	}
+	for from, places := 0, 0; places < 4; {
+		at := strings.Index(text[from:], s.Separator)
 		if at < 0 {
 			return
 		}
-		start += at + len(s.Separator)
-		run := len(text[start:]) - len(strings.TrimLeftFunc(text[start:], isBase64))
+		start := from + at + len(s.Separator)
+		from += at + 1 // The separator -- may follow a payload that ends with -.
+		window := text[start:min(len(text), start+slices.Max(s.Lengths))]
+		run := len(window) - len(strings.TrimLeftFunc(window, inSignature))
 		for _, length := range s.Lengths {
-			if missing := max(0, length-run); missing == 0 || missing < len(lostEndings) && length%4 == 0 {
+			if missing := max(0, length-run); missing == 0 || missing < len(lostEndings) && length%4 == 0 && !s.Hex {
 				found(start+length-missing, missing)
 				places++
 			}
@@ -91,7 +102,9 @@ func (s Shape) eachEnd(text string, found func(end, missing int)) {
 
 // withoutInsertions gives the text, and then the text without what may have been put before the token or inside it.
 func withoutInsertions(shape Shape, text string) []string {
-	isForeign := func(c rune) bool { return !isBase64(c) && c != '.' && !strings.ContainsRune(shape.Separator, c) }
+	isForeign := func(c rune) bool {
+		return !isBase64(c) && !strings.ContainsRune(shape.Others, c) && !strings.ContainsRune(shape.Separator, c)
+	}
 	bodies := []string{text}
 	add := func(body string) {
 		for _, body := range []string{body, encodedEquals.ReplaceAllLiteralString(body, "")} {
@@ -100,7 +113,7 @@ func withoutInsertions(shape Shape, text string) []string {
 			}
 		}
 	}
-	if !strings.ContainsFunc(text, isForeign) && !strings.HasPrefix(text, "3") {
+	if !strings.ContainsFunc(text, isForeign) && !strings.HasPrefix(text, "3") && !strings.Contains(text, "=") {
 		return bodies
 	}
 	for range 3 { // as it came, and percent-encoded once and twice more than it should be
@@ -113,7 +126,7 @@ func withoutInsertions(shape Shape, text string) []string {
 		decoded := quotedPrintable.ReplaceAllStringFunc(text, func(escape string) string { return Unescape(strings.ReplaceAll(escape, "=", "%")) })
 		add(lineBreak.ReplaceAllLiteralString(decoded, ""))
 		for _, body := range []string{text, decoded, hyphenAtBreak.ReplaceAllLiteralString(text, "")} {
-			add(without(body, isForeign))
+			add(loneEquals.ReplaceAllString(without(body, isForeign), "$1"))
 		}
 		if !strings.Contains(text, "%") {
 			break
@@ -134,6 +147,8 @@ func without(text string, unwanted func(rune) bool) string {
 
 // isInvisible is true for a soft hyphen, a zero-width space, a byte-order mark and their like.
 func isInvisible(c rune) bool { return unicode.In(c, unicode.Cf, unicode.Variation_Selector) }
+
+func isHex(c rune) bool { return '0' <= c && c <= '9' || 'a' <= c && c <= 'f' }
 
 func isBase64(c rune) bool {
 	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '-' || c == '_'

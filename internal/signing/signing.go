@@ -1,4 +1,4 @@
-// Package signing reads and writes signed tokens. It does no I/O and reads no clock.
+// Package signing reads and writes signed tokens. It does no I/O and reads no clock, and leaves the fetching of keys to jwks.
 package signing
 
 import (
@@ -28,16 +28,19 @@ var (
 	ErrTooLarge     = errors.New("the token is over 8 KiB, or its payload over 64 KiB")
 	ErrBadSignature = errors.New("the signature does not match")
 	ErrBadPayload   = errors.New("the payload is not what the policy expects")
+	ErrNoKeys       = errors.New("the keys have not been fetched from jwks_url")
 )
 
 // Token is what a valid signature vouches for.
 type Token struct {
-	Text    string // the spelling whose signature is valid; only Read sets it
+	Text    string // a spelling that the library accepts; Read sets it if the format has not
 	ID      string // lower-case hex SHA-256
 	Signer  string // which of the format's Signers made it
 	Payload json.RawMessage
 	// Any of these may be zero, but not both of the first two.
 	IssuedAt, Expires, NotBefore time.Time
+
+	startsWithSubject bool // a payload that is an array has the subject first
 }
 
 // Format is one way to sign tokens, with its keys.
@@ -52,10 +55,24 @@ type Format interface {
 	Shape() Shape
 }
 
-// Shape is how a format's tokens end, which is all that a repair needs to know.
+// Fetching is a Format whose keys come from a URL.
+type Fetching interface {
+	// Ready fails while there are no keys. KeepFresh fetches them again if that is due.
+	Ready() error
+	KeepFresh()
+}
+
+// Shape is what a format's tokens look like, which is all that a repair needs to know.
 type Shape struct {
 	Separator string // comes before the signature
 	Lengths   []int  // that a signature can have, in characters
+	Hex       bool   // the signature is hex, and not base64url
+	Others    string // the characters of a token, besides those of base64url and the separator
+
+	// lenient spells a token as it was signed, if the library accepts spellings that Verify does not.
+	lenient func(text string) string
+	// repairs replaces the usual guesses at a damaged token.
+	repairs func(text string) []string
 }
 
 // Issued is the time of issue. For a token that has only an expiry, it is maxAge before that,
@@ -84,6 +101,8 @@ func (t Token) Subject(field string) string {
 	value := gjson.ParseBytes(t.Payload)
 	if value.IsObject() {
 		value = member(value, field)
+	} else if value.IsArray() && t.startsWithSubject {
+		value = value.Get("0")
 	}
 	return scalar(value)
 }
@@ -138,20 +157,24 @@ func withinLimit(token string) (string, error) {
 }
 
 // Kinds are the formats. A new one is a file like django.go, and a name here.
-var Kinds = []*Kind{&django, &itsdangerous, &jsonWebToken}
+var Kinds = []*Kind{&django, &itsdangerous, &jsonWebToken, &laravel, &rails}
 
 // Kind describes a format.
 type Kind struct {
-	Name         string
-	Algorithms   []string
-	SubjectField string // the default
-	ObjectsOnly  bool   // its payload must be a JSON object
+	Name           string
+	Algorithms     []string
+	SubjectField   string // the default
+	ObjectsOnly    bool   // its payload must be a JSON object
+	KeyDerivations []string
+	IsURL          bool // the whole URL is the token
 
 	defaults Options
 	salts    []string       // the library's defaults
 	shape    *regexp.Regexp // of its usual tokens, for Diagnose
 	reads    func(Options) []string
 	open     func(Options) (Format, error)
+	// explain names the likely cause of a bad signature, where Diagnose's usual guesses do not fit.
+	explain func(o Options, raw string, verify func(Options, string) error) string
 }
 
 // Options are a policy's signing settings. An empty string means the format's default.
@@ -164,6 +187,8 @@ type Options struct {
 	Text                           bool // the payload is a plain string, not JSON
 
 	PublicKeys       []byte
+	KeysURL          string
+	BaseURL, Purpose string
 	Issuer, Audience string
 	MaxAge           time.Duration // for the exp of the tokens that it signs
 }
@@ -195,6 +220,9 @@ func New(o Options) (Format, error) {
 	o = o.withDefaults()
 	if !slices.Contains(o.Kind().Algorithms, o.Algorithm) {
 		return nil, SettingError{"algorithm", "must be one of: " + strings.Join(o.Kind().Algorithms, ", ")}
+	}
+	if o.Reads("key_derivation") && !slices.Contains(o.Kind().KeyDerivations, o.KeyDerivation) {
+		return nil, SettingError{"key_derivation", "must be one of: " + strings.Join(o.Kind().KeyDerivations, ", ")}
 	}
 	format, err := o.Kind().open(o)
 	if err != nil {

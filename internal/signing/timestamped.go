@@ -35,7 +35,7 @@ type timestamped struct {
 // derive makes a key for each secret and salt.
 func (f *timestamped) derive(defaultSalts []string, key func(salt, secret string) []byte) {
 	f.hash = hashes[f.Algorithm]
-	f.shape = Shape{f.Separator, []int{base64.RawURLEncoding.EncodedLen(f.hash().Size())}}
+	f.shape = base64Shape(f.Separator, base64.RawURLEncoding.EncodedLen(f.hash().Size()))
 	salts := defaultSalts
 	if f.Salt != "" {
 		salts = []string{f.Salt}

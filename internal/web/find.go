@@ -43,6 +43,10 @@ func inSource(source settings.Source, uri string, header http.Header) (values []
 	case "query":
 		_, query, _ := strings.Cut(uri, "?")
 		return inQuery(query, source.Name)
+	case "url":
+		if _, query, _ := strings.Cut(uri, "?"); strings.Contains(query, "signature") {
+			return []string{uri}
+		}
 	case "header":
 		return header.Values(source.Name)
 	case "cookie":

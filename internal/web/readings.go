@@ -23,6 +23,7 @@ var rereadings = []func(string) string{
 	signing.Unescape,
 	func(p string) string { return strings.ReplaceAll(p, `\`, "/") },
 	withoutParameters,
+	func(p string) string { return signing.PHPScript.ReplaceAllLiteralString(p, "") },
 	func(p string) string { return path.Clean("/" + p) },
 }
 
@@ -36,7 +37,7 @@ var errTooManyReadings = decision.Refusal{Result: decision.TooLarge, Detail: "Th
 // readingsOf lists the ways in which a path may be understood. A plain path has one.
 func readingsOf(raw string) ([]string, error) {
 	readings, size := []string{raw}, len(raw)
-	if size <= maxReadings && !strings.ContainsAny(raw, `%;#\`) && !strings.Contains(raw, "/.") {
+	if size <= maxReadings && !strings.ContainsAny(raw, `%;#\`) && !strings.Contains(raw, "/.") && !strings.Contains(raw, ".php") {
 		return readings, nil
 	}
 	for _, reread := range rereadings {

@@ -67,8 +67,11 @@ func asksForRelease(answer *http.Response) bool {
 
 var redirects = []int{http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect}
 
+// redirectsTo knows a token by the end of its signature, since a signed URL's path may have gained or lost a slash.
 func redirectsTo(answer *http.Response, token string) bool {
-	return slices.Contains(redirects, answer.StatusCode) && strings.Contains(fullyDecoded(answer.Header.Get("Location")), fullyDecoded(token))
+	end := signing.Trim(token)
+	end = end[max(0, len(end)-27):]
+	return slices.Contains(redirects, answer.StatusCode) && strings.Contains(fullyDecoded(answer.Header.Get("Location")), end)
 }
 
 // fullyDecoded takes off the layers of encoding that a link gains when it is put in ?next=, again and again.
@@ -76,5 +79,5 @@ func fullyDecoded(text string) string {
 	for range 8 {
 		text = signing.Unescape(text)
 	}
-	return strings.ReplaceAll(text, "+", " ")
+	return text
 }

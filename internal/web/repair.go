@@ -45,6 +45,8 @@ func repairedURI(p *settings.Policy, uri, given, token string) string {
 	path, query, hasQuery := strings.Cut(uri, "?")
 	for _, source := range p.TokenFrom {
 		switch source.Kind {
+		case "url":
+			return token
 		case "query":
 			query = repairedQuery(query, source.Name, given, token)
 		case "path":

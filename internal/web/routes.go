@@ -104,7 +104,7 @@ func (h *handlers) warnOnce(message, advice string) {
 
 func (h *handlers) serveReady(w http.ResponseWriter, r *http.Request) {
 	if h.gate.Ping(r.Context()) != nil {
-		http.Error(w, "a store does not answer; the log says which, and why", http.StatusServiceUnavailable)
+		http.Error(w, "a store or a jwks_url does not answer; the log says which, and why", http.StatusServiceUnavailable)
 		return
 	}
 	fmt.Fprintln(w, "ready")

@@ -58,6 +58,10 @@ func suspects(p *settings.Policy, source settings.Source, uri string, readings [
 	var texts []string
 	switch _, query, _ := strings.Cut(uri, "?"); source.Kind {
 	case "cookie": // A browser sends it with every request, so the first picture on a page would spend it.
+	case "url": // Its path is signed too. So on a path that the policy does not list, it is another of the site's links.
+		if p.Paths == nil {
+			texts = inSource(source, uri, header)
+		}
 	case "path":
 		return inAnySegment(p, source, readings)
 	case "query": // Some frameworks also split a query at semicolons.

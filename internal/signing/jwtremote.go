@@ -1,0 +1,106 @@
+package signing
+
+// This file finds the key of a JWT, among keys that may come from a URL and change.
+
+import (
+	"encoding/base64"
+	"fmt"
+	"slices"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"oncegate/internal/signing/jwks"
+)
+
+type keySet struct {
+	keys  []jwtKey
+	shape Shape
+	from  *jwks.Document // nil unless they were fetched
+}
+
+func newKeySet(keys []jwtKey, method jwt.SigningMethod) *keySet {
+	lengths := []int{0} // Without keys there is no length to cut at.
+	for i, key := range keys {
+		length := base64.RawURLEncoding.EncodedLen(signatureSize(method, key.key))
+		if i == 0 {
+			lengths[0] = length
+		} else if !slices.Contains(lengths, length) {
+			lengths = append(lengths, length)
+		}
+	}
+	return &keySet{keys: keys, shape: base64Shape(".", lengths...)}
+}
+
+func (s *keySet) find(kid string, verifies func(jwtKey) bool) (key jwtKey, found bool) {
+	for _, key := range s.keys {
+		if (kid == "" || key.id == "" || key.id == kid) && verifies(key) {
+			return key, true
+		}
+	}
+	return key, false
+}
+
+// findKey fetches the keys again for a token whose kid it does not know, so that a rotation refuses almost nothing.
+func (f *jwtFormat) findKey(kid string, verifies func(jwtKey) bool) (jwtKey, error) {
+	set := f.currentKeys()
+	key, found := set.find(kid, verifies)
+	if !found && f.remote != nil && (kid == "" || !slices.ContainsFunc(set.keys, func(key jwtKey) bool { return key.id == kid })) {
+		f.remote.Refresh()
+		if newer := f.currentKeys(); newer != set {
+			set = newer
+			key, found = set.find(kid, verifies)
+		}
+	}
+	switch {
+	case found:
+		return key, nil
+	case len(set.keys) == 0:
+		return key, ErrNoKeys
+	}
+	return key, ErrBadSignature
+}
+
+// currentKeys parses each fetched document once.
+func (f *jwtFormat) currentKeys() *keySet {
+	set := f.keys.Load()
+	if f.remote == nil || f.remote.Latest() == set.from {
+		return set
+	}
+	document := f.remote.Latest()
+	keys, _ := publicKeys(document.Text, f.method) // With none that fits, Ready says so.
+	for i := range keys {
+		keys[i].signer = f.signers[0]
+	}
+	set = newKeySet(keys, f.method)
+	set.from = document
+	f.keys.Store(set)
+	return set
+}
+
+// remoteJWT is the one Fetching format.
+type remoteJWT struct{ *jwtFormat }
+
+// openRemoteJWT fetches nothing yet. Stores know all its keys by the URL, so that a revocation outlasts a rotation.
+func openRemoteJWT(f *jwtFormat) (_ Format, err error) {
+	if f.remote, err = jwks.At(f.KeysURL); err != nil {
+		return nil, SettingError{"jwks_url", err.Error()}
+	}
+	f.signers = []string{fingerprint([]byte(f.KeysURL), "jwks")}
+	f.keys.Store(newKeySet(nil, f.method))
+	return remoteJWT{f}, nil
+}
+
+func (f remoteJWT) KeepFresh() { f.remote.RefreshIfOld() }
+
+func (f remoteJWT) Ready() error {
+	if len(f.currentKeys().keys) > 0 {
+		return nil
+	}
+	if f.remote.Refresh(); len(f.currentKeys().keys) > 0 {
+		return nil
+	}
+	if err := f.remote.Err(); err != nil {
+		return fmt.Errorf("%w: %w", ErrNoKeys, err)
+	}
+	return fmt.Errorf("%w: it has no public key for %s, or it has a private one", ErrNoKeys, f.Algorithm)
+}

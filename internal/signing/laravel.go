@@ -1,0 +1,184 @@
+package signing
+
+import (
+	"cmp"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/url"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// laravel is the URL that URL::temporarySignedRoute gives.
+var laravel = Kind{
+	Name:         "laravel",
+	Algorithms:   []string{"sha256"},
+	SubjectField: "user_id",
+	ObjectsOnly:  true,
+	IsURL:        true,
+	defaults:     Options{Algorithm: "sha256", Separator: "signature="},
+	shape:        regexp.MustCompile(`[?&;]signature=[0-9a-f]{64}`),
+	reads:        func(Options) []string { return []string{"secret", "base_url"} },
+	open:         openLaravel,
+	explain:      explainLaravel,
+}
+
+var (
+	origin = regexp.MustCompile(`^(?i)https?://([^/?#@]+)`)
+	hexMAC = regexp.MustCompile(`[0-9a-f]{64}`)
+	// What HTML and quoted-printable make of & and =. Traefik then turns the semicolon into another &.
+	mailEscapes = strings.NewReplacer("&amp;", "&", "&amp%3B", "&", "&amp&", "&", "=3D", "=")
+	// PHPScript matches a path up to index.php, however that is percent-encoded. Laravel routes on what follows it.
+	PHPScript = regexp.MustCompile(`(?i)^.*?/(i|%69)(n|%6e)(d|%64)(e|%65)(x|%78)(\.|%2e)(p|%70)(h|%68)(p|%70)`)
+)
+
+type laravelFormat struct {
+	Options
+	signers []string
+}
+
+func openLaravel(o Options) (Format, error) {
+	if o.BaseURL = strings.TrimSuffix(o.BaseURL, "/"); origin.FindString(o.BaseURL) != o.BaseURL {
+		return nil, SettingError{"base_url", "must be a scheme and a host with no path, such as https://example.com"}
+	}
+	f := &laravelFormat{Options: o}
+	for _, secret := range o.Secrets { // Laravel does not decode a key that starts with base64:.
+		f.signers = append(f.signers, fingerprint([]byte(secret), "laravel"))
+	}
+	return f, nil
+}
+
+func (f *laravelFormat) Signers() []string { return f.signers }
+
+// Shape allows few repairs, and none that drops a parameter: the application reads its arguments from this very URL.
+func (f *laravelFormat) Shape() Shape {
+	return Shape{Separator: "signature", repairs: func(text string) []string {
+		if mended := mailEscapes.Replace(without(text, isInvisible)); mended != text {
+			return []string{mended}
+		}
+		return nil
+	}}
+}
+
+// Verify takes every spelling that Laravel does, and gives them one id, from the MAC.
+func (f *laravelFormat) Verify(raw string) (Token, error) {
+	host := origin.FindString(raw)
+	uri, _, _ := strings.Cut(raw[len(host):], "#")
+	path, query, _ := strings.Cut(uri, "?")
+	query, signatures := withoutSignatures(query)
+	switch {
+	case len(host)+len(strings.Trim(path, "/"))+len(query) > MaxToken:
+		return Token{}, ErrTooLarge
+	case signatures == nil:
+		return Token{}, ErrMalformed
+	case host != "" && f.BaseURL != "" && !strings.EqualFold(hostOf(host), hostOf(f.BaseURL)):
+		return Token{}, ErrBadSignature
+	}
+	for i, secret := range f.Secrets {
+		for _, signedPath := range []string{path, PHPScript.ReplaceAllLiteralString(path, "")} {
+			want := f.mac(secret, signedPath, query)
+			for _, signature := range signatures {
+				if hmac.Equal([]byte(signature), []byte(want)) {
+					return readLaravel(Token{ID: tokenID(want), Signer: f.signers[i], Text: path + "?" + query + "&signature=" + want}, query)
+				}
+			}
+		}
+	}
+	return Token{}, ErrBadSignature
+}
+
+func hostOf(schemeAndHost string) string {
+	_, host, _ := strings.Cut(schemeAndHost, "://")
+	return strings.TrimSuffix(strings.TrimSuffix(host, ":443"), ":80")
+}
+
+// withoutSignatures finds the signature wherever it stands, and however often. Laravel's middleware trims what is around it.
+func withoutSignatures(query string) (rest string, signatures []string) {
+	var kept []string
+	for pair := range strings.SplitSeq(query, "&") {
+		if name, value, _ := strings.Cut(pair, "="); name == "signature" {
+			signatures = append(signatures, hexMAC.FindString(Unescape(value)))
+		} else {
+			kept = append(kept, pair)
+		}
+	}
+	return strings.TrimRight(strings.TrimLeft(strings.Join(kept, "&"), "&"), "?"), signatures
+}
+
+func (f *laravelFormat) mac(secret, path, query string) string {
+	signed := f.BaseURL + "/" + strings.Trim(path, "/")
+	if f.BaseURL != "" {
+		signed = strings.TrimSuffix(signed, "/")
+	}
+	mac := hmac.New(sha256.New, []byte(secret))
+	mac.Write([]byte(strings.TrimSuffix(signed+"?"+query, "?")))
+	return hex.EncodeToString(mac.Sum(nil))
+}
+
+func readLaravel(token Token, query string) (Token, error) {
+	fields := map[string]string{}
+	for pair := range strings.SplitSeq(query, "&") { // The last of two with one name wins, as in PHP.
+		name, value, _ := strings.Cut(strings.ReplaceAll(pair, "+", " "), "=")
+		fields[Unescape(name)] = Unescape(value)
+	}
+	seconds, err := strconv.ParseInt(fields["expires"], 10, 64)
+	if err != nil || seconds <= 0 || seconds >= year10000 {
+		return Token{}, fmt.Errorf("%w: it has no expiry, so make it with temporarySignedRoute", ErrBadPayload)
+	}
+	token.Expires = time.Unix(seconds, 0)
+	token.Payload, err = json.Marshal(fields)
+	return token, err
+}
+
+// Sign takes a path with its query, or a JSON object with a path and the query's parameters.
+func (f *laravelFormat) Sign(payload string, now time.Time) (string, error) {
+	target, fields := cmp.Or(Scalar([]byte(payload)), payload), AsObject(payload)
+	if fields != nil {
+		target = Scalar(fields["path"])
+		delete(fields, "path")
+	}
+	link, err := url.Parse(target[len(origin.FindString(target)):])
+	if err != nil || !strings.HasPrefix(link.Path, "/") || link.Host != "" {
+		return "", errors.New(`give a path such as /unsubscribe?user_id=1, or an object such as {"path": "/unsubscribe", "user_id": 1}`)
+	}
+	query := link.Query()
+	for name, value := range fields {
+		query.Set(name, cmp.Or(Scalar(value), strings.Trim(string(value), `"`)))
+	}
+	if query.Has("signature") || query.Has("expires") {
+		return "", errors.New("oncegate chooses signature and expires")
+	}
+	query.Set("nonce", cmp.Or(query.Get("nonce"), rand.Text()))
+	query.Set("expires", strconv.FormatInt(now.Add(f.MaxAge).Unix(), 10))
+	path, encoded := link.EscapedPath(), strings.ReplaceAll(query.Encode(), "+", "%20")
+	return withinLimit(f.BaseURL + path + "?" + encoded + "&signature=" + f.mac(f.Secrets[0], path, encoded))
+}
+
+func explainLaravel(o Options, raw string, verify func(Options, string) error) string {
+	linked := origin.FindString(raw)
+	for _, host := range []string{hostOf(linked), hostOf(o.BaseURL)} {
+		for _, base := range []string{"", "https://" + host, "http://" + host} {
+			other := o
+			if other.BaseURL = base; (base == "" || host != "") && !isDamage(verify(other, raw[len(linked):])) {
+				if base == "" {
+					return "it was signed as a relative URL; remove base_url"
+				}
+				if base == strings.TrimSuffix(o.BaseURL, "/") {
+					return "it was signed for base_url, and the link names another host"
+				}
+				return "it was signed for another scheme or host; if you expect that, set base_url: " + base
+			}
+		}
+	}
+	if errors.Is(verify(o, raw), ErrMalformed) {
+		return "a Laravel token is the whole URL, with its signature parameter"
+	}
+	return "the secret is not APP_KEY as it is typed, with its base64: in front; or base_url is not the host that was signed; or the URL was altered"
+}

@@ -1,0 +1,149 @@
+package signing
+
+import (
+	"bytes"
+	"crypto/hmac"
+	"crypto/pbkdf2"
+	"encoding/base64"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+	"time"
+	"unicode/utf8"
+)
+
+var (
+	railsSalts       = []string{"active_record/signed_id", "active_record/token_for"}
+	railsDerivations = []string{"pbkdf2-sha256", "pbkdf2-sha1"}
+)
+
+// rails is ActiveSupport::MessageVerifier, which makes signed_id and generate_token_for too.
+var rails = Kind{
+	Name:           "rails",
+	Algorithms:     hashNames,
+	SubjectField:   "user_id",
+	KeyDerivations: railsDerivations,
+	defaults:       Options{Algorithm: "sha1", Separator: "--", KeyDerivation: "pbkdf2-sha256"},
+	shape:          regexp.MustCompile(`--[0-9a-f]{40,}\b`),
+	reads:          func(Options) []string { return []string{"secret", "salt", "key_derivation", "purpose"} },
+	open:           openRails,
+	explain:        explainRails,
+}
+
+type railsFormat struct {
+	Options
+	keys    [][]byte
+	signers []string
+	length  int // of a signature
+}
+
+func openRails(o Options) (Format, error) {
+	if o.Salt == "" {
+		return nil, SettingError{"salt", "must be " + strings.Join(railsSalts, ", ") + ", or the name given to message_verifier"}
+	}
+	f := &railsFormat{Options: o, length: hex.EncodedLen(hashes[o.Algorithm]().Size())}
+	for _, secret := range o.Secrets {
+		key, err := pbkdf2.Key(hashes[strings.TrimPrefix(o.KeyDerivation, "pbkdf2-")], secret, []byte(o.Salt), 1000, 64)
+		if err != nil {
+			return nil, SettingError{"key_derivation", err.Error()}
+		}
+		f.keys, f.signers = append(f.keys, key), append(f.signers, fingerprint(key, "rails"))
+	}
+	return f, nil
+}
+
+func (f *railsFormat) Signers() []string { return f.signers }
+
+func (f *railsFormat) Shape() Shape {
+	return Shape{Separator: "--", Lengths: []int{f.length}, Hex: true, Others: "+/=", lenient: func(text string) string {
+		parts := strings.SplitN(text, "--", 3) // Rails 6.1 ignores a third part.
+		return strings.Join(parts[:min(2, len(parts))], "--")
+	}}
+}
+
+func (f *railsFormat) mac(key []byte, data string) string {
+	mac := hmac.New(hashes[f.Algorithm], key)
+	mac.Write([]byte(data))
+	return hex.EncodeToString(mac.Sum(nil))
+}
+
+func (f *railsFormat) Verify(raw string) (Token, error) {
+	if len(raw) > MaxToken {
+		return Token{}, ErrTooLarge
+	}
+	data, signature := cutLast(raw, "--")
+	if data == "" || signature == "" {
+		return Token{}, ErrMalformed
+	}
+	for i, key := range f.keys {
+		if hmac.Equal([]byte(f.mac(key, data)), []byte(signature)) {
+			return f.readEnvelope(Token{ID: tokenID(signature), Signer: f.signers[i], startsWithSubject: true}, data)
+		}
+	}
+	return Token{}, ErrBadSignature
+}
+
+// railsJSON decodes either kind of base64. Marshal is never parsed, since it can describe any Ruby object.
+func railsJSON(encoded string) (json.RawMessage, error) {
+	data, err := base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_", "=", "").Replace(encoded))
+	switch {
+	case bytes.HasPrefix(data, []byte("\x04\x08")):
+		return nil, fmt.Errorf("%w: it holds Marshal; set config.active_support.message_serializer = :json, "+
+			"or before Rails 7.1 give the verifier serializer: JSON", ErrBadPayload)
+	case err != nil || !utf8.Valid(data) || !json.Valid(data):
+		return nil, fmt.Errorf("%w: it is not JSON; set config.active_support.message_serializer = :json", ErrBadPayload)
+	}
+	return data, nil
+}
+
+func (f *railsFormat) readEnvelope(token Token, encoded string) (Token, error) {
+	text, err := railsJSON(encoded)
+	if err != nil {
+		return Token{}, err
+	}
+	envelope := AsObject(string(AsObject(string(text))["_rails"]))
+	if token.Payload = envelope["data"]; envelope["message"] != nil { // Before 7.1 the payload is encoded once more.
+		if token.Payload, err = railsJSON(Scalar(envelope["message"])); err != nil {
+			return Token{}, err
+		}
+	}
+	if token.Expires, err = time.Parse(time.RFC3339, Scalar(envelope["exp"])); err != nil || token.Expires.Unix() <= 0 || token.Payload == nil {
+		return Token{}, fmt.Errorf("%w: it has no expiry, so make it with expires_in", ErrBadPayload)
+	}
+	if purpose := Scalar(envelope["pur"]); purpose != f.Purpose { // Every purpose of one kind shares a key.
+		return Token{}, fmt.Errorf("%w: its purpose is %q, which is not the policy's purpose", ErrBadPayload, purpose)
+	}
+	return token, nil
+}
+
+// Sign writes the envelope of Rails 6.1, which the later versions read too.
+func (f *railsFormat) Sign(payload string, now time.Time) (string, error) {
+	var compact bytes.Buffer
+	if !utf8.ValidString(payload) || json.Compact(&compact, []byte(payload)) != nil {
+		return "", errors.New("the payload is not JSON; for a signed_id, give the record's id, such as 123")
+	}
+	envelope := WithField("{}", "message", base64.StdEncoding.EncodeToString(compact.Bytes()))
+	envelope = WithField(envelope, "exp", now.Add(f.MaxAge).UTC().Format("2006-01-02T15:04:05.000Z"))
+	data := base64.StdEncoding.EncodeToString([]byte(`{"_rails":` + WithField(envelope, "pur", f.Purpose) + "}"))
+	return withinLimit(data + "--" + f.mac(f.keys[0], data))
+}
+
+func explainRails(o Options, raw string, verify func(Options, string) error) string {
+	if errors.Is(verify(o, raw), ErrMalformed) {
+		return "a Rails token is base64--signature; this one was cut short, or is encrypted and not signed"
+	}
+	for _, salt := range append([]string{o.Salt}, railsSalts...) {
+		for _, derivation := range railsDerivations {
+			for _, algorithm := range hashNames {
+				other := o
+				if other.Salt, other.KeyDerivation, other.Algorithm = salt, derivation, algorithm; !isDamage(verify(other, raw)) {
+					return fmt.Sprintf("its key or its hash differs; set salt: %s, key_derivation: %s and algorithm: %s", salt, derivation, algorithm)
+				}
+			}
+		}
+	}
+	return "the secret is not the application's secret_key_base, the salt is not the verifier's name, or the token was altered"
+}
