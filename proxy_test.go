@@ -234,11 +234,11 @@ func TestPrivateHeadersReachTheClientInNoWay(t *testing.T) {
 }
 
 func TestTheApplicationGetsTheRepairedURL(t *testing.T) {
-	p := startProxied(t, `token_from: ["query:token", "path:/r/{token}/"]`+"\npaths: ['/r/{token}/next']")
+	p := startProxied(t, `token_from: ["query:token", "path:/r/{token}/", "path:/bare/{token}"]`+"\npaths: ['/r/{token}/next']")
 	for sent, want := range map[string]string{ //nolint:gosec // These are no credentials.
 		"/x?a=%41&token=3D{T}).&b": "/x?a=%41&token={T}&b", "/x?a&amp;token={T}": "/x?a&token={T}", "/x?token={T}?utm=a": "/x?token={T}",
 		"/r/{T}": "/r/{T}/", "/r/{T}Thanks?a": "/r/{T}/?a", "/r/{T}/Thanks,%20a/b": "/r/{T}/", "/r/%3C{T}/": "/r/{T}/", "//fr/r/{T})./a": "//fr/r/{T}/a",
-		"/x?token={escaped T}": "/x?token={escaped T}", "/r/{escaped T}/": "/r/{escaped T}/", "/r/{T}/next": "/r/{T}/next", "/fr/r/{T}.json": "/fr/r/{T}.json",
+		"/x?token={escaped T}": "/x?token={escaped T}", "/r/{escaped T}/": "/r/{escaped T}/", "/r/{T}/next": "/r/{T}/next", "/bare/{T}.json": "/bare/{T}.json", "/bare/{T}.Thanks": "/bare/{T}", "/fr/r/{T}.json": "/fr/r/{T}.json",
 	} {
 		token := p.byDefault().fresh()
 		fill := strings.NewReplacer("{T}", token, "{escaped T}", url.QueryEscape(token)).Replace

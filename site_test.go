@@ -52,7 +52,7 @@ func TestWhichPolicyGuardsARequest(t *testing.T) {
 		"/x?a=1;token={reset}": "reset ok", "/x?%74oken={reset}.": "reset ok", "/x?token=&token={reset}": "reset ok", "/x?t={download}": "download ok",
 		"/activate/complete/?token={reset}": "reset ok", "/x?token={flask}": "flask ok",
 		"/activate/{activate}/": "activate ok", "/activate/{activate}": "activate ok", "/fr/activate/{activate}/x": "activate ok",
-		"/a/{activate}.json": "activate ok", "/a/{activate};x": "activate ok", "/a%2F{activate}%2F": "activate ok", "/a/{activate}/../b": "activate ok",
+		"/a/{activate}.json": "activate ok", "/a/{activate}." + strings.Repeat("X", 9000): "activate ok", "/a/{activate};x": "activate ok", "/a%2F{activate}%2F": "activate ok", "/a/{activate}/../b": "activate ok",
 		"/dl/get-{archive}.zip": "archive ok", "/fr/dl/get-{archive}.zip": "archive ok",
 
 		"/reset/?token={download}": "reset bad_signature", "/reset/?t={download}": "reset missing",

@@ -19,7 +19,7 @@ function generator(string $host): UrlGenerator
 // This builds the request as PHP does behind a web server, so that the URL stays as it was typed.
 function request_for(string $uri): Request
 {
-    $query = explode('?', explode('#', $uri)[0], 2)[1] ?? '';
+    $query = explode('?', $uri, 2)[1] ?? '';
     parse_str($query, $parameters);
     $trimmed = array_map(fn (mixed $value): mixed => is_string($value) ? trim($value) : $value, $parameters); // TrimStrings
     return new Request($trimmed, [], [], [], [], [

@@ -110,7 +110,7 @@ func RefusalFor(err error) Verdict {
 	case errors.Is(err, signing.ErrBadPayload):
 		return Verdict{Result: BadPayload, Detail: detailOf(err)}
 	case errors.Is(err, signing.ErrNoKeys):
-		return Verdict{Result: StoreUnavailable, Detail: "The issuer's keys have not been fetched yet. Try again shortly."}
+		return Verdict{Result: StoreUnavailable, Detail: "The issuer has given no key to check the token with. Try again shortly."}
 	}
 	return Verdict{Result: Malformed}
 }

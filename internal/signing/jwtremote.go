@@ -40,11 +40,11 @@ func (s *keySet) find(kid string, verifies func(jwtKey) bool) (key jwtKey, found
 	return key, false
 }
 
-// findKey fetches the keys again for a token whose kid it does not know, so that a rotation refuses almost nothing.
+// findKey fetches the keys again for a token that none of them verifies, so that a rotation refuses almost nothing.
 func (f *jwtFormat) findKey(kid string, verifies func(jwtKey) bool) (jwtKey, error) {
 	set := f.currentKeys()
 	key, found := set.find(kid, verifies)
-	if !found && f.remote != nil && (kid == "" || !slices.ContainsFunc(set.keys, func(key jwtKey) bool { return key.id == kid })) {
+	if !found && f.remote != nil {
 		f.remote.Refresh()
 		if newer := f.currentKeys(); newer != set {
 			set = newer

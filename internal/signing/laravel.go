@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -33,10 +34,10 @@ var laravel = Kind{
 var (
 	origin = regexp.MustCompile(`^(?i)https?://([^/?#@]+)`)
 	hexMAC = regexp.MustCompile(`[0-9a-f]{64}`)
-	// What HTML and quoted-printable make of & and =. Traefik then turns the semicolon into another &.
-	mailEscapes = strings.NewReplacer("&amp;", "&", "&amp%3B", "&", "&amp&", "&", "=3D", "=")
-	// PHPScript matches a path up to index.php, however that is percent-encoded. Laravel routes on what follows it.
-	PHPScript = regexp.MustCompile(`(?i)^.*?/(i|%69)(n|%6e)(d|%64)(e|%65)(x|%78)(\.|%2e)(p|%70)(h|%68)(p|%70)`)
+	// What HTML makes of &. Traefik then turns the semicolon into another &.
+	htmlAmpersand = strings.NewReplacer("&amp;", "&", "&amp%3B", "&", "&amp&", "&")
+	// Laravel routes on what follows /index.php, however that is percent-encoded.
+	phpScript = regexp.MustCompile(`(?i)^/+(i|%69)(n|%6e)(d|%64)(e|%65)(x|%78)(\.|%2e)(p|%70)(h|%68)(p|%70)`)
 )
 
 type laravelFormat struct {
@@ -60,18 +61,24 @@ func (f *laravelFormat) Signers() []string { return f.signers }
 // Shape allows few repairs, and none that drops a parameter: the application reads its arguments from this very URL.
 func (f *laravelFormat) Shape() Shape {
 	return Shape{Separator: "signature", repairs: func(text string) []string {
-		if mended := mailEscapes.Replace(without(text, isInvisible)); mended != text {
-			return []string{mended}
-		}
-		return nil
+		mended := htmlAmpersand.Replace(without(text, isInvisible))
+		return slices.DeleteFunc([]string{mended, strings.ReplaceAll(mended, "=3D", "=")}, func(guess string) bool { return guess == text })
 	}}
 }
 
 // Verify takes every spelling that Laravel does, and gives them one id, from the MAC.
 func (f *laravelFormat) Verify(raw string) (Token, error) {
+	link, _, hasFragment := strings.Cut(raw, "#")
+	token, err := f.verify(link)
+	if hasFragment && isDamage(err) { // Some web servers leave a # in the query.
+		return f.verify(raw)
+	}
+	return token, err
+}
+
+func (f *laravelFormat) verify(raw string) (Token, error) {
 	host := origin.FindString(raw)
-	uri, _, _ := strings.Cut(raw[len(host):], "#")
-	path, query, _ := strings.Cut(uri, "?")
+	path, query, _ := strings.Cut(raw[len(host):], "?")
 	query, signatures := withoutSignatures(query)
 	switch {
 	case len(host)+len(strings.Trim(path, "/"))+len(query) > MaxToken:
@@ -82,7 +89,7 @@ func (f *laravelFormat) Verify(raw string) (Token, error) {
 		return Token{}, ErrBadSignature
 	}
 	for i, secret := range f.Secrets {
-		for _, signedPath := range []string{path, PHPScript.ReplaceAllLiteralString(path, "")} {
+		for _, signedPath := range []string{path, phpScript.ReplaceAllLiteralString(path, "")} {
 			want := f.mac(secret, signedPath, query)
 			for _, signature := range signatures {
 				if hmac.Equal([]byte(signature), []byte(want)) {
@@ -99,12 +106,13 @@ func hostOf(schemeAndHost string) string {
 	return strings.TrimSuffix(strings.TrimSuffix(host, ":443"), ":80")
 }
 
-// withoutSignatures finds the signature wherever it stands, and however often. Laravel's middleware trims what is around it.
+// withoutSignatures finds the signature wherever it stands, and however often. Laravel's middleware
+// trims what is around it, and mail may have broken it or joined text to it.
 func withoutSignatures(query string) (rest string, signatures []string) {
 	var kept []string
 	for pair := range strings.SplitSeq(query, "&") {
 		if name, value, _ := strings.Cut(pair, "="); name == "signature" {
-			signatures = append(signatures, hexMAC.FindString(Unescape(value)))
+			signatures = append(signatures, hexMAC.FindString(without(Unescape(value), func(c rune) bool { return !isBase64(c) })))
 		} else {
 			kept = append(kept, pair)
 		}

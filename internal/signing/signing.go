@@ -28,7 +28,7 @@ var (
 	ErrTooLarge     = errors.New("the token is over 8 KiB, or its payload over 64 KiB")
 	ErrBadSignature = errors.New("the signature does not match")
 	ErrBadPayload   = errors.New("the payload is not what the policy expects")
-	ErrNoKeys       = errors.New("the keys have not been fetched from jwks_url")
+	ErrNoKeys       = errors.New("jwks_url has given no key")
 )
 
 // Token is what a valid signature vouches for.

@@ -13,6 +13,7 @@ import (
 var (
 	encodedSlash  = strings.NewReplacer("%2F", "%252F", "%2f", "%252f")
 	pathParameter = regexp.MustCompile(`;[^/]*`)
+	upToPHPScript = regexp.MustCompile(`(?i)^.*?/index\.php`) // PHP frameworks route on what follows it.
 )
 
 // rereadings are what a gateway or an application may do to a path before it routes. Each may or may not happen.
@@ -23,7 +24,7 @@ var rereadings = []func(string) string{
 	signing.Unescape,
 	func(p string) string { return strings.ReplaceAll(p, `\`, "/") },
 	withoutParameters,
-	func(p string) string { return signing.PHPScript.ReplaceAllLiteralString(p, "") },
+	func(p string) string { return upToPHPScript.ReplaceAllLiteralString(p, "") },
 	func(p string) string { return path.Clean("/" + p) },
 }
 

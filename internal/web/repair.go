@@ -4,6 +4,7 @@ package web
 
 import (
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -39,6 +40,9 @@ func inDamagedPath(p *settings.Policy, uri string) (string, error) {
 	return "", errMissing
 }
 
+// usualFormat is an ending that asks for a kind of answer, and so is no joined text.
+var usualFormat = regexp.MustCompile(`^\.(json|xml|html|js|turbo_stream|pdf|csv|ics|txt|zip)$`)
+
 // repairedURI is the link as it was sent, for an application that checks the token itself. given is the
 // text that the request had, and token is that text after its repair. A URI that needs no repair stays byte for byte.
 func repairedURI(p *settings.Policy, uri, given, token string) string {
@@ -50,7 +54,9 @@ func repairedURI(p *settings.Policy, uri, given, token string) string {
 		case "query":
 			query = repairedQuery(query, source.Name, given, token)
 		case "path":
-			path = withoutJoinedText(p, source, repairedSegments(path, given, token), token)
+			if !usualFormat.MatchString(strings.TrimPrefix(given, token)) {
+				path = withoutJoinedText(p, source, repairedSegments(path, given, token), token)
+			}
 		}
 	}
 	if hasQuery {

@@ -74,9 +74,9 @@ func suspects(p *settings.Policy, source settings.Source, uri string, readings [
 	return slices.Values(texts)
 }
 
-var extension = regexp.MustCompile(`\.[a-z0-9]{1,5}$`)
+var extension = regexp.MustCompile(`\.[^.]+$`)
 
-// inAnySegment also tries each segment without an ending such as .json.
+// inAnySegment also tries each segment without an ending such as .json, which Rails takes for the format, whatever it is.
 func inAnySegment(p *settings.Policy, source settings.Source, readings []string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, reading := range readings {

@@ -38,6 +38,9 @@ def single_use(
             tokens = [str(arguments[name])]
         else:
             tokens = request.GET.getlist(name)
+        question = (policy, tokens, looks)
+        if getattr(request, "oncegate_passed", None) == question:
+            return Answer(200, {}, b"")  # by a base class's decorator
         # A look is for a form, so its token may name the form's method.
         form = [("token", token) for token in tokens] + [
             ("path", request.path),
@@ -49,18 +52,21 @@ def single_use(
             headers["Purpose"] = "preview"
         answer = ask("peek" if looks else "verify", policy, form, headers)
         request.token = token_in(answer, spent=not looks)
+        request.oncegate_passed = request.token and question
         return answer
 
     def decorate(view: Any) -> Any:
         if inspect.isclass(view):
             as_view = view.as_view.__func__
             view.as_view = classmethod(
-                lambda cls, **options: decorate(as_view(cls, **options)))
+                lambda *args, **options: decorate(as_view(*args, **options)))
             return view
 
         @wraps(view)
-        def guarded(*args: Any, **kwargs: Any) -> HttpResponse:
-            request = request_in(args)
+        def guarded(*args: Any, **kwargs: Any) -> Any:
+            if is_of_async_class(view, args):
+                return guarded_async(*args, **kwargs)
+            request = request_in(*args, *kwargs.values())
             answer = check(request, kwargs)
             if request.token is None:
                 return private(refusal(request, answer))
@@ -68,7 +74,7 @@ def single_use(
 
         @wraps(view)
         async def guarded_async(*args: Any, **kwargs: Any) -> HttpResponse:
-            request = request_in(args)
+            request = request_in(*args, *kwargs.values())
             in_thread = sync.sync_to_async(check, thread_sensitive=False)
             answer = await in_thread(request, kwargs)
             if request.token is None:
@@ -84,9 +90,16 @@ def single_use(
     return cast(Callable[[View], View], decorate)
 
 
-def request_in(args: tuple[Any, ...]) -> HttpRequest:
+def request_in(*arguments: Any) -> HttpRequest:
     """Find the request, which in a method comes after self."""
-    return args[0] if hasattr(args[0], "META") else args[1]
+    return next(found for found in arguments if hasattr(found, "META"))
+
+
+def is_of_async_class(view: Any, args: tuple[Any, ...]) -> bool:
+    """Recognise dispatch, a plain function that may return a coroutine."""
+    bound = getattr(view, "func", None)  # by method_decorator
+    owners = (getattr(bound, "__self__", None), *args[:1])
+    return any(getattr(owner, "view_is_async", False) for owner in owners)
 
 
 def token_in(answer: Answer, spent: bool) -> Optional[Token]:

@@ -32,4 +32,7 @@ def refusal(request: HttpRequest, answer: Answer) -> HttpResponse:
         page = template.render({"result": result, "status": status}, request)
         response = HttpResponse(page, status=status)
     response["X-Token-Result"] = result
+    # Django would log the path, which may hold a token that is still unspent.
+    response._has_been_logged = True
+    logger.info("A link was refused: %s", result)
     return response

@@ -58,6 +58,11 @@ class Inherited(Decorated):
     pass
 
 
+@single_use("link")
+class Twice(Decorated):
+    pass
+
+
 @method_decorator(single_use("link"), name="dispatch")
 class Dispatched(View):
     def get(self, request):
@@ -76,6 +81,12 @@ class Asynchronous(View):
         return JsonResponse({})
 
 
+@method_decorator(single_use("link"), name="dispatch")
+class AsyncDispatched(View):
+    async def get(self, request):
+        return JsonResponse({})
+
+
 urlpatterns = [
     path("link/", single_use("link")(show)),
     path("link/<token>/", single_use("link")(show)),
@@ -86,7 +97,9 @@ urlpatterns = [
     path("async/", asynchronous),
 ] + [
     path(view.__name__, view.as_view())
-    for view in (Decorated, Inherited, Dispatched, WithMethod, Asynchronous)]
+    for view in (
+        Decorated, Inherited, Twice, Dispatched, WithMethod,
+        Asynchronous, AsyncDispatched)]
 
 
 def link(url="/link/", salt="link", **fields):
@@ -119,9 +132,9 @@ class SingleUse(SimpleTestCase):
             signed_link("/key/?a=1#b", {}, salt="link", name="key"),
             link("/Decorated"), link("/Inherited"), link("/Dispatched"),
             link("/WithMethod"), link("/async/", "form", m="GET"),
-            link() + ").Thanks"]
+            link() + ").Thanks", link("/Twice")]
         if django.VERSION >= (4, 1):
-            urls.append(link("/Asynchronous"))
+            urls += [link("/Asynchronous"), link("/AsyncDispatched")]
         for url in urls:
             with self.subTest(url):
                 self.assertEqual(self.statuses(url, "GET", "GET"), [200, 403])
@@ -181,6 +194,13 @@ class SingleUse(SimpleTestCase):
             response = self.client.get(link() + "&fail")
         self.assertFalse(response.json()["released"])
         self.assertIn("release_on: [asked]", log.output[0])
+
+    def test_a_refusal_logs_no_path(self):
+        token = sign({}, salt="link")
+        with self.assertLogs("django.request") as log:
+            self.client.head(f"/link/{token}/")
+            self.client.get("/no-such-page")
+        self.assertNotIn(token, "".join(log.output))
 
     def test_path_field(self):
         url = link("/file/a%20é", "file", path="/file/a é")
