@@ -110,7 +110,9 @@ func (s *shard) updateGuard(ctx context.Context, client *redis.Client, amendment
 			}
 			if !g.equal(e.guard) {
 				_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
-					pipe.SetNX(ctx, s.canaryKey, 1, canaryTTL)
+					if e.canaryGone {
+						pipe.Set(ctx, s.canaryKey, 1, canaryTTL)
+					}
 					return pipe.Set(ctx, s.guardKey, g.encode(), 0).Err()
 				})
 			}
