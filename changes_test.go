@@ -3,7 +3,9 @@ package main
 // These tests change a setting, or lift a fence, between a token's use and its replay.
 
 import (
+	"database/sql"
 	"encoding/json"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -131,4 +133,23 @@ func TestAChangeOfStoreBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
 	g.revoke(t, `{"token":"`+token+`"}`)
 	w.wait(time.Hour)
 	expect(t, "with another prefix", w.policy(shared+"key_prefix: other").use(token), decision.StateLost)
+}
+
+func TestARestoredSQLiteFileReturnsToItsLogUnlessItIsTheApplications(t *testing.T) {
+	for want, table := range map[string]string{"wal": "oncegate_other", "delete": "users"} {
+		path := filepath.Join(t.TempDir(), "db")
+		p := startGate(t, "sqlite:"+path, "").byDefault()
+		p.use(p.fresh())
+		run := func(path, statement string) (answer string) {
+			db := must(sql.Open("sqlite", path))
+			defer db.Close()
+			_ = db.QueryRow(statement).Scan(&answer) // Only the last statement has one.
+			return answer
+		}
+		run(path, "VACUUM INTO '"+path+".backup'")
+		run(path+".backup", "CREATE TABLE "+table+" (a)")
+		p = startGate(t, "sqlite:"+path+".backup", "").byDefault()
+		expect(t, "a token", p.use(p.fresh()), decision.OK)
+		expect(t, "its journal mode", run(path+".backup", "PRAGMA journal_mode"), want)
+	}
 }

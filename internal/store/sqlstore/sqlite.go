@@ -142,6 +142,10 @@ func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(ru
 		if f.conn, err = f.db.Conn(ctx); err != nil {
 			return err
 		}
+		if err := f.returnToLogMode(); err != nil {
+			f.disconnect()
+			return err
+		}
 	}
 	begin := "BEGIN"
 	if writes {
@@ -163,6 +167,20 @@ func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(ru
 		_ = f.run(query{sql: "ROLLBACK"}) // some errors have rolled it back already
 	}
 	return err
+}
+
+// returnToLogMode is for a restored backup, which may use a rollback journal. If another file took its place during a
+// transaction, SQLite would play that journal into the new file and corrupt it. A file with the application's tables is left alone.
+func (f *sqliteFile) returnToLogMode() error {
+	var isOurs bool
+	err := f.run(query{
+		sql: `SELECT 1 WHERE (SELECT MIN(name LIKE 'oncegate%') FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%')`,
+		row: into(&isOurs),
+	})
+	if err != nil || !isOurs || f.readOnly {
+		return err
+	}
+	return f.run(query{sql: `PRAGMA journal_mode = WAL`, row: into(new(bool))})
 }
 
 func (f *sqliteFile) run(queries ...query) error {
