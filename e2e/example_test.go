@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/chromedp/chromedp"
 
@@ -91,12 +92,14 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 	application := testserver.Address(t)
 	cmd.Env = append(os.Environ(), "PYTHON_BIN="+needPython(t), "TMPDIR="+t.TempDir(), "ONCEGATE_STORE_TIMEOUT=10s",
 		"ONCEGATE_PROXY_LISTEN="+s.address, "ONCEGATE_LISTEN="+testserver.Address(t), "ONCEGATE_UPSTREAM=http://"+application)
-	program() // The script's own build then finds all of it in the cache.
 	run := testserver.Start(t, cmd)
 	t.Cleanup(func() {
 		expect(t, "exit status", run.Stop(syscall.SIGTERM), 0)
 		expect(t, "still listening", testserver.Listens(s.address) || testserver.Listens(application), false)
 	})
+	for built := time.Now().Add(5 * time.Minute); run.Output() == "" && time.Now().Before(built); { // It says nothing while it compiles.
+		time.Sleep(100 * time.Millisecond)
+	}
 	s.awaitFront()
 
 	link := strings.TrimSuffix(s.link("activate"), "/")

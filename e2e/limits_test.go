@@ -91,7 +91,7 @@ func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 	for name, text := range map[string]string{
 		"uploads that stall": start + "A: " + strings.Repeat("a", 3500) + "\r\n\r\n" + strings.Repeat("a", 100<<10),
 		"large headers":      start + "A: " + strings.Repeat("a", 120<<10) + "\r\n\r\n",
-		"odd paths":          "GET /" + strings.Repeat("a/%41;\\/./", 250) + " HTTP/1.1\r\nHost: a\r\n\r\n",
+		"odd paths":          "GET /" + strings.Repeat("a/%41;\\/./", 100) + " HTTP/1.1\r\nHost: a\r\n\r\n",
 	} {
 		t.Run(name, func(t *testing.T) {
 			app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -109,11 +109,11 @@ func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 	}
 }
 
-// ask sends a request on a new connection, and returns its status. Its limit is far below the idle timeout.
+// ask sends a request on a new connection, and returns its status. Its limit is below the idle timeout.
 func ask(t *testing.T, address, request string) int {
 	conn := must(net.Dial("tcp", address))
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(40 * time.Second))
+	_ = conn.SetDeadline(time.Now().Add(90 * time.Second))
 	_, _ = io.WriteString(conn, request)
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if err != nil {

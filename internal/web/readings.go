@@ -13,7 +13,6 @@ import (
 var (
 	encodedSlash  = strings.NewReplacer("%2F", "%252F", "%2f", "%252f")
 	pathParameter = regexp.MustCompile(`;[^/]*`)
-	upToPHPScript = regexp.MustCompile(`(?i)^.*?/index\.php`) // PHP frameworks route on what follows it.
 )
 
 // rereadings are what a gateway or an application may do to a path before it routes. Each may or may not happen.
@@ -24,8 +23,16 @@ var rereadings = []func(string) string{
 	signing.Unescape,
 	func(p string) string { return strings.ReplaceAll(p, `\`, "/") },
 	withoutParameters,
-	func(p string) string { return upToPHPScript.ReplaceAllLiteralString(p, "") },
+	afterPHPScript,
 	func(p string) string { return path.Clean("/" + p) },
+}
+
+// afterPHPScript is the part of a path on which PHP frameworks route.
+func afterPHPScript(p string) string {
+	if _, rest, found := strings.Cut(p, "/index.php"); found {
+		return rest
+	}
+	return p
 }
 
 func withoutParameters(p string) string { return pathParameter.ReplaceAllLiteralString(p, "") }
