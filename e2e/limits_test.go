@@ -85,8 +85,7 @@ func (c *sidecar) expectPeakUnder(limit int) {
 
 // The application here begins its answer and then waits for the whole body, so the proxy holds all that it will.
 func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
-	skipUnlessMemoryCanBeMeasured(t)
-	t.Parallel()
+	skipUnlessMemoryCanBeMeasured(t) // It runs alone, since the other flood would compete for the system's socket buffers.
 	const start = "POST /wait HTTP/1.1\r\nHost: a\r\nContent-Length: 99999999\r\n"
 	for name, text := range map[string]string{
 		"uploads that stall": start + "A: " + strings.Repeat("a", 3500) + "\r\n\r\n" + strings.Repeat("a", 100<<10),
