@@ -20,6 +20,7 @@ type memory struct {
 	rollCall     int64 // when the roll call that it saw last began, by the guard; 0 if that has ended
 	rollCallSeen time.Time
 	proved       int64 // the guard's Proved, when it last looked
+	hasLooked    bool
 }
 
 // evidenceWith starts the evidence of one pipeline, which read that guard.
@@ -57,7 +58,8 @@ func (m *memory) see(g guard, now time.Time) store.Seen {
 // accepted follows a pipeline whose guard fits the evidence, and has taken account of any loss that this sidecar found.
 // It reports the end of a roll call that found nothing lost.
 func (m *memory) accepted(g guard, e evidence, sent time.Time) (harmless bool) {
-	harmless = g.Proved > m.proved && (!m.lastMatch.IsZero() || g.Proved != e.guard.Proved)
+	harmless = g.Proved > m.proved && (m.hasLooked || g.Proved != e.guard.Proved) // A new sidecar reports no old roll call.
+	m.hasLooked = true
 	m.proved, m.heartbeat.answeredLost, m.heartbeat.passedLost = g.Proved, false, false
 	if !g.RollCall.isOpen() {
 		m.lastMatch = sent
