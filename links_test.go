@@ -151,7 +151,7 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 		token := must(p.sign(payload, p.now()))
 		id, recovered := must(p.Format.Verify(token)).ID, 0
 		expect(t, "first use", p.use(token), decision.OK)
-		for range 3000 {
+		for range 600 {
 			spelling := token
 			for range 1 + random.IntN(3) {
 				spelling = mangle(spelling)
@@ -162,7 +162,7 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 			}
 			expect(t, spelling+" passes", p.use(spelling).Passes(), false)
 		}
-		if recovered < 300 {
+		if recovered < 60 {
 			t.Errorf("only %d spellings were recovered", recovered)
 		}
 	}

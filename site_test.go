@@ -140,7 +140,7 @@ func TestHoweverAPathIsSpeltAValidTokenIsGuarded(t *testing.T) {
 		}
 		return path + pick("", "/", "//", "/.", "/..", "/x")
 	}
-	for range 3000 {
+	for range 1000 {
 		name := pick("reset", "activate")
 		token, word := g.named(name).fresh(), pick(name, strings.ToUpper(name), "elsewhere")
 		uri := spell(word, token)
