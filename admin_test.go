@@ -132,11 +132,13 @@ func TestRegistry(t *testing.T) {
 func TestCleanUpKeepsTheRowOfATokenThatCouldPass(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start("mode: registry\nhistory: 1h")
+		issued := time.Now() // The clock stands still, so that a slow store does not age the rows.
+		p.now = func() time.Time { return issued }
 		spent, unspent := p.fresh(), p.fresh()
 		expect(t, "first use", p.use(spent), decision.OK)
 		cleanAfter := func(d time.Duration) int64 {
-			p.now = func() time.Time { return time.Now().Add(d) }
-			defer func() { p.now = time.Now }()
+			p.now = func() time.Time { return issued.Add(d) }
+			defer func() { p.now = func() time.Time { return issued } }()
 			return must(p.Purge(t.Context()))
 		}
 		expect(t, "rows deleted within history", cleanAfter(90*time.Minute), 0)
