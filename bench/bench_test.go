@@ -3,6 +3,7 @@ package bench
 
 import (
 	"bufio"
+	"cmp"
 	"crypto/sha256"
 	"flag"
 	"fmt"
@@ -20,68 +21,21 @@ import (
 )
 
 var (
-	rounds  = flag.Int("rounds", 9, "how many times each server is loaded")
-	seconds = flag.Int("seconds", 4, "the length of each load, after a second of warm-up")
+	rounds  = flag.Int("rounds", 7, "how many times each server is loaded")
+	seconds = flag.Int("seconds", 3, "the length of each load, between a second of warm-up and a second with one connection")
 	only    = flag.String("only", "", "load only the cases whose names match, and draw no chart")
 )
 
-// scenario is one row of the results.
-type scenario struct {
-	name        string
-	start       func(*run)
-	connections int               // 64 if unset
-	tokens      func(*lab) string // fresh ones if unset
-	refusals    bool              // every answer must refuse, instead of none
-	asClient    bool              // the requests are a client's, not a gateway's
-}
-
-func onRedis(r *run) { r.oncegate(r.redis.URL()) }
-func plainGo(r *run) { r.gopeer(r.redis.Address) }
-
-func nonces(l *lab) string { return l.nonces }
-
-const manyMarkers = 3_000_000
-
-var scenarios = []scenario{
-	{name: "net/http, no work", start: func(r *run) { r.gopeer() }},
-	{name: "oncegate", start: onRedis},
-	{name: "nginx with Lua", start: func(r *run) { r.nginx("peers/lua.conf", "REDIS_PORT", r.redis.Port()) }},
-	{name: "plain Go", start: plainGo},
-	{name: "Django cache method", start: func(r *run) { r.django(r.redis.URL()) }},
-
-	{name: "oncegate, 1 connection", start: onRedis, connections: 1},
-	{name: "plain Go, 1 connection", start: plainGo, connections: 1},
-	{name: "oncegate, 640 connections", start: onRedis, connections: 640},
-	{name: "oncegate, 3 million markers", start: func(r *run) {
-		// Keys of a marker's size and lifetime, in steps that do not make Redis seem to hang.
-		for from := 0; from < manyMarkers; from += 100_000 {
-			r.redis.Do("EVAL", `for i = ARGV[1], ARGV[1] + 99999 do
-				redis.call('SET', string.format('used_token:%064d', i), string.format('1%033d', i), 'EX', 1800) end return 1`, 0, from)
-		}
-		onRedis(r)
-	}},
-	{name: "oncegate, 1000 revocations", start: afterRevocations},
-	{name: "oncegate, replays", start: onRedis, tokens: func(l *lab) string { return l.spentOnes }, refusals: true},
-	{name: "oncegate, forged tokens", start: onRedis, tokens: func(l *lab) string { return l.forged }, refusals: true},
-	{name: "oncegate, SQLite", start: func(r *run) { r.oncegate("sqlite:bench.db") }},
-	{name: "oncegate, registry on PostgreSQL", tokens: nonces, start: func(r *run) {
-		r.oncegate(r.database(), "--mode", "registry", "--registry-table", "bench_token")
-	}},
-	{name: "Django database method", tokens: nonces, start: func(r *run) { r.django(r.database()) }},
-	{name: "through nginx, with oncegate", asClient: true, start: func(r *run) {
-		onRedis(r)
-		r.nginx("../deploy/nginx.conf", "127.0.0.1:9180", r.address)
-	}},
-	{name: "through nginx, without", asClient: true, start: func(r *run) {
-		r.nginx("../deploy/nginx.conf", "auth_request /_oncegate/auth;", "")
-	}},
-}
-
+// measurement is one scenario in one round.
 type measurement struct {
-	requests, refusals, faults   float64
-	rate, median, p99, megabytes float64
-	redisBytes, redisCommands    float64 // for each request
+	loaded, alone             load // with many connections, and with one
+	megabytes                 float64
+	serverCPU, redisCPU       float64 // these four for each request under load; the times in microseconds
+	redisBytes, redisCommands float64
 }
+
+// load is what wrk reports. Its times are in microseconds.
+type load struct{ requests, rate, median, p99 float64 }
 
 func BenchmarkSideBySide(b *testing.B) {
 	l, results := newLab(b), map[string][]measurement{}
@@ -101,44 +55,48 @@ func BenchmarkSideBySide(b *testing.B) {
 	}
 }
 
-func (s scenario) measure(b *testing.B, l *lab) measurement {
+func (s scenario) measure(b *testing.B, l *lab) (m measurement) {
 	r := &run{lab: l, b: b, redis: testserver.StartRedis(b)}
 	s.start(r)
-	warm := s.load(r, 1, 0)
+	connections := cmp.Or(s.connections, 64)
+	s.load(r, connections, 1, false)
+
 	info := func(field string) float64 { return must(strconv.ParseFloat(r.redis.Info(field), 64)) }
-	memory, commands := info("used_memory"), info("total_commands_processed")
-	m := s.load(r, *seconds, int(warm.requests)+2000) // past those that were sent and not answered
-	if wanted := map[bool]float64{true: m.requests}[s.refusals]; m.refusals != wanted || m.faults > 0 || m.requests == 0 {
-		b.Fatalf("void: %.0f requests, %.0f refusals, %.0f socket errors", m.requests, m.refusals, m.faults)
+	counters := func() [4]float64 {
+		return [...]float64{cpuMicros(r.measured), 1e6 * (info("used_cpu_sys") + info("used_cpu_user")), info("used_memory"), info("total_commands_processed")}
 	}
-	m.megabytes = peakMegabytes(strconv.Itoa(r.server.PID()))
-	m.redisBytes, m.redisCommands = (info("used_memory")-memory)/m.requests, (info("total_commands_processed")-commands)/m.requests
-	b.ReportMetric(m.rate, "requests/s")
+	before := counters()
+	m.loaded = s.load(r, connections, *seconds, true)
+	after := counters()
+	for i, each := range []*float64{&m.serverCPU, &m.redisCPU, &m.redisBytes, &m.redisCommands} {
+		*each = max(0, after[i]-before[i]) / m.loaded.requests
+	}
+	m.alone, m.megabytes = s.load(r, 1, 1, true), peakMegabytes(r.measured)
+	b.ReportMetric(m.loaded.rate, "requests/s")
 	b.ReportMetric(0, "ns/op")
 	return m
 }
 
-func (s scenario) load(r *run, seconds, skip int) (m measurement) {
-	file, shape, connections := r.fresh, "gateway", 64
+// load sends the tokens that this run has not sent yet. If it counts, a wrong answer or a socket error ends the benchmark.
+func (s scenario) load(r *run, connections, seconds int, counts bool) (l load) {
+	file := r.fresh
 	if s.tokens != nil {
 		file = s.tokens(r.lab)
-	}
-	if s.asClient {
-		shape = "client"
-	}
-	if s.connections > 0 {
-		connections = s.connections
 	}
 	tokens := must(os.Open(file))
 	defer tokens.Close()
 	lineLength := len(must(bufio.NewReader(tokens).ReadString('\n')))
 	output := must(exec.Command(testserver.Program(r.b, "wrk"), "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", seconds),
-		"-s", "load.lua", "http://"+r.address, "--", file, strconv.Itoa(skip*lineLength), shape).Output())
+		"-s", "load.lua", "http://"+r.address, "--", file, strconv.Itoa(r.tokensSent*lineLength), cmp.Or(s.shape, "gateway")).Output())
 	_, line, _ := strings.Cut(string(output), "result ")
-	var micros float64
-	must(fmt.Sscan(line, &m.requests, &micros, &m.refusals, &m.faults, &m.median, &m.p99))
-	m.rate = m.requests / micros * 1e6
-	return m
+	var micros, refusals, faults float64
+	must(fmt.Sscan(line, &l.requests, &micros, &refusals, &faults, &l.median, &l.p99))
+	if wanted := map[bool]float64{true: l.requests}[s.refusals]; counts && (refusals != wanted || faults > 0 || l.requests == 0) {
+		r.b.Fatalf("void: %.0f requests, %.0f refusals, %.0f socket errors", l.requests, refusals, faults)
+	}
+	l.rate = l.requests / micros * 1e6
+	r.tokensSent += int(l.requests) + 2000 // past those that were sent and not answered
+	return l
 }
 
 func newLab(b *testing.B) *lab {
@@ -156,10 +114,10 @@ func newLab(b *testing.B) *lab {
 		return path
 	}
 	user := func(i int) string { return fmt.Sprintf(`{"user_id":123,"nonce":"%016d"}`, i) }
-	l.fresh = write("fresh", "bench-secret", 200_000*(*seconds+1), user)
+	l.fresh = write("fresh", "bench-secret", 200_000*(*seconds+2), user)
 	l.spentOnes = write("spent", "bench-secret", 1000, user) // the warm-up spends them
 	l.forged = write("forged", "another secret", 1000, user)
-	rows := 40_000 * (*seconds + 1)
+	rows := 40_000 * (*seconds + 2)
 	l.nonces = write("nonces", "bench-secret", rows, func(i int) string { return fmt.Sprintf(`"%.16x"`, sha256.Sum256([]byte(strconv.Itoa(i)))) })
 	must(0, l.postgres.Exec("postgres", "CREATE DATABASE nonces"))
 	must(0, l.postgres.Exec("nonces", fmt.Sprintf(`

@@ -3,10 +3,24 @@ package bench
 import (
 	"fmt"
 	"slices"
+	"strings"
 )
 
-func rate(m measurement) float64    { return m.rate }
-func latency(m measurement) float64 { return m.median }
+func rate(m measurement) float64 { return m.loaded.rate }
+
+var columns = []struct {
+	title, format string
+	of            func(measurement) float64
+}{
+	{"One client, µs", "%.0f", func(m measurement) float64 { return m.alone.median }},
+	{"Requests a second", "%.0f", rate},
+	{"p99, ms", "%.1f", func(m measurement) float64 { return m.loaded.p99 / 1000 }},
+	{"Peak MB", "%.0f", func(m measurement) float64 { return m.megabytes }},
+	{"CPU, µs", "%.0f", func(m measurement) float64 { return m.serverCPU }},
+	{"Redis CPU, µs", "%.1f", func(m measurement) float64 { return m.redisCPU }},
+	{"Redis commands", "%.2f", func(m measurement) float64 { return m.redisCommands }},
+	{"Redis bytes", "%.0f", func(m measurement) float64 { return m.redisBytes }},
+}
 
 func sorted(runs []measurement, of func(measurement) float64) (values []float64) {
 	for _, m := range runs {
@@ -20,39 +34,30 @@ func median(runs []measurement, of func(measurement) float64) float64 {
 	return sorted(runs, of)[len(runs)/2]
 }
 
-// report prints the tables of docs/speed.md.
+// report prints the figures of docs/speed.md.
 func report(results map[string][]measurement) {
-	fmt.Println("\n| Server | Requests a second | Median, µs | p99, µs | Peak MB | Redis commands a request | Redis bytes a request |")
-	fmt.Println("| --- | --: | --: | --: | --: | --: | --: |")
+	fmt.Print("\n| Case |")
+	for _, c := range columns {
+		fmt.Printf(" %s |", c.title)
+	}
+	fmt.Println("\n| --- |" + strings.Repeat(" --: |", len(columns)))
 	for _, s := range scenarios {
 		if runs := results[s.name]; runs != nil {
-			fmt.Printf("| %s | %.0f | %.0f | %.0f | %.0f | %.2f | %.0f |\n", s.name, median(runs, rate), median(runs, latency),
-				median(runs, func(m measurement) float64 { return m.p99 }), median(runs, func(m measurement) float64 { return m.megabytes }),
-				median(runs, func(m measurement) float64 { return m.redisCommands }), max(0, median(runs, func(m measurement) float64 { return m.redisBytes })))
+			fmt.Printf("| %s |", s.name)
+			for _, c := range columns {
+				fmt.Printf(" "+c.format+" |", median(runs, c.of))
+			}
+			fmt.Println()
 		}
 	}
-	fmt.Println("\n| Ratio, within each round | Median | Lowest | Highest |\n| --- | --: | --: | --: |")
-	for _, c := range []struct {
-		what, ours, theirs string
-		of                 func(measurement) float64
-	}{
-		{"Rate", "oncegate", "nginx with Lua", rate},
-		{"Rate", "oncegate", "plain Go", rate},
-		{"Rate", "oncegate", "Django cache method", rate},
-		{"Rate", "oncegate", "net/http, no work", rate},
-		{"Median latency", "oncegate, 1 connection", "plain Go, 1 connection", latency},
-		{"Rate", "oncegate, 640 connections", "oncegate", rate},
-		{"Rate", "oncegate, 3 million markers", "oncegate", rate},
-		{"Rate", "oncegate, 1000 revocations", "oncegate", rate},
-		{"Rate", "oncegate, registry on PostgreSQL", "Django database method", rate},
-		{"Rate", "through nginx, with oncegate", "through nginx, without", rate},
-	} {
+	fmt.Println("\n| Ratio of rates, within each round | Median | Lowest | Highest |\n| --- | --: | --: | --: |")
+	for _, c := range comparisons {
 		var ratios []float64
 		for round := range min(len(results[c.ours]), len(results[c.theirs])) {
-			ratios = append(ratios, c.of(results[c.ours][round])/c.of(results[c.theirs][round]))
+			ratios = append(ratios, rate(results[c.ours][round])/rate(results[c.theirs][round]))
 		}
 		if slices.Sort(ratios); ratios != nil {
-			fmt.Printf("| %s: %s / %s | %.2f | %.2f | %.2f |\n", c.what, c.ours, c.theirs, ratios[len(ratios)/2], ratios[0], ratios[len(ratios)-1])
+			fmt.Printf("| %s / %s | %.2f | %.2f | %.2f |\n", c.ours, c.theirs, ratios[len(ratios)/2], ratios[0], ratios[len(ratios)-1])
 		}
 	}
 }

@@ -1,11 +1,13 @@
 package bench
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -23,11 +25,12 @@ type lab struct {
 // run is one server under load, with a Redis of its own.
 type run struct {
 	*lab
-	b       *testing.B
-	redis   *testserver.Redis
-	env     []string // more of oncegate's
-	address string
-	server  *testserver.Process
+	b          *testing.B
+	redis      *testserver.Redis
+	env        []string // more of oncegate's
+	address    string   // where the load goes
+	measured   int      // the process whose CPU time and memory are reported, which is the first to start
+	tokensSent int
 }
 
 func must[T any](value T, err error) T {
@@ -37,13 +40,28 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// start makes cmd the server that takes the load. It gets SIGTERM at the end, so that its workers stop too.
-func (r *run) start(cmd func(address string) *exec.Cmd) {
-	r.address = testserver.Address(r.b)
-	server := testserver.Start(r.b, cmd(r.address))
-	r.server = server
+func read(path string) string { return string(must(os.ReadFile(path))) }
+
+func (r *run) write(name, text string) (path string) {
+	path = filepath.Join(r.b.TempDir(), name)
+	must(0, os.WriteFile(path, []byte(text), 0o600))
+	return path
+}
+
+func (r *run) reserve() (address string) { return testserver.Address(r.b) }
+
+// serve runs a server until the end. It then gets SIGTERM, so that its workers stop too.
+func (r *run) serve(address string, cmd *exec.Cmd) (pid int) {
+	server := testserver.Start(r.b, cmd)
 	r.b.Cleanup(func() { server.Stop(syscall.SIGTERM) })
-	testserver.Eventually(r.b, "the server", func() bool { return testserver.Listens(r.address) })
+	testserver.Eventually(r.b, "the server", func() bool { return testserver.Listens(address) })
+	return server.PID()
+}
+
+// start makes cmd the server that takes the load.
+func (r *run) start(cmd func(address string) *exec.Cmd) {
+	r.address = r.reserve()
+	r.measured = cmp.Or(r.measured, r.serve(r.address, cmd(r.address)))
 }
 
 func (r *run) oncegate(store string, flags ...string) {
@@ -82,29 +100,41 @@ func (r *run) gopeer(args ...string) {
 	})
 }
 
-func (r *run) django(store string) {
+func (r *run) django(store string, env ...string) {
 	r.start(func(address string) *exec.Cmd {
 		cmd := exec.Command(testserver.Program(r.b, "gunicorn"), "--workers=4", "--preload", "--bind="+address, "django_peer")
-		cmd.Dir, cmd.Env = "peers", []string{"STORE=" + store, "PYTHONDONTWRITEBYTECODE=1"}
+		cmd.Dir, cmd.Env = "peers", append(env, "STORE="+store, "PYTHONDONTWRITEBYTECODE=1", "PYTHONPATH=../../clients/django")
 		return cmd
 	})
 }
 
-// nginx has a worker for each core, and an application that only answers 200.
-func (r *run) nginx(file string, edits ...string) {
+// application is an nginx of its own that only answers 200, so that all the time is spent in front of it.
+func (r *run) application() (address string) {
+	address = r.reserve()
+	r.serve(address, r.nginxCommand(1, "server { listen "+address+"; return 200 ok; }"))
+	return address
+}
+
+// gateway is the shipped file for forward auth.
+func (r *run) gateway(edits ...string) {
+	r.nginx(read("../deploy/nginx.conf"), append(edits, "127.0.0.1:8000", r.application())...)
+}
+
+// nginx has a worker for each core.
+func (r *run) nginx(site string, edits ...string) {
 	r.start(func(address string) *exec.Cmd {
-		dir, app := r.b.TempDir(), testserver.Address(r.b)
-		site := strings.NewReplacer(append(edits, "listen 8080", "listen "+address, "127.0.0.1:8000", app, "/var/log/nginx", dir)...).
-			Replace(string(must(os.ReadFile(file))))
-		path := filepath.Join(dir, "nginx.conf")
-		must(0, os.WriteFile(path, fmt.Appendf(nil, `include /etc/nginx/modules-enabled/*.conf;
-			daemon off; worker_processes auto; pid %[1]s/pid; error_log stderr; events { worker_connections 4096; }
-			http { access_log off; keepalive_requests 10000000; client_body_temp_path %[1]s/1; proxy_temp_path %[1]s/2;
-			fastcgi_temp_path %[1]s/3; uwsgi_temp_path %[1]s/4; scgi_temp_path %[1]s/5;
-			server { listen %[2]s; return 200; }
-			%[3]s }`, dir, app, site), 0o600))
-		return exec.Command(testserver.Program(r.b, "nginx"), "-e", "stderr", "-c", path)
+		site = strings.NewReplacer(edits...).Replace(site)
+		return r.nginxCommand(runtime.NumCPU(), strings.NewReplacer("listen 8080", "listen "+address, "/var/log/nginx", r.b.TempDir()).Replace(site))
 	})
+}
+
+func (r *run) nginxCommand(workers int, site string) *exec.Cmd {
+	path := r.write("nginx.conf", fmt.Sprintf(`include /etc/nginx/modules-enabled/*.conf;
+		daemon off; worker_processes %[3]d; pid %[1]s/pid; error_log stderr; events { worker_connections 4096; }
+		http { access_log off; keepalive_requests 10000000; client_body_temp_path %[1]s/1; proxy_temp_path %[1]s/2;
+		fastcgi_temp_path %[1]s/3; uwsgi_temp_path %[1]s/4; scgi_temp_path %[1]s/5;
+		%[2]s }`, r.b.TempDir(), site, workers))
+	return exec.Command(testserver.Program(r.b, "nginx"), "-e", "stderr", "-c", path)
 }
 
 // database is a new copy of the table of nonces, with PostgreSQL's durable defaults.
@@ -113,16 +143,4 @@ func (r *run) database() string {
 		must(0, r.postgres.Exec("postgres", sql))
 	}
 	return r.postgres.URL("run") + "?sslmode=disable"
-}
-
-// peakMegabytes adds up the peak resident memory of a process and its workers.
-func peakMegabytes(pid string) (total float64) {
-	_, rest, _ := strings.Cut(string(must(os.ReadFile("/proc/"+pid+"/status"))), "VmHWM:")
-	must(fmt.Sscan(rest, &total))
-	total /= 1024
-	children, _ := os.ReadFile("/proc/" + pid + "/task/" + pid + "/children")
-	for child := range strings.FieldsSeq(string(children)) {
-		total += peakMegabytes(child)
-	}
-	return total
 }

@@ -1,4 +1,7 @@
-"""Django's cache method, or its database method if STORE is PostgreSQL."""
+"""Django's cache method, or its database method if STORE is PostgreSQL.
+
+It also has an empty view, with and without oncegate's decorator.
+"""
 import hashlib
 import json
 import os
@@ -13,6 +16,7 @@ from django.core.wsgi import get_wsgi_application
 from django.db import models
 from django.http import HttpRequest, HttpResponse
 from django.urls import path
+from oncegate_django import single_use
 
 MAX_AGE = 1800
 STORE = urlsplit(os.environ["STORE"])
@@ -24,7 +28,8 @@ BACKEND: dict[str, Any] = {"CACHES": {"default": {
     "CONN_MAX_AGE": None,
 }}}
 settings.configure(SECRET_KEY="bench-secret", ROOT_URLCONF=__name__,
-                   ALLOWED_HOSTS=["*"], USE_TZ=True, **BACKEND)
+                   ALLOWED_HOSTS=["*"], USE_TZ=True,
+                   ONCEGATE_URL=os.environ.get("ONCEGATE_URL"), **BACKEND)
 django.setup()
 
 
@@ -68,5 +73,13 @@ def verify(request: HttpRequest) -> HttpResponse:
     })
 
 
-urlpatterns = [path("auth/traefik/default", verify)]
+def page(request: HttpRequest, **_: str) -> HttpResponse:
+    return HttpResponse("ok")
+
+
+urlpatterns = [
+    path("auth/traefik/default", verify),
+    path("reset", single_use()(page)),
+    path("articles/<path:name>", page),
+]
 application = get_wsgi_application()

@@ -1,14 +1,19 @@
-// Gopeer is two of the benchmark's peers: gopeer ADDRESS REDIS is plain net/http with one SetNX
-// a request, and gopeer ADDRESS is the limit, which writes the same headers and does no work.
+// Gopeer is three of the benchmark's peers, each with Go's default settings.
+//
+//	gopeer ADDRESS limit              writes oncegate's headers, and does no work
+//	gopeer ADDRESS plain REDIS        checks a token, and sends one SetNX
+//	gopeer ADDRESS proxy APPLICATION  is httputil.ReverseProxy, and checks nothing
 package main
 
 import (
 	"encoding/base64"
 	"log"
 	"net/http"
+	"net/http/httputil"
 	"net/url"
 	"os"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -19,9 +24,12 @@ import (
 const maxAge = 30 * time.Minute
 
 func main() {
-	handler := limit()
-	if len(os.Args) > 2 {
-		handler = plain(redis.NewClient(&redis.Options{Addr: os.Args[2], PoolSize: 64}))
+	var handler http.Handler = limit()
+	switch os.Args[2] {
+	case "plain":
+		handler = plain(redis.NewClient(&redis.Options{Addr: os.Args[3], PoolSize: 64}))
+	case "proxy":
+		handler = proxy(&url.URL{Scheme: "http", Host: os.Args[3]})
 	}
 	server := http.Server{Addr: os.Args[1], Handler: handler, ReadHeaderTimeout: 5 * time.Second}
 	log.Fatal(server.ListenAndServe())
@@ -31,6 +39,22 @@ func limit() http.HandlerFunc {
 	id, payload := strings.Repeat("0", 64), strings.Repeat("A", 58)
 	return func(w http.ResponseWriter, _ *http.Request) { pass(w, id, "123", payload) }
 }
+
+// proxy keeps its connections and reuses its buffers, as anyone would have it do under load.
+func proxy(application *url.URL) http.Handler {
+	return &httputil.ReverseProxy{
+		Rewrite:    func(r *httputil.ProxyRequest) { r.SetURL(application); r.SetXForwarded() },
+		Transport:  &http.Transport{MaxIdleConnsPerHost: 1024, DisableCompression: true},
+		BufferPool: &buffers{sync.Pool{New: func() any { return new([bufferSize]byte) }}},
+	}
+}
+
+const bufferSize = 32 << 10
+
+type buffers struct{ pool sync.Pool }
+
+func (b *buffers) Get() []byte       { return b.pool.Get().(*[bufferSize]byte)[:] }
+func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferSize]byte)(buffer)) }
 
 // plain uses oncegate's own signer, so that it gains whatever that does.
 func plain(client *redis.Client) http.HandlerFunc {
