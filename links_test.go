@@ -245,6 +245,7 @@ func TestStoreKeepsAReuseWindowThatDoesNotSlide(t *testing.T) {
 			b.now = func() time.Time { return base.Add(d) }
 			return b.Verify(decision.Request{Token: token})
 		}
+		a.now = func() time.Time { return base.Add(time.Second) } // A slow store must not end the window.
 		expect(t, "first use", at(0).Result, decision.OK)
 		expect(t, "a double click", race(token, 8, a), [decision.ResultCount]int{decision.OK: 8})
 		expect(t, "at the window's end", at(10*time.Second).Result, decision.OK)
