@@ -13,13 +13,11 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"runtime/debug"
 	"strings"
 	"syscall"
 
-	"github.com/spf13/pflag"
-
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"oncegate/internal/decision"
 	"oncegate/internal/settings"
@@ -56,6 +54,7 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 		return err
 	}
 	startLogging(cfg)
+	tuneRuntime(cfg)
 	gate, err := c.OpenGate(cfg, false, cfg.Policies...)
 	if err != nil {
 		return err
@@ -63,9 +62,6 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 	defer gate.Close()
 	gate.Start()
 
-	if os.Getenv("GOMEMLIMIT") == "" { // The listeners bound what is live, and this makes the collector keep the garbage in bounds too.
-		debug.SetMemoryLimit(memoryLimit(cfg))
-	}
 	listeners := web.NewListeners(cfg.SlowestStore(), cfg.MaxConnections)
 	address, err := listen(listeners, gate)
 	if err == nil {
@@ -88,14 +84,6 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 		}
 	}
 	return decision.Failure(errors.Join(err, listeners.Stop()))
-}
-
-func memoryLimit(cfg *settings.Config) int64 {
-	perConnection := 32 << 10
-	if cfg.Proxy.IsOn() {
-		perConnection += 100 << 10
-	}
-	return int64(64<<20 + max(cfg.MaxConnections-1024, 0)*perConnection)
 }
 
 func listen(listeners *web.Listeners, gate decision.Gate) (address string, err error) {

@@ -89,5 +89,5 @@ func (r Reader) sqliteAt(path string) store.Config {
 	if err != nil || path == "" || strings.Contains(path, ":memory:") || strings.Contains(path, "?") {
 		r.Fault("store", "must be sqlite:PATH, with the path of a file and no options")
 	}
-	return store.Config{Place: store.Place{Label: "sqlite:" + absolute}, Address: sqlstore.SQLiteAddress(absolute)}
+	return store.Config{Place: store.Place{Label: "sqlite:" + absolute}, Address: sqlstore.SQLiteAddress(absolute), IsEmbedded: true}
 }

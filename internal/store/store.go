@@ -58,6 +58,7 @@ type Config struct {
 	Place
 	Address          Address
 	IsRedis, UsesTLS bool
+	IsEmbedded       bool   // the database runs inside this process
 	CAPEM            string // the content of store_ca_file
 	StateDir         string
 	// TrustEmpty takes an empty store for a new one, unless StateDir shows that it was used.
