@@ -88,7 +88,7 @@ func (f *railsFormat) Verify(raw string) (Token, error) {
 
 // railsJSON decodes either kind of base64. Marshal is never parsed, since it can describe any Ruby object.
 func railsJSON(encoded string) (json.RawMessage, error) {
-	data, err := base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_", "=", "").Replace(encoded))
+	data, err := base64.RawURLEncoding.DecodeString(strings.ReplaceAll(toURLAlphabet.Replace(encoded), "=", ""))
 	switch {
 	case bytes.HasPrefix(data, []byte("\x04\x08")):
 		return nil, fmt.Errorf("%w: it holds Marshal; set config.active_support.message_serializer = :json, "+

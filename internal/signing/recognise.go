@@ -11,8 +11,7 @@ import (
 
 // Resembles is a quick test that a text is long enough for a signature, and may have the separator before one.
 func Resembles(format Format, text string) bool {
-	const sha1Signature = 27
-	return len(text) > sha1Signature && (strings.Contains(text, format.Shape().Separator) || strings.ContainsAny(text, "%="))
+	return len(text) >= MinToken && (strings.Contains(text, format.Shape().Separator) || strings.ContainsAny(text, "%="))
 }
 
 // Recognise finds a token in any spelling that an application may accept, though oncegate would not. A form's field
@@ -39,11 +38,13 @@ func base64Shape(separator string, lengths ...int) Shape {
 	}}
 }
 
+var toURLAlphabet = strings.NewReplacer("+", "-", "/", "_")
+
 // asPythonDecodes skips what is not base64, stops at padding, and clears the unused bits of the last character.
 func asPythonDecodes(signature string) string {
 	var kept []byte
 	padding := 0
-	for _, c := range []byte(strings.NewReplacer("+", "-", "/", "_").Replace(signature)) {
+	for _, c := range []byte(toURLAlphabet.Replace(signature)) {
 		if isBase64(rune(c)) {
 			kept, padding = append(kept, c), 0
 		} else if c == '=' && len(kept)%4 >= 2 {

@@ -18,6 +18,7 @@ import (
 
 // Limits on a token, and on its payload once inflated.
 const (
+	MinToken   = 28 // the shortest signature, which is SHA-1's in base64, and a separator
 	MaxToken   = 8 << 10
 	MaxPayload = 64 << 10
 )

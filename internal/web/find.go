@@ -111,26 +111,28 @@ func first(places ...[]string) (string, error) {
 // inQuery does not use url.ParseQuery, which drops a value that it dislikes without saying which.
 func inQuery(query, name string) (values []string) {
 	for pair := range strings.SplitSeq(query, "&") {
-		if value, found := valueOf(pair, name); found {
-			values = append(values, value)
+		if q := readParameter(pair); q.name == name {
+			values = append(values, q.value)
 		}
 	}
 	return values
 }
 
-// valueOf also reads a pair whose = was encoded, or that was copied out of HTML, which has &amp; for &.
-func valueOf(pair, name string) (value string, found bool) {
-	key, value, _ := strings.Cut(pair, "=")
-	if key, value = unescape(key), unescape(value); !strings.Contains(pair, "=") {
+type parameter struct{ name, value string }
+
+// readParameter also reads a pair whose = was encoded, or that was copied out of HTML, which has &amp; for &.
+func readParameter(pair string) parameter {
+	key, value, hasValue := strings.Cut(pair, "=")
+	if key, value = unescape(key), unescape(value); !hasValue {
 		key, value, _ = strings.Cut(key, "=")
 	}
-	return value, strings.ReplaceAll(key, "amp;", "") == name
+	return parameter{strings.ReplaceAll(key, "amp;", ""), value}
 }
 
 func unescape(text string) string { return signing.Unescape(strings.ReplaceAll(text, "+", " ")) }
 
 func inBearer(header http.Header) (values []string) {
-	for _, line := range header.Values("Authorization") {
+	for _, line := range header["Authorization"] {
 		if scheme, value, _ := strings.Cut(line, " "); strings.EqualFold(scheme, "Bearer") {
 			values = append(values, strings.TrimLeft(value, " "))
 		}

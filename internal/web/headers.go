@@ -11,20 +11,26 @@ import (
 	"unicode"
 )
 
-// spelling is a header's name as WSGI, CGI and PHP see it, to which X_Token_Subject and X.Token.Subject are X-Token-Subject.
-func spelling(name string) string {
-	return strings.Map(func(c rune) rune {
-		if unicode.IsLetter(c) || unicode.IsDigit(c) {
-			return unicode.ToLower(c)
+// startsLike compares a header's name as WSGI, CGI and PHP do, to which X_Token_Subject and X.Token.Subject are X-Token-Subject.
+func startsLike(name, prefix string) bool {
+	for i, want := range prefix {
+		if i == len(name) {
+			return false
 		}
-		return '-'
-	}, name)
+		if c := unicode.ToLower(rune(name[i])); c != want && (want != '-' || unicode.IsLetter(c) || unicode.IsDigit(c)) {
+			return false
+		}
+	}
+	return true
 }
 
 // describesClient reports a header in which a gateway tells the application about the client's connection.
-func describesClient(spelt string) bool {
-	return strings.HasPrefix(spelt, "x-forwarded-") || spelt == "forwarded" || spelt == "x-real-ip"
+func describesClient(name string) bool {
+	is := func(whole string) bool { return len(name) == len(whole) && startsLike(name, whole) }
+	return startsLike(name, "x-forwarded-") || is("forwarded") || is("x-real-ip")
 }
+
+func isOddPunctuation(c rune) bool { return c != '-' && !unicode.IsLetter(c) && !unicode.IsDigit(c) }
 
 // setForwardedHeaders keeps what a trusted proxy says about the client, and replaces what anyone else says.
 func setForwardedHeaders(r *http.Request, trusted []netip.Prefix) {
@@ -35,14 +41,14 @@ func setForwardedHeaders(r *http.Request, trusted []netip.Prefix) {
 	isTrusted := slices.ContainsFunc(trusted, func(network netip.Prefix) bool { return network.Contains(peer) })
 	for name := range r.Header {
 		// Even a trusted proxy hands on a client's alias, such as X_Forwarded_For.
-		if spelt := spelling(name); describesClient(spelt) && (!isTrusted || !strings.EqualFold(name, spelt)) {
+		if describesClient(name) && (!isTrusted || strings.ContainsFunc(name, isOddPunctuation)) {
 			delete(r.Header, name)
 		}
 	}
 	r.Header.Set("X-Forwarded-For", strings.Join(append(r.Header["X-Forwarded-For"], peer.String()), ", "))
-	for name, own := range map[string]string{"X-Forwarded-Host": r.Host, "X-Forwarded-Proto": "http"} {
-		if r.Header[name] == nil {
-			r.Header.Set(name, own)
+	for _, own := range []parameter{{"X-Forwarded-Host", r.Host}, {"X-Forwarded-Proto", "http"}} {
+		if r.Header[own.name] == nil {
+			r.Header[own.name] = []string{own.value}
 		}
 	}
 }
@@ -50,9 +56,9 @@ func setForwardedHeaders(r *http.Request, trusted []netip.Prefix) {
 // cleanRequestHeaders runs after ReverseProxy has dropped the headers that a client's Connection names.
 func cleanRequestHeaders(r *httputil.ProxyRequest) {
 	for name, values := range r.In.Header {
-		if spelt := spelling(name); describesClient(spelt) {
+		if describesClient(name) {
 			r.Out.Header[name] = values
-		} else if strings.HasPrefix(spelt, "x-token-") {
+		} else if startsLike(name, "x-token-") {
 			delete(r.Out.Header, name)
 		}
 	}

@@ -13,6 +13,7 @@ import (
 var (
 	encodedSlash  = strings.NewReplacer("%2F", "%252F", "%2f", "%252f")
 	pathParameter = regexp.MustCompile(`;[^/]*`)
+	phpScript     = regexp.MustCompile(`(?i)/index\.php`) // Some file systems ignore case.
 )
 
 // rereadings are what a gateway or an application may do to a path before it routes. Each may or may not happen.
@@ -29,8 +30,8 @@ var rereadings = []func(string) string{
 
 // afterPHPScript is the part of a path on which PHP frameworks route.
 func afterPHPScript(p string) string {
-	if _, rest, found := strings.Cut(p, "/index.php"); found {
-		return rest
+	if at := phpScript.FindStringIndex(p); at != nil {
+		return p[at[1]:]
 	}
 	return p
 }
@@ -45,7 +46,7 @@ var errTooManyReadings = decision.Refusal{Result: decision.TooLarge, Detail: "Th
 // readingsOf lists the ways in which a path may be understood. A plain path has one.
 func readingsOf(raw string) ([]string, error) {
 	readings, size := []string{raw}, len(raw)
-	if size <= maxReadings && !strings.ContainsAny(raw, `%;#\`) && !strings.Contains(raw, "/.") && !strings.Contains(raw, ".php") {
+	if size <= maxReadings && !strings.ContainsAny(raw, `%;#\`) && !strings.Contains(raw, "/.") && !strings.Contains(strings.ToLower(raw), ".php") {
 		return readings, nil
 	}
 	for _, reread := range rereadings {

@@ -70,7 +70,7 @@ var redirects = []int{http.StatusMovedPermanently, http.StatusFound, http.Status
 // redirectsTo knows a token by the end of its signature, since a signed URL's path may have gained or lost a slash.
 func redirectsTo(answer *http.Response, token string) bool {
 	end := signing.Trim(token)
-	end = end[max(0, len(end)-27):]
+	end = end[max(0, len(end)-signing.MinToken+1):]
 	return slices.Contains(redirects, answer.StatusCode) && strings.Contains(fullyDecoded(answer.Header.Get("Location")), end)
 }
 

@@ -69,7 +69,7 @@ func repairedQuery(query, name, given, token string) string {
 	pairs := strings.Split(query, "&")
 	for i, pair := range pairs {
 		key, _, _ := strings.Cut(pair, "=")
-		if value, found := valueOf(pair, name); found && signing.Trim(value) == signing.Trim(given) && (value != token || unescape(key) != name) {
+		if q := readParameter(pair); q.name == name && (q.value != token || unescape(key) != name) && signing.Trim(q.value) == signing.Trim(given) {
 			pairs[i] = url.QueryEscape(name) + "=" + strings.ReplaceAll(url.QueryEscape(token), "%3A", ":")
 		}
 	}
