@@ -16,7 +16,6 @@ import (
 type claim struct {
 	store.Claim
 	answer *store.Outcome
-	fenced bool
 	kept   bool // it passes on another claim's row, and has protected that row from Undo
 
 	tookNonce, nonceExists, nonceUsed       bool // the registry's row; tookNonce means that this claim set it to used
@@ -41,7 +40,7 @@ func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, s
 	return nil
 }
 
-// claimTogether takes every claim through each step before the next step, so that a step is one round trip.
+// claimTogether answers a batch of claims in one transaction.
 func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Claim, store.Outcome]) error {
 	// Every sidecar takes rows in the same order, so that two batches never wait for each other's rows.
 	slices.SortStableFunc(calls, func(a, b *batch.Call[store.Claim, store.Outcome]) int {
@@ -53,22 +52,9 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 		for i, call := range calls {
 			call.Out = store.Outcome{} // this may be a second try
 			claims[i] = claim{Claim: call.In, answer: &call.Out, number: 1}
-			if c := &claims[i]; g.Refuses(&c.Claim) { // It writes nothing, so there is nothing to take back.
-				c.fenced, c.Peek = true, true
-			}
 		}
-		var queries []query
-		if s.RegistryTable != "" && s.shortWaits != "" {
-			queries = []query{{sql: s.shortWaits, lazy: true}}
-		}
-		for _, step := range []func(*claim) []query{s.takeNonce, s.readNonce, insertUse, readUse, s.decide} {
-			for i := range claims {
-				queries = append(queries, step(&claims[i])...)
-			}
-			if err := run(queries...); err != nil {
-				return did, err
-			}
-			queries = nil
+		if err := s.takeSteps(run, claims, g); err != nil {
+			return did, err
 		}
 		for i := range claims {
 			c := &claims[i]
@@ -81,28 +67,65 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 	})
 }
 
+// takeSteps takes every claim through each step before the next step, so that a step is one round trip.
+func (s *Store) takeSteps(run runner, claims []claim, g *guard) error {
+	each := func(step func(*claim) []query) (queries []query) {
+		for i := range claims {
+			queries = append(queries, step(&claims[i])...)
+		}
+		return queries
+	}
+	if s.RegistryTable != "" && s.shortWaits != "" {
+		_ = run(query{sql: s.shortWaits, lazy: true}) // It is sent with the next step, which gets its error.
+	}
+	err := run(each(s.takeNonce)...)
+	if err == nil {
+		err = run(each(s.readNonce)...)
+	}
+	if err == nil { // The cutoffs are read last. If a clean-up has just deleted the token's row, they then show that it did.
+		err = run(append(each(insertUse), s.readCutoffs(claims)...)...)
+	}
+	if err == nil {
+		err = run(each(readUse)...)
+	}
+	if err == nil {
+		err = run(each(func(c *claim) []query { return s.decide(c, g.Refuses(&c.Claim)) })...)
+	}
+	return err
+}
+
 const useColumns = `token_id, number, attempt, policy, signer, subject, subject_key, issued_at, used_at, expires_at, is_last, reuse_window`
 
-func insertUse(c *claim) (queries []query) {
-	if c.ExtraUses > 0 && !c.Peek {
-		queries = insertExtraUse(c)
-	} else if c.tookNonce || c.Nonce == "" && !c.Peek {
-		queries = append(queries, query{
-			sql: `INSERT INTO oncegate_uses (` + useColumns + `, secret, nonce)
-				VALUES ($1, 1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, NULLIF($12, ''), NULLIF($13, '')) ON CONFLICT DO NOTHING RETURNING 1`,
-			args: []any{
-				c.TokenID, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
-				c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.IssuedAt.Add(c.MaxAge + c.ClockSkew).UnixMilli(),
-				!c.Terms.MoreUses, c.Terms.Window.Milliseconds(), c.Secret, c.Nonce,
-			},
-			row: into(&c.inserted),
-		})
+// insertUse only reads the token's row if the claim is a peek.
+func insertUse(c *claim) []query {
+	switch {
+	case c.Peek:
+		return []query{recordedUse(c)}
+	case c.ExtraUses > 0:
+		return insertExtraUse(c)
+	case c.Nonce != "" && !c.tookNonce:
+		return nil
 	}
-	if c.Peek {
-		queries = append(queries, recordedUse(c))
+	const insert = `INSERT INTO oncegate_uses (` + useColumns + `, secret, nonce) `
+	return []query{{
+		sql: insert + `VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) ON CONFLICT DO NOTHING`,
+		forMany: insert + `SELECT * FROM unnest($1::text[], $2::int[], $3::bigint[], $4::text[], $5::text[], $6::text[], $7::text[],
+			$8::bigint[], $9::bigint[], $10::bigint[], $11::boolean[], $12::bigint[], $13::text[], $14::text[])
+			ON CONFLICT DO NOTHING RETURNING array_position($1, token_id), NULL`,
+		args: []any{
+			c.TokenID, 1, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
+			c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.IssuedAt.Add(c.MaxAge + c.ClockSkew).UnixMilli(),
+			!c.Terms.MoreUses, c.Terms.Window.Milliseconds(), orNull(c.Secret), orNull(c.Nonce),
+		},
+		changed: &c.inserted,
+	}}
+}
+
+func orNull(text string) any {
+	if text == "" {
+		return nil
 	}
-	// The cutoffs are read last. If a clean-up has just deleted the token's row, they then show that it did.
-	return append(queries, readCutoffs(c))
+	return text
 }
 
 func readUse(c *claim) []query {
@@ -122,15 +145,15 @@ func recordedUse(c *claim) query {
 	}
 }
 
-// decide answers the claim, and takes back the writes of one that a cutoff refuses.
-func (s *Store) decide(c *claim) (undo []query) {
+// decide answers the claim, and takes back the writes of one that a fence or a cutoff refuses.
+func (s *Store) decide(c *claim, fenced bool) (undo []query) {
 	repeat := c.recorded && c.recordedAttempt == c.attempt()
 	switch {
 	case c.cutoffs.Revoked:
 		c.answer.State = store.Revoked
 	case c.recorded && !repeat:
 		*c.answer = store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(c.usedAt), Subject: c.Subject}
-		if !c.fenced && !c.cutoffs.Forgotten && c.ExtraUses == 0 && (c.Nonce == "" || c.nonceExists) {
+		if !fenced && !c.cutoffs.Forgotten && c.ExtraUses == 0 && (c.Nonce == "" || c.nonceExists) {
 			c.answer.Terms = c.recordedTerms().Stricter(c.Terms)
 		}
 		if c.answer.MayPassAgain(c.Now) {
@@ -140,7 +163,7 @@ func (s *Store) decide(c *claim) (undo []query) {
 		c.answer.State = store.Unknown
 	case c.nonceUsed && !repeat:
 		c.answer.State = store.Spent
-	case c.fenced, c.cutoffs.Forgotten:
+	case fenced, c.cutoffs.Forgotten:
 		c.answer.State = store.Lost
 	case c.inserted, repeat, c.Peek:
 		*c.answer = store.Outcome{State: store.Fresh, Subject: c.Subject, Secret: c.Secret}

@@ -2,8 +2,8 @@ package sqlstore
 
 import (
 	"context"
+	"maps"
 	"slices"
-	"strconv"
 
 	"oncegate/internal/store"
 )
@@ -36,21 +36,32 @@ func raiseCutoff(signer, target string, through int64) query {
 	}
 }
 
-func readCutoffs(c *claim) query {
-	args, places := []any{c.Signer}, ""
-	for _, target := range c.Targets() {
-		args = append(args, target)
-		places += ", $" + strconv.Itoa(len(args))
+// readCutoffs has one query for each signing key, for the targets of all its claims. They have most of those in common.
+func (s *Store) readCutoffs(claims []claim) (queries []query) {
+	concerned := map[string]map[string][]*claim{} // by signer, and then by target
+	for i := range claims {
+		c := &claims[i]
+		if concerned[c.Signer] == nil {
+			concerned[c.Signer] = make(map[string][]*claim, 2*len(claims))
+		}
+		for _, target := range c.Targets() {
+			concerned[c.Signer][target] = append(concerned[c.Signer][target], c)
+		}
 	}
-	return query{
-		sql:  `SELECT target, through FROM oncegate_cutoffs WHERE signer = $1 AND target IN (` + places[2:] + `)`,
-		args: args,
-		row: func(scan func(...any) error) error {
-			var target string
-			var through int64
-			err := scan(&target, &through)
-			c.cutoffs.Apply(&c.Claim, target, through)
-			return err
-		},
+	for signer, byTarget := range concerned {
+		queries = append(queries, query{
+			sql:  `SELECT target, through FROM oncegate_cutoffs WHERE signer = $1 AND target ` + s.inList,
+			args: []any{signer, s.db.list(slices.Collect(maps.Keys(byTarget)))},
+			row: func(scan func(...any) error) error {
+				var target string
+				var through int64
+				err := scan(&target, &through)
+				for _, c := range byTarget[target] {
+					c.cutoffs.Apply(&c.Claim, target, through)
+				}
+				return err
+			},
+		})
 	}
+	return queries
 }

@@ -25,8 +25,10 @@ type change struct {
 	marker, revocation marker // the last that it wrote, if any
 }
 
-// guarded runs work in a transaction that first checks that the database has lost nothing. If it has,
-// the fence is raised first. If work writes, the same commit raises this sidecar's heartbeat.
+// guarded runs work in a transaction that checks that the database has lost nothing. If it has, the transaction is rolled
+// back, the fence is raised, and work runs again. If work writes, the same commit raises this sidecar's heartbeat.
+//
+// The check is sent ahead of work's first queries, in the same round trip. So work must send some, and has the guard only after them.
 func (s *Store) guarded(ctx context.Context, writes bool, work func(runner, *guard) (change, error)) error {
 	return s.inTurn(ctx, func() error {
 		for {
@@ -56,17 +58,20 @@ func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, 
 	var g guard
 	var next memory
 	err := s.transact(ctx, writes, func(run runner) (err error) {
-		if e, err = s.readEvidence(run); err != nil {
-			return err
-		}
-		switch g, next = nextGuard(e), nextMemory(e); {
-		case s.ReadOnly:
-		case g.ID == "" || !g.equal(e.guard):
-			return errGuardIsStale
-		case g.InGracePeriod(e.now):
-			return store.ErrGracePeriod
-		}
-		did, err := work(run, &g)
+		did, err := work(withFirstRoundTrip(run, func(queries ...query) (err error) {
+			asked := time.Now()
+			if e, err = s.readEvidence(run, queries...); err != nil {
+				return err
+			}
+			switch g, next = nextGuard(e), nextMemory(e); {
+			case s.ReadOnly:
+			case g.ID == "" || !g.equal(e.guard):
+				return errGuardIsStale
+			case g.InGracePeriod(asked):
+				return store.ErrGracePeriod
+			}
+			return nil
+		}), &g)
 		if err != nil || !did.wrote {
 			return err
 		}
@@ -82,6 +87,18 @@ func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, 
 		return err
 	}
 	return s.accept(g, e, next)
+}
+
+// withFirstRoundTrip hands the first queries that cannot wait to first, and all others to run.
+func withFirstRoundTrip(run, first runner) runner {
+	return func(queries ...query) error {
+		if canWait(queries) {
+			return run(queries...)
+		}
+		now := first
+		first = run
+		return now(queries...)
+	}
 }
 
 // deleteOldHeartbeats goes with a process's first heartbeat. Only a new process adds a row, so that is often enough.
@@ -154,7 +171,8 @@ func (s *Store) Guards() []*store.Seen {
 	return nil
 }
 
-func (s *Store) readEvidence(run runner) (e evidence, err error) {
+// readEvidence runs more queries after its own, in the same round trip.
+func (s *Store) readEvidence(run runner, more ...query) (e evidence, err error) {
 	if e.known, err = s.remembered.Known(); err != nil {
 		return e, err
 	}
@@ -168,10 +186,10 @@ func (s *Store) readEvidence(run runner) (e evidence, err error) {
 	e.memory, e.counts, e.mainFile = *s.memory, map[string]int64{}, s.memory.MainFile
 	var text string
 	var hasGuard bool
-	err = run(
+	err = run(append([]query{
 		s.db.describe(&e),
-		query{sql: `SELECT record FROM oncegate_guard`, row: into(&hasGuard, &text)},
-		query{
+		{sql: `SELECT record FROM oncegate_guard`, row: into(&hasGuard, &text)},
+		{
 			sql: `SELECT writer, count FROM oncegate_heartbeats
 				WHERE writer IN ($1, $2, $3) OR count = (SELECT MAX(count) FROM oncegate_heartbeats)`,
 			args: []any{e.Own.Writer, e.Newest.Writer, deletedWriters},
@@ -182,13 +200,14 @@ func (s *Store) readEvidence(run runner) (e evidence, err error) {
 				return err
 			},
 		},
-		query{
+		{
 			sql: `SELECT EXISTS (SELECT 1 FROM oncegate_uses WHERE token_id = $1)
 				OR EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $2 AND target IN ($3, $4) AND through >= $5),
 				EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $6 AND target = $3 AND through >= $7)`,
 			args: []any{e.Marker.TokenID, e.Marker.Signer, store.TargetForgotten, targetUndone, e.Marker.IssuedAt, e.Revocation.Signer, e.Revocation.IssuedAt},
 			row:  into(new(bool), &e.markerFound, &e.revocationFound),
-		})
+		},
+	}, more...)...)
 	if e.now = time.Now(); err != nil {
 		return e, err
 	}

@@ -3,7 +3,6 @@ package sqlstore
 import (
 	"context"
 	"errors"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -20,6 +19,7 @@ var postgresDialect = dialect{
 	hasColumn: `SELECT 1 FROM pg_attribute JOIN pg_class c ON c.oid = attrelid JOIN pg_namespace n ON n.oid = relnamespace
 		WHERE relname = $1 AND attname = $2 AND NOT attisdropped AND nspname = ANY (current_schemas(false))`,
 	schema: `SELECT CAST(CAST(relnamespace AS regnamespace) AS TEXT) FROM pg_class WHERE oid = to_regclass('oncegate_uses')`,
+	inList: `= ANY ($2)`,
 	// The number is "oncegate" in ASCII.
 	lock:       `SELECT pg_advisory_xact_lock(8029464472893224037)`,
 	skipLocked: ` FOR UPDATE SKIP LOCKED`,
@@ -105,8 +105,10 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 		return conn.SendBatch(ctx, &pipeline).Close()
 	}
 	run := func(queries ...query) error {
-		for _, q := range queries {
-			if queued := pipeline.Queue(q.sql, q.args...); q.row != nil {
+		for _, q := range merged(queries) {
+			if queued := pipeline.Queue(q.sql, q.args...); q.changed != nil {
+				queued.Exec(func(tag pgconn.CommandTag) error { *q.changed = tag.RowsAffected() > 0; return nil })
+			} else if q.row != nil {
 				queued.Query(func(rows pgx.Rows) error {
 					for rows.Next() {
 						if err := q.row(rows.Scan); err != nil {
@@ -117,7 +119,7 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 				})
 			}
 		}
-		if !slices.ContainsFunc(queries, func(q query) bool { return !q.lazy }) {
+		if canWait(queries) {
 			return nil
 		}
 		return send()
@@ -158,6 +160,8 @@ func (p postgres) close() {
 func (postgres) rejects(err error) bool {
 	return strings.HasPrefix(postgresCode(err), "22") || strings.HasPrefix(postgresCode(err), "23")
 }
+
+func (postgres) list(texts []string) any { return texts }
 
 func (postgres) uuid(hyphenated string) string { return hyphenated }
 

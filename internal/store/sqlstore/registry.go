@@ -41,9 +41,12 @@ func (s *Store) takeNonce(c *claim) []query {
 	if c.Nonce == "" || c.Peek {
 		return nil
 	}
+	// The casts are for an application whose column is not of the type uuid.
+	update := `UPDATE ` + s.registry() + ` SET used = TRUE WHERE NOT used AND nonce = `
 	return []query{{
-		sql:  `UPDATE ` + s.registry() + ` SET used = TRUE WHERE nonce = $1 AND NOT used RETURNING ` + userAsText,
-		args: []any{s.db.uuid(c.Nonce)}, row: into(&c.tookNonce, &c.Subject),
+		sql:     update + `$1 RETURNING ` + userAsText,
+		forMany: update + `ANY ($1) RETURNING array_position((SELECT $1::text[]), lower(nonce::text)), ` + userAsText,
+		args:    []any{s.db.uuid(c.Nonce)}, row: into(&c.tookNonce, &c.Subject),
 	}}
 }
 

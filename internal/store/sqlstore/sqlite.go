@@ -3,6 +3,7 @@ package sqlstore
 import (
 	"context"
 	"database/sql"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -25,6 +26,7 @@ const sqliteOptions = "_pragma=busy_timeout(3)&_pragma=synchronous(EXTRA)&_pragm
 
 var sqliteDialect = dialect{
 	hasColumn: `SELECT 1 FROM pragma_table_info($1) WHERE name = $2`,
+	inList:    `IN (SELECT value FROM json_each($2))`,
 	lock:      `SELECT 1`, // The transaction has the only write lock.
 	// With USE_TZ off, Django writes local time here, and does not say which.
 	zoneMargin: 12 * time.Hour,
@@ -201,7 +203,11 @@ func (f *sqliteFile) runOne(q query) error {
 		f.statements[q.sql] = statement
 	}
 	if q.row == nil {
-		_, err := f.statements[q.sql].Exec(q.args...)
+		result, err := f.statements[q.sql].Exec(q.args...)
+		if err == nil && q.changed != nil {
+			rows, _ := result.RowsAffected() // This driver always knows.
+			*q.changed = rows > 0
+		}
 		return err
 	}
 	rows, err := f.statements[q.sql].Query(q.args...)
@@ -257,6 +263,11 @@ func (f *sqliteFile) disconnect() {
 
 func (*sqliteFile) rejects(err error) bool {
 	return sqliteCode(err) == sqlite3.SQLITE_CONSTRAINT || sqliteCode(err) == sqlite3.SQLITE_MISMATCH
+}
+
+func (*sqliteFile) list(texts []string) any {
+	array, _ := json.Marshal(texts) // Strings always encode.
+	return string(array)
 }
 
 func (*sqliteFile) uuid(hyphenated string) string { return strings.ReplaceAll(hyphenated, "-", "") }

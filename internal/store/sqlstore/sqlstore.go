@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -15,10 +16,19 @@ import (
 
 // query is one statement. row, if set, is called for each row that it returns.
 type query struct {
-	sql  string
-	args []any
-	row  func(scan func(...any) error) error
-	lazy bool // it may wait for the next round trip, which may be the commit's
+	sql     string
+	args    []any
+	row     func(scan func(...any) error) error
+	changed *bool // is set if it wrote a row; in SQLite, that is much cheaper than RETURNING
+	lazy    bool  // it may wait for the next round trip, which may be the commit's
+
+	// forMany, if set, does the work of many such queries in PostgreSQL. It takes an array for each of args, the first of
+	// which is the row's key. For each row that it writes, it returns that key's position in the array, and one value for row.
+	forMany string
+}
+
+func canWait(queries []query) bool {
+	return !slices.ContainsFunc(queries, func(q query) bool { return !q.lazy })
 }
 
 // runner runs queries in order, in one round trip where the database can.
@@ -32,6 +42,8 @@ type database interface {
 	describe(*evidence) query
 	// rejects reports an error that is about a value, not about the database.
 	rejects(error) bool
+	// list is the value for the dialect's inList.
+	list([]string) any
 	// The values of Django's UUIDField and DateTimeField.
 	uuid(hyphenated string) string
 	dateTime(time.Time) any
@@ -42,6 +54,7 @@ type database interface {
 type dialect struct {
 	hasColumn  string // gives a row if the table $1 has the column $2
 	schema     string // gives the schema of oncegate's tables, where there are schemas
+	inList     string // is true of a text that is in the list $2
 	lock       string // waits for any other migration, or change of the guard
 	skipLocked string // ends a SELECT of rows to delete
 	shortWaits string // limits the wait for a locked row, where rows have locks
