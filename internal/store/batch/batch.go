@@ -82,7 +82,11 @@ func (q *Queue[In, Out]) loop() {
 	for {
 		select {
 		case first := <-q.waiting:
-			runtime.Gosched() // the callers that are ready to run join this batch
+			// The callers that are ready to run join a lone call. If there is a batch already, it
+			// leaves at once, so that the store works on it while the last batch's answers are written.
+			if len(q.waiting) == 0 {
+				runtime.Gosched()
+			}
 			// If one batch held every busy client, the sidecar and the store would each be idle while the other
 			// works. So a batch takes half of the calls under way, and the two work at once. That can make a call
 			// wait for one more round trip, so it is done only while a round trip is under 1% of the timeout.
