@@ -54,7 +54,7 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 		return err
 	}
 	startLogging(cfg)
-	tuneRuntime(cfg)
+	tuneRuntime(c.ctx, cfg)
 	gate, err := c.OpenGate(cfg, false, cfg.Policies...)
 	if err != nil {
 		return err
