@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"oncegate/internal/signing"
 )
@@ -26,7 +27,9 @@ var (
 )
 
 // FoldCase gives one spelling to all the cases of a path. It goes through upper case, where ſ meets s.
-func FoldCase(text string) string { return strings.ToLower(strings.ToUpper(text)) }
+func FoldCase(text string) string {
+	return strings.Map(func(c rune) rune { return unicode.ToLower(unicode.ToUpper(c)) }, text)
+}
 
 // Segments splits a path, and leaves out the empty segments.
 func Segments(path string) []string {
