@@ -52,6 +52,9 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 		for i, call := range calls {
 			call.Out = store.Outcome{} // this may be a second try
 			claims[i] = claim{Claim: call.In, answer: &call.Out, number: 1}
+			if g.Refuses(&call.In) { // It writes nothing, or the other claims of its batch would take its row for a use.
+				claims[i].Peek = true
+			}
 		}
 		if err := s.takeSteps(run, claims, g); err != nil {
 			return did, err
@@ -145,7 +148,7 @@ func recordedUse(c *claim) query {
 	}
 }
 
-// decide answers the claim, and takes back the writes of one that a fence or a cutoff refuses.
+// decide answers the claim, and takes back the writes of one that a cutoff refuses.
 func (s *Store) decide(c *claim, fenced bool) (undo []query) {
 	repeat := c.recorded && c.recordedAttempt == c.attempt()
 	switch {
@@ -207,5 +210,7 @@ func (c *claim) recordedTerms() store.Terms {
 
 func (c *claim) attempt() int64 { return int64(c.Attempt) } //nolint:gosec // Only the bits matter.
 
-// storable replaces the one character that PostgreSQL cannot keep in text.
-func storable(text string) string { return strings.ReplaceAll(text, "\x00", "\uFFFD") }
+// storable replaces the bytes that PostgreSQL cannot keep in text.
+func storable(text string) string {
+	return strings.ToValidUTF8(strings.ReplaceAll(text, "\x00", "\uFFFD"), "\uFFFD")
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -42,7 +43,8 @@ func TestEachClaimOfABatchGetsItsOwnAnswer(t *testing.T) {
 		of := func(id, signer, subject string) store.Claim {
 			return store.Claim{TokenID: id, Signer: signer, Subject: subject, IssuedAt: now}
 		}
-		s.inOneBatch(ctx, t, 1, of("b", "s", ""))
+		s.inOneBatch(ctx, t, 1, of("b", "s", "\x01\xff\x00"))
+		expectStates(t, "a replay on its own", s.inOneBatch(ctx, t, 2, of("b", "s", "")), store.Spent)
 		revoked := []string{store.TargetSubject("7"), store.TargetToken("g")}
 		if err := s.Revoke(ctx, store.Revocation{Signers: []string{"s"}, Targets: revoked, Through: now, Expired: now.Add(-time.Hour)}); err != nil {
 			t.Fatal(err)
@@ -92,16 +94,63 @@ func TestNoStatementHasAKeyTwice(t *testing.T) {
 	}
 }
 
-func TestAFencedClaimLeavesNoRow(t *testing.T) {
-	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
-		s, now := open(store.Options{}), time.Now()
-		old, newer := store.Claim{TokenID: "old", IssuedAt: now}, store.Claim{TokenID: "new", IssuedAt: now.Add(time.Hour)}
-		s.inOneBatch(ctx, t, 1, old)
-		s.exec(ctx, t, `DELETE FROM oncegate_uses`)
-		expectStates(t, "the batch that meets the loss", s.inOneBatch(ctx, t, 10, old, newer), store.Lost, store.Fresh)
-		var ids string
-		if s.exec(ctx, t, `SELECT MAX(token_id) FROM oncegate_uses`, &ids); ids != "new" {
-			t.Errorf("there is a row of %q", ids)
+func TestABatchWorksInEveryModeOfPgx(t *testing.T) {
+	t.Parallel()
+	server := testserver.StartPostgres(t)
+	for _, mode := range []string{"cache_describe", "describe_exec", "exec", "simple_protocol"} {
+		address, _ := ParsePostgres(server.URL("postgres")+"?default_query_exec_mode="+mode, "")
+		s := openAt(t, address, store.Config{}, store.Options{})
+		expectStates(t, mode, s.inOneBatch(t.Context(), t, 1, store.Claim{TokenID: mode + "a"}, store.Claim{TokenID: mode + "b"}), store.Fresh, store.Fresh)
+	}
+}
+
+// Two batches that took the same rows in different orders would deadlock.
+func TestABatchLocksItsNoncesInOrder(t *testing.T) {
+	t.Parallel()
+	address, _ := ParsePostgres(testserver.StartPostgres(t).URL("postgres"), "")
+	s, app, ctx := openAt(t, address, store.Config{}, store.Options{}), openAt(t, address, store.Config{}, store.Options{}), t.Context()
+	for _, nonce := range []string{lastNonce, firstNonce} { // The table has them in the wrong order.
+		if err := s.Register(ctx, store.Registration{Nonce: nonce}); err != nil {
+			t.Fatal(err)
 		}
+	}
+	app.exec(ctx, t, `ANALYZE oncegate_registry`)
+	const lock = `SELECT 1 FROM oncegate_registry WHERE nonce = $1 FOR UPDATE SKIP LOCKED`
+	var batch sync.WaitGroup
+	var lastIsFree bool
+	err := app.transact(ctx, true, func(run runner) error {
+		if err := run(query{sql: lock, args: []any{firstNonce}}); err != nil {
+			return err
+		}
+		batch.Go(func() {
+			s.inOneBatch(ctx, t, 1, store.Claim{TokenID: "a", Nonce: firstNonce}, store.Claim{TokenID: "b", Nonce: lastNonce})
+		})
+		testserver.Eventually(t, "the batch to wait for its first row", func() (waits bool) {
+			return run(query{sql: `SELECT 1 FROM pg_locks WHERE NOT granted`, row: into(&waits)}) == nil && waits
+		})
+		return run(query{sql: lock, args: []any{lastNonce}, row: into(&lastIsFree)})
+	})
+	if batch.Wait(); err != nil || !lastIsFree {
+		t.Errorf("the batch took its last row before its first, or: %v", err)
+	}
+}
+
+func TestAFencedClaimWritesNothing(t *testing.T) {
+	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
+		s, other, now := open(store.Options{}), open(store.Options{}), time.Now()
+		if err := s.Register(ctx, store.Registration{Nonce: lastNonce}); err != nil {
+			t.Fatal(err)
+		}
+		old, registered := store.Claim{TokenID: "old", IssuedAt: now}, store.Claim{TokenID: "registered", Nonce: lastNonce, IssuedAt: now}
+		other.inOneBatch(ctx, t, 1, old)
+		s.inOneBatch(ctx, t, 2, old)
+		s.exec(ctx, t, `DELETE FROM oncegate_uses`)
+		expectStates(t, "the batch that meets the loss", other.inOneBatch(ctx, t, 10, old, old, store.Claim{TokenID: "new", IssuedAt: now.Add(time.Hour)}),
+			store.Lost, store.Lost, store.Fresh)
+		expectStates(t, "a sidecar that has not seen the fence", s.inOneBatch(ctx, t, 20, old, old, registered), store.Lost, store.Lost, store.Lost)
+
+		allowed := old
+		allowed.IgnoreFence, registered.IgnoreFence = true, true
+		expectStates(t, "under on_loss: allow", s.inOneBatch(ctx, t, 30, old, allowed, registered), store.Lost, store.Fresh, store.Fresh)
 	})
 }

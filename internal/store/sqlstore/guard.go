@@ -28,7 +28,8 @@ type change struct {
 // guarded runs work in a transaction that checks that the database has lost nothing. If it has, the transaction is rolled
 // back, the fence is raised, and work runs again. If work writes, the same commit raises this sidecar's heartbeat.
 //
-// The check is sent ahead of work's first queries, in the same round trip. So work must send some, and has the guard only after them.
+// The check is sent ahead of work's first queries, in the same round trip, so work must send some. Until then work has
+// the guard that this sidecar last read. If the database has another one, that too makes work run again.
 func (s *Store) guarded(ctx context.Context, writes bool, work func(runner, *guard) (change, error)) error {
 	return s.inTurn(ctx, func() error {
 		for {
@@ -58,14 +59,15 @@ func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, 
 	var g guard
 	var next memory
 	err := s.transact(ctx, writes, func(run runner) (err error) {
+		g = s.parsed
 		did, err := work(withFirstRoundTrip(run, func(queries ...query) (err error) {
-			asked := time.Now()
+			asked, assumed := time.Now(), g
 			if e, err = s.readEvidence(run, queries...); err != nil {
 				return err
 			}
 			switch g, next = nextGuard(e), nextMemory(e); {
 			case s.ReadOnly:
-			case g.ID == "" || !g.equal(e.guard):
+			case g.ID == "" || !g.equal(e.guard) || !g.equal(assumed):
 				return errGuardIsStale
 			case g.InGracePeriod(asked):
 				return store.ErrGracePeriod

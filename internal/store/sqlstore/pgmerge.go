@@ -2,6 +2,16 @@ package sqlstore
 
 // Starting a statement costs PostgreSQL more than the row that it writes. So a batch's equal statements become one.
 
+import "github.com/jackc/pgx/v5"
+
+// merge leaves the queries apart in the two modes in which pgx does not ask the server for types, and so cannot send the arrays.
+func (p postgres) merge(queries []query) []query {
+	if p.mode == pgx.QueryExecModeExec || p.mode == pgx.QueryExecModeSimpleProtocol {
+		return queries
+	}
+	return merged(queries)
+}
+
 // merged joins each run of queries that have the same forMany into one query. A run ends before a key that it already
 // has, since the statement could not say which of the two had written the row.
 func merged(queries []query) (result []query) {

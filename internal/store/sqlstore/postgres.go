@@ -34,7 +34,10 @@ var postgresBegin = []query{
 		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`, lazy: true},
 }
 
-type postgres struct{ pool *pgxpool.Pool }
+type postgres struct {
+	pool *pgxpool.Pool
+	mode pgx.QueryExecMode // as the URL set it
+}
 
 var errPooled = errors.New("the server is behind a pooler")
 
@@ -73,7 +76,7 @@ func (a PostgresAddress) Open(c store.Config, o store.Options, events store.Even
 	if err != nil {
 		return nil, err
 	}
-	return newStore(postgres{pool}, postgresDialect, c, o, events.Loss), nil
+	return newStore(postgres{pool, config.ConnConfig.DefaultQueryExecMode}, postgresDialect, c, o, events.Loss), nil
 }
 
 // describe names the server by when it started, and by the file that holds the markers, which a restore replaces.
@@ -105,7 +108,7 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 		return conn.SendBatch(ctx, &pipeline).Close()
 	}
 	run := func(queries ...query) error {
-		for _, q := range merged(queries) {
+		for _, q := range p.merge(queries) {
 			if queued := pipeline.Queue(q.sql, q.args...); q.changed != nil {
 				queued.Exec(func(tag pgconn.CommandTag) error { *q.changed = tag.RowsAffected() > 0; return nil })
 			} else if q.row != nil {

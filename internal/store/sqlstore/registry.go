@@ -41,11 +41,13 @@ func (s *Store) takeNonce(c *claim) []query {
 	if c.Nonce == "" || c.Peek {
 		return nil
 	}
+	// An UPDATE takes its rows in any order, so forMany first locks them in the order that every sidecar keeps.
 	// The casts are for an application whose column is not of the type uuid.
+	inOrder := `SELECT nonce FROM ` + s.registry() + ` WHERE NOT used AND nonce = ANY ($1) ORDER BY nonce FOR NO KEY UPDATE`
 	update := `UPDATE ` + s.registry() + ` SET used = TRUE WHERE NOT used AND nonce = `
 	return []query{{
 		sql:     update + `$1 RETURNING ` + userAsText,
-		forMany: update + `ANY ($1) RETURNING array_position((SELECT $1::text[]), lower(nonce::text)), ` + userAsText,
+		forMany: update + `ANY (ARRAY(` + inOrder + `)) RETURNING array_position((SELECT $1::text[]), lower(nonce::text)), ` + userAsText,
 		args:    []any{s.db.uuid(c.Nonce)}, row: into(&c.tookNonce, &c.Subject),
 	}}
 }
@@ -78,7 +80,7 @@ func (s *Store) Register(ctx context.Context, r store.Registration) error {
 		}
 	}
 	if r.Subject != storable(r.Subject) {
-		return fmt.Errorf("%w: it holds a NUL character", store.ErrRejected)
+		return fmt.Errorf("%w: it holds a NUL character, or is not UTF-8", store.ErrRejected)
 	}
 	err := s.transact(ctx, true, func(run runner) error { return run(insert) })
 	if s.db.rejects(err) {
