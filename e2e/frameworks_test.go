@@ -37,7 +37,9 @@ var laravelSettings = []string{"format=laravel", "secret=base64:cHJlZGljdGFibGUt
 func TestALaravelLinkPassesOnceBehindEveryGateway(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		uri := strings.TrimPrefix(laravel(t, "sign", "absolute", "1800")[0], "https://site.test")
-		expect(t, "another path before index.php", s.get("/login/b/index.php"+uri).result(), "bad_signature")
+		for _, prefix := range []string{"/login/b/index.php", "/INDEX.PHP/index.php", "/a/INDEX.PHP"} {
+			expect(t, "the path behind "+prefix, s.get(prefix+uri).result(), "bad_signature")
+		}
 		expect(t, "an added parameter", s.get(uri+"&admin=1").result(), "bad_signature")
 		if answer := s.get(strings.ReplaceAll(uri, "&", "&amp;")); answer.status != 200 {
 			t.Fatalf("as copied out of HTML: %s", answer.body)
@@ -64,7 +66,7 @@ func TestNoSpellingThatLaravelAcceptsPassesAgain(t *testing.T) {
 		path, query, _ := strings.Cut(strings.TrimPrefix(link, base), "?")
 		query, mac, _ := strings.Cut(query, "&signature=")
 		var spellings []string
-		for _, p := range []string{path, path + "//", "/" + path, "/index.php" + path, "/%69ndex%2Ephp/" + path, "/index.php" + path[1:], "/x/.." + path, strings.ToUpper(path)} {
+		for _, p := range []string{path, path + "//", "/" + path, "/index.php" + path, "/Index.PHP" + path, "/%69ndex%2Ephp/" + path, "/index.php" + path[1:], "/x/.." + path, strings.ToUpper(path)} {
 			for _, q := range []string{
 				"Q&signature=S", "signature=S&Q", "&&Q&signature=S", "signature=x&Q&signature=S", "Q&signature=S&signature=S", "Q??&signature=S", "Q&signature=S#a", "signature=x#&Q&signature=S",
 				"Q&signature=+S%0A", "Q&signature=%" + fmt.Sprintf("%x", mac[0]) + mac[1:], "Q&signature=S&", "Q&signature=" + strings.ToUpper(mac),

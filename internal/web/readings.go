@@ -13,7 +13,6 @@ import (
 var (
 	encodedSlash  = strings.NewReplacer("%2F", "%252F", "%2f", "%252f")
 	pathParameter = regexp.MustCompile(`;[^/]*`)
-	phpScript     = regexp.MustCompile(`(?i)/index\.php`) // Some file systems ignore case.
 )
 
 // rereadings are what a gateway or an application may do to a path before it routes. Each may or may not happen.
@@ -24,16 +23,19 @@ var rereadings = []func(string) string{
 	signing.Unescape,
 	func(p string) string { return strings.ReplaceAll(p, `\`, "/") },
 	withoutParameters,
-	afterPHPScript,
+	afterScript(regexp.MustCompile(`/index\.php`)),
+	afterScript(regexp.MustCompile(`(?i)/index\.php`)), // Some file systems ignore case.
 	func(p string) string { return path.Clean("/" + p) },
 }
 
-// afterPHPScript is the part of a path on which PHP frameworks route.
-func afterPHPScript(p string) string {
-	if at := phpScript.FindStringIndex(p); at != nil {
-		return p[at[1]:]
+// afterScript gives the part of a path on which PHP frameworks route.
+func afterScript(name *regexp.Regexp) func(string) string {
+	return func(p string) string {
+		if at := name.FindStringIndex(p); at != nil {
+			return p[at[1]:]
+		}
+		return p
 	}
-	return p
 }
 
 func withoutParameters(p string) string { return pathParameter.ReplaceAllLiteralString(p, "") }
