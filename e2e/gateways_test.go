@@ -37,8 +37,7 @@ type site struct {
 
 var gateways = map[string]func(*site) *exec.Cmd{
 	"nginx": func(s *site) *exec.Cmd {
-		s.deploy("nginx.conf")
-		return s.nginx()
+		return s.nginx("nginx.conf")
 	},
 	"caddy": func(s *site) *exec.Cmd {
 		cmd := exec.Command(testserver.Program(s.t, "caddy"), "run", "--config", s.deploy("Caddyfile"))
@@ -53,12 +52,12 @@ var gateways = map[string]func(*site) *exec.Cmd{
 	},
 }
 
-// nginx runs the nginx.conf in the site's folder. It allows larger bodies than its default, in the guarded location alone.
-func (s *site) nginx() *exec.Cmd {
+// nginx runs a shipped file. It allows larger bodies than its default, in the guarded location alone.
+func (s *site) nginx(name string) *exec.Cmd {
 	main := `daemon off; master_process off; pid DIR/pid; error_log stderr; events {}
-		http { access_log DIR/access.log; include DIR/nginx.conf;
+		http { access_log DIR/access.log; include DIR/` + name + `;
 		client_body_temp_path DIR/1; proxy_temp_path DIR/2; fastcgi_temp_path DIR/3; uwsgi_temp_path DIR/4; scgi_temp_path DIR/5; }`
-	file := filepath.Join(s.dir, "nginx.conf")
+	file := s.deploy(name)
 	writeFile(s.t, file, strings.Replace(string(must(os.ReadFile(file))), "location / {", "location / { client_max_body_size 2m;", 1))
 	return exec.Command(testserver.Program(s.t, "nginx"), "-e", "stderr", "-c",
 		writeFile(s.t, filepath.Join(s.dir, "main.conf"), strings.ReplaceAll(main, "DIR", s.dir)))
@@ -68,7 +67,7 @@ func (s *site) nginx() *exec.Cmd {
 func (s *site) deploy(name string) string {
 	return writeFile(s.t, filepath.Join(s.dir, name), strings.NewReplacer(
 		"listen 8080", "listen "+s.address, ":8080 {", "http://"+s.address+" {\nbind 127.0.0.1",
-		"127.0.0.1:8000", s.upstream,
+		"listen 80;", "listen "+s.address+";", "127.0.0.1:8000", s.upstream, "127.0.0.1:8080", s.upstream,
 		"127.0.0.1:9180", s.sidecar.address, "/var/log/nginx", s.dir,
 	).Replace(string(must(os.ReadFile(filepath.Join(s.source, "deploy", name))))))
 }
@@ -113,8 +112,7 @@ func (s *site) launchFront(front, application string, settings ...string) {
 	case proxyBehindNginx:
 		s.upstream = testserver.Address(s.t)
 		s.sidecar = base.with("upstream=http://"+application, "proxy_listen="+s.upstream).start()
-		writeFile(s.t, filepath.Join(s.dir, "nginx.conf"), "server { listen "+s.address+"; location / { proxy_pass http://"+s.upstream+"; proxy_set_header Host $http_host; } }")
-		s.gateway = testserver.Start(s.t, s.nginx())
+		s.gateway = testserver.Start(s.t, s.nginx("nginx-proxy.conf"))
 	default:
 		s.sidecar = base.start()
 		cmd := gateways[front](s)
@@ -123,10 +121,10 @@ func (s *site) launchFront(front, application string, settings ...string) {
 	}
 }
 
-// behindEveryGateway also runs the test behind oncegate's proxy, which must do the same.
+// behindEveryGateway also runs the test behind oncegate's proxy, alone and behind nginx, which must do the same.
 func behindEveryGateway(t *testing.T, test func(*testing.T, *site), settings ...string) {
 	t.Parallel()
-	for _, name := range append(slices.Collect(maps.Keys(gateways)), proxyAlone) {
+	for _, name := range append(slices.Collect(maps.Keys(gateways)), proxyAlone, proxyBehindNginx) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			test(t, startSite(t, name, "..", settings...))
@@ -296,6 +294,18 @@ func TestAnInternalRedirectInNginxIsOneUse(t *testing.T) {
 	expect(t, "body", s.get(link).body, "the application at /file")
 	expect(t, "times that nginx asked", s.sidecar.metric(`verifications_total.*"ok"`), 2)
 	expect(t, "second use", s.get(link).result(), "replayed")
+}
+
+func TestNginxInFrontOfTheProxyPassesOnNoClaimOfTheClient(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, proxyBehindNginx, "..")
+	var forgeries []string
+	for _, name := range []string{"X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port", "X-Real-Ip", "Forwarded"} {
+		forgeries = append(forgeries, name+": forged")
+	}
+	expect(t, "status", s.get("/?token="+newToken(), forgeries...).status, 200)
+	expect(t, "a forgery arrived", strings.Contains(fmt.Sprint(s.seen()[0].Header), "forged"), false)
+	expect(t, "Host", s.seen()[0].Host, s.address)
 }
 
 func TestMangledLinksAndProbes(t *testing.T) {
