@@ -1,9 +1,38 @@
-# One pod with nginx, oncegate and your application. For Kubernetes 1.29 or later.
-# Change the two images and the store, and then:
+# One pod with oncegate's proxy in front of your application, behind any ingress or load balancer. For Kubernetes 1.30 or later.
+# Change the two images, the settings and the host of the readiness probe, and then:
 #
 #   kubectl create secret generic oncegate --from-file=secret=./django-secret-key
-#   kubectl create configmap gateway --from-file=default.conf=deploy/nginx.conf
 #   kubectl apply -f deploy/kubernetes.yaml
+#
+# For forward auth, remove upstream, proxy_listen, trusted_proxies and release_on, and add an nginx container
+# that has nginx.conf as /etc/nginx/conf.d/default.conf. It then serves port 8080.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: oncegate
+data:
+  config.yaml: |
+    secret_file: /run/secrets/oncegate/secret
+    store: redis://redis:6379/0
+    # state_dir goes with the pod, so it cannot tell a new Redis from an emptied one.
+    trust_empty_store: false
+    metrics_listen: 0.0.0.0:9181
+    upstream: http://127.0.0.1:8000
+    proxy_listen: 0.0.0.0:8080
+    # The addresses of your ingress. Without its X-Forwarded-Proto, the application takes HTTPS for HTTP.
+    trusted_proxies: [10.0.0.0/8]
+    help_url: /
+    policies:
+      reset:
+        salt: reset
+        paths: [/reset/]
+        spend_on: submit
+        release_on: [200, 403, redirect]  # 200 is safe only if the view redirects when it succeeds
+      activate:
+        salt: activate
+        token_from: ['path:/activate/{token}/']
+        except_paths: [/activate/complete/]
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -19,28 +48,34 @@ spec:
     spec:
       enableServiceLinks: false
       initContainers:
-        # A sidecar: it starts before the gateway, and stops after it.
+        # It starts before oncegate and stops after it, so that no link is spent on its way to an application that is stopping.
+        # It must listen on 127.0.0.1:8000 only, or other pods can go round oncegate.
+        - name: application
+          image: your-application
+          restartPolicy: Always
+      containers:
         - name: oncegate
           image: oncegate
-          restartPolicy: Always
           env:
-            - {name: ONCEGATE_SECRET_FILE, value: /run/secrets/oncegate/secret}
-            - {name: ONCEGATE_SALT, value: reset}
-            - {name: ONCEGATE_STORE, value: "redis://redis:6379/0"}
+            - {name: ONCEGATE_CONFIG, value: /etc/oncegate/config.yaml}
+            # The image's own value would open this port to other pods.
             - {name: ONCEGATE_LISTEN, value: "127.0.0.1:9180"}
-            - {name: ONCEGATE_METRICS_LISTEN, value: "0.0.0.0:9181"}
-            # state_dir goes with the pod, so it cannot tell a new Redis from an emptied one.
-            - {name: ONCEGATE_TRUST_EMPTY_STORE, value: "false"}
           ports:
+            - {name: web, containerPort: 8080}
             - {name: metrics, containerPort: 9181}
           # By command, since the kubelet cannot reach loopback.
           livenessProbe:
             exec: {command: [/oncegate, healthcheck]}
             timeoutSeconds: 5
-          # While the store is down this takes the whole pod out of its Service. Remove it if you set paths, so that unguarded pages go on working.
+          # This asks the application for a cheap, unguarded page through the proxy, so the pod gets requests only while both listen.
+          # It leaves the store out, since unguarded pages go on working without it.
           readinessProbe:
-            exec: {command: [/oncegate, healthcheck, --ready]}
-            timeoutSeconds: 5
+            httpGet: {port: web, path: /, httpHeaders: [{name: Host, value: example.com}]}
+            periodSeconds: 2
+            timeoutSeconds: 2
+          # Requests keep coming for a moment after the pod is told to stop.
+          lifecycle:
+            preStop: {sleep: {seconds: 5}}
           resources:
             requests: {cpu: 50m, memory: 64Mi}
             limits: {memory: 256Mi}
@@ -51,32 +86,12 @@ spec:
             capabilities: {drop: [ALL]}
             seccompProfile: {type: RuntimeDefault}
           volumeMounts:
+            - {name: config, mountPath: /etc/oncegate, readOnly: true}
             - {name: secret, mountPath: /run/secrets/oncegate, readOnly: true}
             - {name: state, mountPath: /var/lib/oncegate}
-        # It starts before the gateway and stops after it too, so that no link is spent on its way to a closed port.
-        # It must listen on 127.0.0.1:8000 only, or other pods can go round the gateway.
-        - name: application
-          image: your-application
-          restartPolicy: Always
-      containers:
-        - name: gateway
-          image: nginx:1.28
-          ports:
-            - {name: web, containerPort: 8080}
-          # The pod gets requests only while the application and nginx both listen.
-          readinessProbe:
-            exec: {command: [bash, -c, ": </dev/tcp/127.0.0.1/8000 && : </dev/tcp/127.0.0.1/8080"]}
-            periodSeconds: 2
-            timeoutSeconds: 2
-            failureThreshold: 1
-          # Requests keep coming for a moment after the pod is told to stop.
-          lifecycle:
-            preStop: {exec: {command: [sleep, "5"]}}
-          volumeMounts:
-            - {name: gateway, mountPath: /etc/nginx/conf.d, readOnly: true}
       volumes:
+        - {name: config, configMap: {name: oncegate}}
         - {name: secret, secret: {secretName: oncegate}}
-        - {name: gateway, configMap: {name: gateway}}
         - {name: state, emptyDir: {}}
 ---
 apiVersion: v1

@@ -31,6 +31,33 @@ groups:
           summary: Policy {{ $labels.policy }} gets over 30 bad signatures a minute.
           description: Run oncegate inspect on a new link. If it fails, the secret or the salt differs from the application's. If it passes, limit the rate at the gateway.
 
+      - alert: OncegateReleaseSurge
+        expr: |
+          sum by (policy) (increase(oncegate_releases_total{reason!="not_sent"}[15m])) > 10
+          and
+          sum by (policy) (increase(oncegate_releases_total{reason!="not_sent"}[15m]))
+            > 0.9 * sum by (policy) (increase(oncegate_verifications_total{result="ok"}[15m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Nearly every use of policy {{ $labels.policy }} is undone by release_on.
+          description: Try one of its links. If the view fails, mend it. If it succeeds and the link works again, release_on lists the answer of a success, and you must remove that.
+
+      - alert: OncegateApplicationDown
+        expr: sum by (instance) (increase(oncegate_releases_total{reason="not_sent"}[5m])) >= 3
+        labels: {severity: critical}
+        annotations:
+          summary: The proxy on {{ $labels.instance }} cannot reach the application.
+          description: Its log names the cause. The links that it could not send are unspent, and will work once the application is back.
+
+      - alert: OncegateLinksUnavailable
+        expr: sum by (policy) (increase(oncegate_verifications_total{result="store_unavailable"}[5m])) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Links of policy {{ $labels.policy }} keep getting a 503.
+          description: The store is down, full or slower than store_timeout, or jwks_url has given no keys. Run oncegate check, or read the log, for the cause.
+
       - alert: OncegateStoreDown
         expr: oncegate_store_up == 0
         for: 1m
@@ -45,6 +72,13 @@ groups:
         annotations:
           summary: "{{ $labels.store }} lost data ({{ $labels.cause }})."
           description: Links from before then must be sent again. Find out what happened to the store. On Redis, run oncegate check, and apply the settings that it names.
+
+      - alert: OncegateRestartNotProved
+        expr: sum by (store, result) (increase(oncegate_store_proofs_total{result=~"sidecar_silent|eviction_possible|no_witness"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: After a restart or a failover of {{ $labels.store }}, no loss was seen, but none could be ruled out ({{ $labels.result }}).
+          description: Older links are refused. If you know that Redis lost nothing, lift the fence. docs/data-loss.md has the settings with which oncegate can prove it next time.
 
       - alert: OncegateFenceActive
         expr: max by (store) (oncegate_fence_active) == 1

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"io"
@@ -22,9 +23,10 @@ func TestEachAlertFiresAndStaysQuiet(t *testing.T) {
 	if output, err := exec.Command(testserver.Program(t, "promtool"), "test", "rules", "testdata/rules_test.yaml").CombinedOutput(); err != nil {
 		t.Errorf("%v: %s", err, output)
 	}
-	cases := string(must(os.ReadFile("testdata/rules_test.yaml")))
+	cases, manual := string(must(os.ReadFile("testdata/rules_test.yaml"))), string(must(os.ReadFile("../docs/operations.md")))
 	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(string(must(os.ReadFile("../deploy/prometheus-rules.yaml"))), -1) {
 		expectIn(t, cases, alert[1]+" fires", alert[1]+" stays quiet")
+		expectIn(t, manual, "`"+alert[1]+"`")
 	}
 }
 
@@ -47,7 +49,7 @@ func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
 	must(0, json.Unmarshal(must(os.ReadFile("../deploy/grafana-dashboard.json")), &dashboard))
-	expect(t, "panels", len(dashboard.Panels), 8)
+	expect(t, "panels", len(dashboard.Panels), 12)
 	for _, panel := range dashboard.Panels {
 		for _, target := range panel.Targets {
 			awaitData(strings.NewReplacer("$policy", ".*", "$__rate_interval", "1m").Replace(target.Expr))
@@ -62,21 +64,28 @@ func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 // No container engine is needed to see that these files are YAML, and that oncegate takes their settings.
 func TestTheDeploymentFilesHoldValidSettings(t *testing.T) {
 	t.Parallel()
-	for _, name := range []string{"compose.yaml", "kubernetes.yaml", "envoy.yaml"} {
-		text := string(must(os.ReadFile("../deploy/" + name)))
-		for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
-			if err := decoder.Decode(new(any)); errors.Is(err, io.EOF) {
-				break
+	type document struct{ Data map[string]string }
+	documents := func(name string) (all []document) {
+		for decoder := yaml.NewDecoder(bytes.NewReader(must(os.ReadFile("../deploy/" + name)))); ; {
+			var d document
+			if err := decoder.Decode(&d); errors.Is(err, io.EOF) {
+				return all
 			} else if err != nil {
 				t.Fatalf("%s: %v", name, err)
 			}
+			all = append(all, d)
 		}
+	}
+	documents("compose.yaml")
+	documents("envoy.yaml")
+	for name, settings := range map[string]string{
+		"compose":    string(must(os.ReadFile("../deploy/compose-oncegate.yaml"))),
+		"kubernetes": documents("kubernetes.yaml")[0].Data["config.yaml"],
+		// The Debian package's file is tried with its examples turned on.
+		"debian": regexp.MustCompile(`(?m)^# (\w+:|  \w+:)`).ReplaceAllString(string(must(os.ReadFile("../.ci/debian/config.yaml"))), "$1"),
+	} {
 		s := newSetup(t)
-		for _, match := range regexp.MustCompile(`(?m)^[^#\n]*?ONCEGATE_(\w+)(?:, value)?: "?([^"}\n]+)`).FindAllStringSubmatch(text, -1) {
-			if !strings.HasPrefix(match[1], "SECRET") {
-				s = s.with(match[1] + "=" + match[2])
-			}
-		}
-		s.run(0, "sign", "{}") // which reads every setting, and reaches no store
+		config := writeFile(t, filepath.Join(s.dir, name+".yaml"), regexp.MustCompile(`(?m)^(secret_file|state_dir):.*`).ReplaceAllString(settings, ""))
+		s.run(0, "sign", "--config", config, "--policy", "reset", "{}") // which reads every setting, and reaches no store
 	}
 }

@@ -113,3 +113,60 @@ tests:
     input_series:
       - {series: 'oncegate_last_reload_successful', values: 1+0x30}
     alert_rule_test: [{alertname: OncegateReloadFailed, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateReleaseSurge fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="status"}', values: 0+5x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+5x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateReleaseSurge",alertstate="firing",policy="p",severity="warning"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateReleaseSurge stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="status"}', values: 0+5x30}
+      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="not_sent"}', values: 0+5x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+10x30}
+    alert_rule_test: [{alertname: OncegateReleaseSurge, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateApplicationDown fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="not_sent"}', values: 0+2x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateApplicationDown",alertstate="firing",instance="i",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateApplicationDown stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="not_sent"}', values: 0+0x17 1+0x12}
+      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="status"}', values: 0+5x30}
+    alert_rule_test: [{alertname: OncegateApplicationDown, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateLinksUnavailable fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="store_unavailable"}', values: 0+1x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateLinksUnavailable",alertstate="firing",policy="p",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateLinksUnavailable stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="store_unavailable"}', values: 0+0x16 50+0x13}
+    alert_rule_test: [{alertname: OncegateLinksUnavailable, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateRestartNotProved fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_store_proofs_total{store="s",result="sidecar_silent"}', values: 0+0x15 1+0x14}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateRestartNotProved",alertstate="firing",result="sidecar_silent",severity="warning",store="s"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateRestartNotProved stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_store_proofs_total{store="s",result="harmless"}', values: 0+0x15 1+0x14}
+      - {series: 'oncegate_store_proofs_total{store="s",result="write_lost"}', values: 0+0x15 1+0x14}
+    alert_rule_test: [{alertname: OncegateRestartNotProved, eval_time: 20m, exp_alerts: []}]

@@ -1,0 +1,21 @@
+# The settings of the oncegate service. An upgrade leaves your changes alone.
+# /usr/share/doc/oncegate/config.example.yaml explains every key, and docs/tutorial.md beside it is the place to start.
+#
+#   sudoedit /etc/oncegate/secret
+#   sudo -u oncegate oncegate check --config /etc/oncegate/config.yaml
+#   sudo systemctl enable --now oncegate
+
+# This file holds the key that your application signs with, such as Django's SECRET_KEY. You must create it.
+secret_file: /etc/oncegate/secret
+
+state_dir: /var/lib/oncegate
+
+# Where the uses of links are recorded. Without this line, it is a SQLite file in state_dir.
+# store: redis://localhost:6379/0
+
+# With this line, oncegate is a proxy on 127.0.0.1:8080 for the application at this address.
+# upstream: http://127.0.0.1:8000
+
+# One policy for each kind of link. Without any, a token is required on every path.
+# policies:
+#   reset: {salt: reset, paths: [/reset/]}
