@@ -54,13 +54,17 @@ var gateways = map[string]func(*site) *exec.Cmd{
 
 // nginx runs a shipped file. It allows larger bodies than its default, in the guarded location alone.
 func (s *site) nginx(name string) *exec.Cmd {
-	main := `daemon off; master_process off; pid DIR/pid; error_log stderr; events {}
-		http { access_log DIR/access.log; include DIR/` + name + `;
-		client_body_temp_path DIR/1; proxy_temp_path DIR/2; fastcgi_temp_path DIR/3; uwsgi_temp_path DIR/4; scgi_temp_path DIR/5; }`
 	file := s.deploy(name)
 	writeFile(s.t, file, strings.Replace(string(must(os.ReadFile(file))), "location / {", "location / { client_max_body_size 2m;", 1))
 	return exec.Command(testserver.Program(s.t, "nginx"), "-e", "stderr", "-c",
-		writeFile(s.t, filepath.Join(s.dir, "main.conf"), strings.ReplaceAll(main, "DIR", s.dir)))
+		writeFile(s.t, filepath.Join(s.dir, "main.conf"), "master_process off; "+nginxMain(s.dir, name)))
+}
+
+// nginxMain keeps all of nginx's files in one folder.
+func nginxMain(dir, include string) string {
+	return strings.ReplaceAll(`daemon off; pid DIR/pid; error_log stderr; events {}
+		http { access_log DIR/access.log; include DIR/`+include+`;
+		client_body_temp_path DIR/1; proxy_temp_path DIR/2; fastcgi_temp_path DIR/3; uwsgi_temp_path DIR/4; scgi_temp_path DIR/5; }`, "DIR", dir)
 }
 
 // deploy copies a shipped file, and changes only its addresses and its log folder.

@@ -9,11 +9,15 @@ import (
 	"oncegate/internal/testserver"
 )
 
-func TestTheDjangoPackagePassesItsTestsOnceInstalled(t *testing.T) {
-	t.Parallel()
+func needPip(t *testing.T) {
 	if exec.Command(debianPython, "-c", "import setuptools, wheel, pip").Run() != nil {
 		testserver.Missing(t, "Debian's python3-pip, python3-setuptools and python3-wheel")
 	}
+}
+
+func TestTheDjangoPackagePassesItsTestsOnceInstalled(t *testing.T) {
+	t.Parallel()
+	needPip(t)
 	interpreter, dir := needPython(t), t.TempDir()
 	must(0, os.CopyFS(filepath.Join(dir, "source"), os.DirFS("../clients/django")))
 	run := func(program string, args ...string) string {

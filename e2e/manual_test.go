@@ -1,0 +1,166 @@
+package e2e
+
+import (
+	"fmt"
+	"html"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"oncegate/internal/testserver"
+)
+
+// startNginx is the system's nginx, which the manual expects to be running. Its file is one that does not serve the site yet.
+func (p *page) startNginx() (stop func()) {
+	p.run(p.changes.Replace(`echo 'server { listen 9190; }' > /etc/nginx/conf.d/default.conf`))
+	_, stop = p.serve("9190", "nginx")
+	return stop
+}
+
+func (p *page) awaitSite() {
+	testserver.Eventually(p.t, "the site", func() bool { return send("GET", "http://"+p.address["8080"]+"/new/", "").status == 200 })
+}
+
+func (p *page) proxyListen() string { return "ONCEGATE_PROXY_LISTEN=" + p.address["8080"] }
+
+func TestTheReadme(t *testing.T) {
+	t.Parallel()
+	p := openPage(t, "../README.md")
+	try, test, _ := strings.Cut(p.block("serve --dev"), "\n")
+	expect(t, "the command that runs this test", test, "go test ./...\n")
+	dev, stop := p.serve("9180", try)
+	curl := regexp.MustCompile(`(?m)^curl .*\n`)
+	testserver.Eventually(t, "the curl line", func() bool { return curl.MatchString(dev.Output()) })
+	expectIn(t, p.run(strings.Repeat(curl.FindString(dev.Output()), 2)), `"result":"ok"`, `"result":"replayed"`)
+	stop()
+
+	p.save("sign.py", "from django.conf import settings\nsettings.configure(SECRET_KEY='"+secret+"')\n"+p.block("signing.dumps")+"print(link)")
+	config := p.block("policies:")
+	p.save("oncegate.yaml", config)
+	p.serve("6379", p.changes.Replace("redis-server --bind 127.0.0.1 --port 6379"))
+	serveApplication(t, p.address["8000"])
+	_, stop = p.serve("9180", p.block("go install"), "DJANGO_SECRET_KEY="+secret)
+	passesOnce := func(way string) {
+		p.awaitSite()
+		link := strings.Replace(strings.TrimSpace(p.run("python3 sign.py")), "localhost", "127.0.0.1", 1)
+		expect(t, way+": the subject", send("GET", link, "").body, "123")
+		expect(t, way+": the second request", send("GET", link, "").status, 403)
+		expectIn(t, send("GET", "http://"+p.address["9180"]+"/metrics", "").body, `oncegate_verifications_total{policy="reset",result="replayed"}`)
+	}
+
+	stopGateway := p.startNginx()
+	p.run(p.block("nginx -s reload"))
+	passesOnce("nginx")
+	stopGateway()
+	_, stopGateway = p.serve("8080", p.block("traefik "))
+	passesOnce("Traefik")
+	stopGateway()
+
+	stop()
+	p.save("oncegate.yaml", config+p.block("upstream:"))
+	p.serve("8080", p.block("go install"), "DJANGO_SECRET_KEY="+secret, p.proxyListen())
+	passesOnce("the proxy")
+}
+
+func TestTheTutorial(t *testing.T) {
+	t.Parallel()
+	for _, program := range []string{"redis-cli", "prometheus", "promtool"} {
+		testserver.Program(t, program)
+	}
+	needPip(t)
+	p := openPage(t, "../docs/tutorial.md")
+	p.run(p.block("go install"))
+	_, stop := p.serve("8080", p.block("examples/django/run"), p.proxyListen(), "ONCEGATE_UPSTREAM=http://"+p.address["8000"])
+	testserver.Eventually(t, "the example's links", func() bool {
+		return strings.Contains(send("GET", "http://"+p.address["8080"], "").body, "/reset/?token=")
+	})
+	stop()
+
+	p.run(p.block("mkdir tutorial"))
+	p.dir = filepath.Join(p.dir, "tutorial")
+	site, config := p.block("urlpatterns"), p.block("policies:")
+	p.save("mysite.py", site)
+	_, stopSite := p.serve("8000", p.block("runserver"))
+	p.follow(p.block(`"http://127.0.0.1:8000$LINK"`))
+	restart := func(port, config string, env ...string) {
+		stop()
+		p.save("oncegate.yaml", config)
+		_, stop = p.serve(port, p.block("oncegate serve"), env...)
+		testserver.Eventually(t, "oncegate", func() bool { return send("GET", "http://"+p.address["9180"]+"/readyz", "").status == 200 })
+	}
+	restart("9180", config)
+	p.follow(p.block("oncegate inspect"))
+
+	tryTheLink := p.block(`"http://127.0.0.1:8080$LINK"`)
+	passesOnceUntil := func(stop func()) {
+		p.awaitSite()
+		p.follow(tryTheLink)
+		stop()
+	}
+	stopNginx := p.startNginx()
+	p.run(p.block("nginx -s reload"))
+	passesOnceUntil(stopNginx)
+	for _, gateway := range []string{"traefik ", "caddy "} {
+		_, stopGateway := p.serve("8080", p.block(gateway))
+		passesOnceUntil(stopGateway)
+	}
+	restart("8080", config+p.block("upstream:"), p.proxyListen())
+	passesOnceUntil(stopSite)
+
+	p.run(p.block("pip install"))
+	site = regexp.MustCompile(`(?s)def gift.*?\n\n`).ReplaceAllLiteralString(site, p.block("@single_use"))
+	p.save("mysite.py", strings.Replace(site, "configure(", "configure(ONCEGATE_URL='http://"+p.address["9180"]+"', ONCEGATE_TIMEOUT=30, ", 1))
+	p.serve("8000", p.block("runserver"))
+	p.follow(strings.ReplaceAll(tryTheLink, p.address["8080"], p.address["8000"]))
+
+	p.serve("6380", p.block("redis-server"))
+	config += p.block("store: redis")
+	p.save("oncegate.yaml", config)
+	p.follow(p.block("oncegate check"))
+	restart("9180", config)
+	p.repeat(p.block(`"subject":"123"`))
+
+	p.save("prometheus.yaml", p.block("scrape_configs"))
+	p.serve("9190", p.block("prometheus --config"))
+	p.repeat(p.block("oncegate_store_up"))
+	p.follow(p.block("flushall"))
+	p.repeat(p.block("ALERTS"))
+}
+
+func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
+	t.Parallel()
+	punctuation := regexp.MustCompile(`[^\w -]`)
+	for _, path := range append(must(filepath.Glob("../docs/*.md")), "../README.md") {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`).FindAllStringSubmatch(string(must(os.ReadFile(path))), -1) {
+			target := path
+			if link[1] != "" {
+				target = filepath.Join(filepath.Dir(path), link[1])
+			}
+			_, err := os.Stat(target)
+			found := err == nil && link[2] == ""
+			text, _ := os.ReadFile(target)
+			for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(string(text), -1) {
+				found = found || strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(heading[1]), ""), " ", "-") == link[2]
+			}
+			if !found {
+				t.Errorf("%s: %s leads nowhere", path, link[0][1:])
+			}
+		}
+	}
+}
+
+// serveApplication answers every request with its subject.
+func serveApplication(t *testing.T, address string) {
+	server := &httptest.Server{Listener: must(net.Listen("tcp", address)), Config: &http.Server{ReadHeaderTimeout: time.Minute}}
+	server.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprint(w, html.EscapeString(r.Header.Get("X-Token-Subject")))
+	})
+	server.Start()
+	t.Cleanup(server.Close)
+}

@@ -1,0 +1,172 @@
+package e2e
+
+// This file runs the blocks of code in a page of the manual, as a reader would.
+
+import (
+	"cmp"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"oncegate/internal/testserver"
+)
+
+// page changes nothing in its blocks but the ports, and the folders of the system's nginx.
+type page struct {
+	t       *testing.T
+	blocks  []string
+	used    map[int]bool
+	clone   string // a copy of the repository
+	dir     string // where the reader's shell is
+	env     []string
+	address map[string]string // by the port that the page names
+	changes *strings.Replacer
+}
+
+func openPage(t *testing.T, name string) *page {
+	p := &page{t: t, used: map[int]bool{}, clone: t.TempDir(), address: map[string]string{}}
+	home := t.TempDir()
+	changes := []string{"/etc/nginx", home, "/var/log/nginx", home}
+	for _, port := range []string{"6379", "6380", "8000", "8080", "9180", "9190"} {
+		address := testserver.Address(t)
+		_, free, _ := strings.Cut(address, ":")
+		p.address[port] = address
+		changes = append(changes, "listen "+port, "listen "+address, "\n:"+port+" {", "\nhttp://"+address+" {\nbind 127.0.0.1",
+			"=:"+port, "="+address, ":"+port, ":"+free, " "+port, " "+free)
+	}
+	p.dir, p.changes = p.clone, strings.NewReplacer(changes...)
+	for _, match := range regexp.MustCompile("(?ms)^```\\w*\n(.*?)^```").FindAllStringSubmatch(string(must(os.ReadFile(name))), -1) {
+		p.blocks = append(p.blocks, match[1])
+	}
+	p.copyRepository()
+	p.installPrograms(home)
+	t.Cleanup(func() {
+		for i, block := range p.blocks {
+			if !p.used[i] && !t.Failed() && !t.Skipped() {
+				t.Errorf("no test runs this block of %s:\n%s", name, block)
+			}
+		}
+	})
+	return p
+}
+
+func (p *page) copyRepository() {
+	for _, folder := range []string{"internal", "deploy", "examples", "clients"} {
+		must(0, os.CopyFS(filepath.Join(p.clone, folder), os.DirFS("../"+folder)))
+	}
+	for _, path := range append(must(filepath.Glob("../*.go")), "../go.mod", "../go.sum") {
+		writeFile(p.t, filepath.Join(p.clone, filepath.Base(path)), string(must(os.ReadFile(path))))
+	}
+	for _, path := range must(filepath.Glob(filepath.Join(p.clone, "deploy", "*"))) {
+		writeFile(p.t, path, p.changes.Replace(string(must(os.ReadFile(path)))))
+	}
+}
+
+// installPrograms gives the reader's shell each program under its usual name, and keeps them all away from the system's files and the network.
+func (p *page) installPrograms(home string) {
+	must(0, os.Mkdir(filepath.Join(home, "conf.d"), 0o700))
+	nginxConf := writeFile(p.t, filepath.Join(home, "nginx.conf"), nginxMain(home, "conf.d/*.conf"))
+	for name, command := range map[string]string{
+		"sudo":         "env",
+		"python3":      needPython(p.t),
+		"pip":          debianPython + " -m pip",
+		"curl":         testserver.Program(p.t, "curl") + " --noproxy '*'",
+		"redis-server": testserver.Program(p.t, "redis-server"),
+		"nginx":        testserver.Program(p.t, "nginx") + " -e stderr -c " + nginxConf,
+		"caddy":        "env -i HOME=" + home + " " + testserver.Program(p.t, "caddy"),
+		"traefik":      testserver.Program(p.t, "traefik") + " --global.checkNewVersion=false --global.sendAnonymousUsage=false",
+	} {
+		must(0, os.WriteFile(filepath.Join(home, name), []byte("#!/bin/sh\nexec "+command+` "$@"`), 0o700)) //nolint:gosec // It is a program.
+	}
+	p.env = append(os.Environ(), "PATH="+home+":"+os.Getenv("PATH"), "GOBIN="+home, "TMPDIR="+home,
+		"PIP_NO_INDEX=1", "PIP_NO_DEPS=1", "PIP_NO_BUILD_ISOLATION=0", "PIP_TARGET="+home+"/python", "PYTHONPATH="+home+"/python",
+		"ONCEGATE_LISTEN="+p.address["9180"], "ONCEGATE_STORE_TIMEOUT=10s")
+}
+
+// block is the one block that holds a text.
+func (p *page) block(text string) (found string) {
+	p.t.Helper()
+	for i, block := range p.blocks {
+		if strings.Contains(block, text) {
+			if found != "" {
+				p.t.Fatalf("two blocks hold %q", text)
+			}
+			p.used[i], found = true, block
+		}
+	}
+	if found == "" {
+		p.t.Fatalf("no block holds %q", text)
+	}
+	return p.changes.Replace(found)
+}
+
+func (p *page) save(name, text string) { writeFile(p.t, filepath.Join(p.dir, name), text) }
+
+func (p *page) shell(script string) *exec.Cmd {
+	cmd := exec.Command("bash", "-ec", script)
+	cmd.Dir, cmd.Env, cmd.SysProcAttr = p.dir, p.env, &syscall.SysProcAttr{Setpgid: true}
+	return cmd
+}
+
+func (p *page) run(script string) string {
+	p.t.Helper()
+	output, err := p.shell(script).CombinedOutput()
+	if err != nil {
+		p.t.Fatalf("%s: %v\n%s", script, err, output)
+	}
+	return string(output)
+}
+
+// serve runs a server until it listens on the port that the page names. The function that it returns is Ctrl-C.
+func (p *page) serve(port, script string, env ...string) (server *testserver.Process, stop func()) {
+	p.t.Helper()
+	cmd := p.shell(script)
+	cmd.Env = append(cmd.Env, env...)
+	server = testserver.Start(p.t, cmd)
+	p.t.Cleanup(func() { _ = syscall.Kill(-server.PID(), syscall.SIGKILL) })
+	for built := time.Now().Add(5 * time.Minute); !testserver.Listens(p.address[port]); time.Sleep(50 * time.Millisecond) { // It may compile first.
+		if time.Now().After(built) || syscall.Kill(server.PID(), 0) != nil {
+			p.t.Fatalf("nothing listens on the page's port %s after: %s", port, script)
+		}
+	}
+	return server, func() {
+		_ = syscall.Kill(-server.PID(), syscall.SIGINT)
+		server.Wait()
+		testserver.Eventually(p.t, "the server to stop", func() bool { return !testserver.Listens(p.address[port]) })
+	}
+}
+
+// mismatch runs the lines of a session that start with "$ ". It returns what they printed, unless that is the session's other lines, in which … stands for any text.
+func (p *page) mismatch(session string) string {
+	var script, want string
+	for line := range strings.Lines(session) {
+		if command, found := strings.CutPrefix(line, "$ "); found {
+			script += command
+		} else {
+			want += line
+		}
+	}
+	output, _ := p.shell(script).CombinedOutput()
+	if regexp.MustCompile(`(?s)^` + strings.ReplaceAll(regexp.QuoteMeta(want), "…", ".*") + `$`).Match(output) {
+		return ""
+	}
+	return cmp.Or(string(output), "nothing")
+}
+
+func (p *page) follow(session string) {
+	p.t.Helper()
+	if got := p.mismatch(session); got != "" {
+		p.t.Fatalf("the page says:\n%s\nand the commands printed:\n%s", session, got)
+	}
+}
+
+// repeat is for a session that the reader runs after a moment's wait.
+func (p *page) repeat(session string) {
+	p.t.Helper()
+	testserver.Eventually(p.t, session, func() bool { return p.mismatch(session) == "" })
+}
