@@ -42,7 +42,12 @@ func CheckSharing(policies []*Policy, report *Report) {
 	for i, a := range policies {
 		for _, b := range policies[:i] {
 			acceptedByB := func(signer string) bool { return slices.Contains(b.Format.Signers(), signer) }
-			if slices.ContainsFunc(a.Format.Signers(), acceptedByB) && a.Store.Place != b.Store.Place {
+			shareAKey := slices.ContainsFunc(a.Format.Signers(), acceptedByB)
+			if shareAKey && a.Signing.Kind().OnlyExpiry && a.MaxAge != b.MaxAge {
+				report.Warn("max_age", "%s and %s share a key, and their tokens have only an expiry; so after a revocation or a loss of data, "+
+					"new links of the one with the shorter max_age are refused for %s", b.Name, a.Name, (a.MaxAge - b.MaxAge).Abs())
+			}
+			if shareAKey && a.Store.Place != b.Store.Place {
 				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
 					"give each its own salt or key, or both the same store, key_prefix, mode and registry_table", b.Name, a.Name)
 			}

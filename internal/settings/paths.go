@@ -126,5 +126,17 @@ func isPlainPath(text string) bool {
 
 // Claims reports that one of the policy's paths matches. It takes segments as Matches does.
 func (p *Policy) Claims(segments []string) bool {
-	return slices.ContainsFunc(p.Paths, func(pattern PathPattern) bool { return pattern.Matches(segments) })
+	listed := func(segments []string) bool {
+		return slices.ContainsFunc(p.Paths, func(pattern PathPattern) bool { return pattern.Matches(segments) })
+	}
+	return listed(segments) || p.Signing.Kind().PathSuffixes && listed(withoutSuffix(segments))
+}
+
+// withoutSuffix takes an ending such as .json off the last segment.
+func withoutSuffix(segments []string) []string {
+	if len(segments) == 0 {
+		return segments
+	}
+	last := len(segments) - 1
+	return append(segments[:last:last], strings.TrimSuffix(segments[last], path.Ext(segments[last])))
 }

@@ -24,6 +24,7 @@ var laravel = Kind{
 	SubjectField: "user_id",
 	ObjectsOnly:  true,
 	IsURL:        true,
+	OnlyExpiry:   true,
 	defaults:     Options{Algorithm: "sha256", Separator: "signature="},
 	shape:        regexp.MustCompile(`[?&;]signature=[0-9a-f]{64}`),
 	reads:        func(Options) []string { return []string{"secret", "base_url"} },

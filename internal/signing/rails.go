@@ -26,6 +26,8 @@ var rails = Kind{
 	Algorithms:     hashNames,
 	SubjectField:   "user_id",
 	KeyDerivations: railsDerivations,
+	OnlyExpiry:     true,
+	PathSuffixes:   true,
 	defaults:       Options{Algorithm: "sha1", Separator: "--", KeyDerivation: "pbkdf2-sha256"},
 	shape:          regexp.MustCompile(`--[0-9a-f]{40,}\b`),
 	reads:          func(Options) []string { return []string{"secret", "salt", "key_derivation", "purpose"} },
@@ -50,7 +52,8 @@ func openRails(o Options) (Format, error) {
 		if err != nil {
 			return nil, SettingError{"key_derivation", err.Error()}
 		}
-		f.keys, f.signers = append(f.keys, key), append(f.signers, fingerprint(key, "rails"))
+		// Rails signs every model's ids with one key. A token fits only its own purpose, so each purpose counts as a key of its own.
+		f.keys, f.signers = append(f.keys, key), append(f.signers, fingerprint(key, "rails "+o.Purpose))
 	}
 	return f, nil
 }
@@ -113,7 +116,7 @@ func (f *railsFormat) readEnvelope(token Token, encoded string) (Token, error) {
 	if token.Expires, err = time.Parse(time.RFC3339, Scalar(envelope["exp"])); err != nil || token.Expires.Unix() <= 0 || token.Payload == nil {
 		return Token{}, fmt.Errorf("%w: it has no expiry, so make it with expires_in", ErrBadPayload)
 	}
-	if purpose := Scalar(envelope["pur"]); purpose != f.Purpose { // Every purpose of one kind shares a key.
+	if purpose := Scalar(envelope["pur"]); purpose != f.Purpose {
 		return Token{}, fmt.Errorf("%w: its purpose is %q, which is not the policy's purpose", ErrBadPayload, purpose)
 	}
 	return token, nil

@@ -168,6 +168,8 @@ type Kind struct {
 	ObjectsOnly    bool   // its payload must be a JSON object
 	KeyDerivations []string
 	IsURL          bool // the whole URL is the token
+	OnlyExpiry     bool // its tokens never say when they were issued
+	PathSuffixes   bool // its framework routes /a.json, with any ending, to the view of /a
 
 	defaults Options
 	salts    []string       // the library's defaults
