@@ -103,7 +103,8 @@ func (r *run) gopeer(args ...string) {
 func (r *run) django(store string, env ...string) {
 	r.start(func(address string) *exec.Cmd {
 		cmd := exec.Command(testserver.Program(r.b, "gunicorn"), "--workers=4", "--preload", "--bind="+address, "django_peer")
-		cmd.Dir, cmd.Env = "peers", append(env, "STORE="+store, "PYTHONDONTWRITEBYTECODE=1", "PYTHONPATH=../../clients/django")
+		cmd.Dir = "peers"
+		cmd.Env = append([]string{"STORE=" + store, "PYTHONDONTWRITEBYTECODE=1", "PYTHONPATH=../../clients/django"}, env...)
 		return cmd
 	})
 }

@@ -18,7 +18,7 @@ func (s *Store) inOneBatch(ctx context.Context, t *testing.T, firstAttempt uint6
 	t.Helper()
 	var calls []*batch.Call[store.Claim, store.Outcome]
 	for i, c := range claims {
-		c.Attempt = firstAttempt + uint64(i) //nolint:gosec // An index is not negative.
+		c.Attempt = firstAttempt + uint64(i)
 		calls = append(calls, &batch.Call[store.Claim, store.Outcome]{In: c})
 	}
 	if err := s.claimAll(ctx, slices.Clone(calls)); err != nil {
