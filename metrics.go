@@ -27,7 +27,7 @@ type metrics struct {
 	verifyDuration, replayDelay, storeDuration                  *prometheus.HistogramVec
 	storeUp, fenceActive                                        *prometheus.GaugeVec
 	reloaded                                                    prometheus.Gauge
-	unguarded                                                   prometheus.Counter
+	unguarded, upstreamErrors                                   prometheus.Counter
 	scraping                                                    sync.Mutex
 }
 
@@ -50,6 +50,7 @@ func newMetrics() *metrics {
 	verifications := counter("oncegate_verifications_total", "Answers of /verify, /auth/, /site/ and the proxy.", "policy", "result")
 	return &metrics{
 		unguarded:      verifications.WithLabelValues("", decision.Unguarded.String()),
+		upstreamErrors: counter("oncegate_upstream_errors_total", "Requests to which the proxy got no answer from the application.").WithLabelValues(),
 		releases:       counter("oncegate_releases_total", "Uses that were undone after they had passed.", "policy", "reason"),
 		reloaded:       reloaded,
 		fenceActive:    gauge("oncegate_fence_active", "1 while a fence can still refuse an unexpired token.", "store"),
@@ -98,6 +99,7 @@ func (p *policyMetrics) Record(v decision.Verdict, peek bool, start time.Time) {
 }
 
 func (g *gate) RecordUnguarded() { g.metrics.unguarded.Inc() }
+func (g *gate) RecordNoAnswer()  { g.metrics.upstreamErrors.Inc() }
 
 // forStore may be called again with one label, after a reload or for a second key_prefix in one Redis.
 func (m *metrics) forStore(label string) store.Metrics {

@@ -164,7 +164,7 @@ func TestAnApplicationThatIsDownCostsNoLink(t *testing.T) {
 		expectIn(t, answer.body, "<h1>This site is not answering", `href="/help"`)
 	}
 	expectIn(t, p.ask("GET /open").body, `{"message":`)
-	expectIn(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="not_sent"} 12`)
+	expectIn(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="not_sent"} 12`, "oncegate_upstream_errors_total 13")
 
 	app := &httptest.Server{Listener: must(net.Listen("unix", socket)), Config: &http.Server{Handler: p}} //nolint:gosec // It is a test's.
 	app.Start()

@@ -44,10 +44,10 @@ groups:
           description: Try one of its links. If the view fails, mend it. If it succeeds and the link works again, release_on lists the answer of a success, and you must remove that.
 
       - alert: OncegateApplicationDown
-        expr: sum by (instance) (increase(oncegate_releases_total{reason="not_sent"}[5m])) >= 3
+        expr: increase(oncegate_upstream_errors_total[5m]) >= 3
         labels: {severity: critical}
         annotations:
-          summary: The proxy on {{ $labels.instance }} cannot reach the application.
+          summary: The proxy on {{ $labels.instance }} gets no answer from the application.
           description: Its log names the cause. The links that it could not send are unspent, and will work once the application is back.
 
       - alert: OncegateLinksUnavailable

@@ -132,7 +132,7 @@ tests:
   - name: OncegateApplicationDown fires
     interval: 1m
     input_series:
-      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="not_sent"}', values: 0+2x30}
+      - {series: 'oncegate_upstream_errors_total{instance="i"}', values: 0+2x30}
     promql_expr_test:
       - expr: count(ALERTS{alertname="OncegateApplicationDown",alertstate="firing",instance="i",severity="critical"})
         eval_time: 20m
@@ -140,8 +140,7 @@ tests:
   - name: OncegateApplicationDown stays quiet
     interval: 1m
     input_series:
-      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="not_sent"}', values: 0+0x17 1+0x12}
-      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="status"}', values: 0+5x30}
+      - {series: 'oncegate_upstream_errors_total{instance="i"}', values: 0+0x17 1+0x12}
     alert_rule_test: [{alertname: OncegateApplicationDown, eval_time: 20m, exp_alerts: []}]
   - name: OncegateLinksUnavailable fires
     interval: 1m

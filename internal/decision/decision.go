@@ -20,6 +20,8 @@ type Gate interface {
 	Policy(name string) (p Policy, found bool)
 	// RecordUnguarded counts a request of the site that no policy guards.
 	RecordUnguarded()
+	// RecordNoAnswer counts a request to which the proxy got no answer from the application.
+	RecordNoAnswer()
 	// Ping fails unless every store answers, and every policy has its keys.
 	Ping(context.Context) error
 	// Start begins the work in the background: watching the stores, and deleting old rows.

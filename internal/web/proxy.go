@@ -133,6 +133,7 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 	}
 	status, cause := explainFault(err)
 	if r.Context().Err() == nil {
+		e.gate.RecordNoAnswer()
 		e.faultLog.Do(func() { slog.Error("the application did not answer", "cause", cause) })
 	}
 	policy := &settings.Policy{}
