@@ -49,7 +49,9 @@ func TestInspectFindsThePolicy(t *testing.T) {
 	s, _ := withFile(t, "secret: "+secret+"\npolicies: {a: {salt: a, paths: [/a/]}, b: {salt: b, token_from: 'path:/b/{token}/'}}")
 	token := s.run(0, "sign", "--policy", "b", "1")
 	for _, text := range []string{token, "https://example.com/b/" + token + "/", "<https://example.com/fr/b/" + token + "/>"} {
-		expectIn(t, s.run(0, "inspect", text), "policy:   b")
+		output := s.run(0, "inspect", text)
+		expectIn(t, output, "policy:   b")
+		expect(t, "a note on the path of "+text, strings.Contains(output, "matches none of the policy's paths"), strings.Contains(text, "/fr/"))
 	}
 	expectIn(t, s.run(1, "inspect", "https://example.com/b/x"+token+"/"), "policy:   b", "bad_signature")
 }

@@ -44,9 +44,8 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 	score := func(p *settings.Policy) (points int) {
 		raw, _ := tokenIn(text, p)
 		_, err := signing.Read(p.Format, raw)
-		path, _, _ := strings.Cut(uriOf(text), "?")
 		for _, holds := range []bool{
-			err == nil, errors.Is(err, signing.ErrBadPayload), p.Claims(settings.Segments(settings.FoldCase(signing.Unescape(path)))),
+			err == nil, errors.Is(err, signing.ErrBadPayload), listsPathOf(p, text),
 			p.Name == settings.DefaultPolicy, errors.Is(err, signing.ErrBadSignature),
 		} {
 			if points *= 2; holds {
@@ -56,6 +55,11 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 		return points
 	}
 	return slices.MaxFunc(policies, func(a, b *settings.Policy) int { return score(a) - score(b) })
+}
+
+func listsPathOf(p *settings.Policy, link string) bool {
+	path, _, _ := strings.Cut(uriOf(link), "?")
+	return p.Claims(settings.Segments(settings.FoldCase(signing.Unescape(path))))
 }
 
 // uriOf is a link's path and query.
@@ -76,6 +80,9 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) decision.Result {
 	if err != nil {
 		show("cause", diagnose(cfg, p, raw))
 		return decision.RefusalFor(err).Result
+	}
+	if p.Paths != nil && strings.HasPrefix(uriOf(c.argument), "/") && !listsPathOf(p, c.argument) {
+		show("note", "the link's path matches none of the policy's paths; correct paths or token_from, or the link is not fully guarded")
 	}
 	show("token id", token.ID)
 	if !p.Store.Registry {
@@ -111,6 +118,8 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) decision.Result {
 		show("cause", "it has only an expiry, which is further ahead than max_age; max_age must be the link's real lifetime")
 	case !v.FirstUse.IsZero():
 		show("state", "spent at "+describeTime(v.FirstUse))
+	case v.Result == decision.StateLost:
+		show("cause", "since it was issued, the store lost data, the store settings changed, or max_age was raised; a new link will work")
 	case v.Result == decision.StoreUnavailable:
 		show("cause", "the store does not answer; oncegate check says why")
 	}

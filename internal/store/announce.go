@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -112,7 +112,7 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 
 func (s *Store) raiseMovedFence(ctx context.Context, from home) error {
 	s.Log().Warn("a signing key's tokens were recorded elsewhere until now; a sidecar that still runs on the old settings can pass them a second time",
-		"before", fmt.Sprintf("%+v", from.Place))
+		slog.Group("before", "store", from.Place.Label, "key_prefix", from.Place.KeyPrefix, "registry", from.Place.Registry, "registry_table", from.Place.RegistryTable))
 	now := time.Now()
 	return s.Amend(ctx, func(n Notes) Notes {
 		n = n.withKeyUses(from.KeyUses, now)
