@@ -59,7 +59,7 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 
 func listsPathOf(p *settings.Policy, link string) bool {
 	path, _, _ := strings.Cut(uriOf(link), "?")
-	return p.Claims(settings.Segments(settings.FoldCase(signing.Unescape(path))))
+	return p.ClaimsPath(path)
 }
 
 // uriOf is a link's path and query.

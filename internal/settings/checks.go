@@ -3,8 +3,6 @@ package settings
 import (
 	"fmt"
 	"slices"
-
-	"oncegate/internal/signing"
 )
 
 // This file finds the faults that lie between keys, or between policies.
@@ -107,7 +105,7 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 			r.Fault("release_on", "only the proxy sees the application's status or redirect; set upstream, or use asked")
 		}
 		for _, path := range r.List("except_paths") {
-			claims := func(p *Policy) bool { return p.Claims(Segments(FoldCase(signing.Unescape(path)))) }
+			claims := func(p *Policy) bool { return p.ClaimsPath(path) }
 			if cfg.GuardsEveryPath() || claims(a) || !r.Owns("except_paths") && slices.ContainsFunc(cfg.Policies, claims) {
 				continue
 			}

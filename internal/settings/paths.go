@@ -132,6 +132,11 @@ func (p *Policy) Claims(segments []string) bool {
 	return listed(segments) || p.Signing.Kind().PathSuffixes && listed(withoutSuffix(segments))
 }
 
+// ClaimsPath is Claims for a path as a person wrote it, and in that one reading only.
+func (p *Policy) ClaimsPath(raw string) bool {
+	return p.Claims(Segments(FoldCase(signing.Unescape(raw))))
+}
+
 // withoutSuffix takes an ending such as .json off the last segment.
 func withoutSuffix(segments []string) []string {
 	if len(segments) == 0 {
