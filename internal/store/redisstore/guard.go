@@ -47,6 +47,46 @@ type storedGuard struct {
 	store.Fence
 }
 
+// storedRollCall has the state as three flags, which is how every version of oncegate reads and writes it.
+type storedRollCall struct {
+	Began    int64    `json:"began"`
+	Server   server   `json:"server"`
+	Awaited  []string `json:"awaited,omitempty"`
+	Grace    bool     `json:"grace,omitempty"`
+	FromDisk bool     `json:"from_disk,omitempty"`
+	Older    bool     `json:"older,omitempty"` // means nothing without FromDisk
+}
+
+func (c rollCall) MarshalJSON() ([]byte, error) {
+	return json.Marshal(storedRollCall{
+		Began:    c.Began,
+		Server:   c.Server,
+		Awaited:  c.Awaited,
+		Grace:    c.State.needsGracePeriod(),
+		FromDisk: c.State.isFromDisk(),
+		Older:    c.State == backFromOlderDisk,
+	})
+}
+
+func (c *rollCall) UnmarshalJSON(text []byte) error {
+	var stored storedRollCall
+	err := json.Unmarshal(text, &stored)
+	*c = rollCall{Began: stored.Began, Server: stored.Server, Awaited: stored.Awaited}
+	switch {
+	case stored.Began == 0:
+		c.State = noRollCall
+	case stored.FromDisk && stored.Older:
+		c.State = backFromOlderDisk
+	case stored.FromDisk:
+		c.State = backFromDisk
+	case stored.Grace:
+		c.State = serverReplaced
+	default:
+		c.State = replicaJoined
+	}
+	return err
+}
+
 // server is what a server says about itself. A field is empty if the server was not asked, or would not say.
 type server struct {
 	ReplicationID string `json:"replid,omitempty"` // new at each start and each promotion

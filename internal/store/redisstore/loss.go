@@ -56,7 +56,8 @@ func nextGuard(e evidence) guard {
 	fence := store.Fence{Cause: causeOfLoss(e, g.RollCall.isOpen()), LostAt: e.now.UnixMilli()}
 	if fence.Cause == "" && g.RollCall.isOpen() {
 		g.RollCall = g.RollCall.answered(e)
-		switch missing, proved := verdict(g, e); {
+		missing, proved := judgeRollCall(g, e)
+		switch {
 		case missing != "":
 			fence = fenceOfRollCall(g.RollCall, missing, e)
 		case proved:
@@ -102,7 +103,7 @@ func causeOfLoss(e evidence, inRollCall bool) string {
 
 func fenceOfRollCall(c rollCall, missing string, e evidence) store.Fence {
 	f := store.Fence{Cause: store.CauseServerChanged, Missing: missing, LostAt: e.now.UnixMilli()}
-	if c.FromDisk {
+	if c.State.isFromDisk() {
 		f.Cause = store.CauseRollback
 	}
 	if missing == store.MissingAnswer { // No token has passed during the wait, so those issued in it are safe.

@@ -15,47 +15,89 @@ const rollCallLimit = 4 * time.Second
 // rollCall is in the guard from when a new server is noticed until it is known whether that server has every marker.
 // No token passes meanwhile. Each sidecar on the roster answers that its last pass is still recorded, or raises the fence.
 type rollCall struct {
-	Began   int64    `json:"began"` // 0 if there is no roll call
-	Server  server   `json:"server"`
-	Awaited []string `json:"awaited,omitempty"`
-	// Grace is set unless the server has only gained a replica. The roll call then lasts for the grace period at least.
-	Grace bool `json:"grace,omitempty"`
-	// FromDisk is set if the server wrote every change to disk before answering, and has restarted from that disk.
-	// It then answers for the sidecars that cannot, as after a power cut, unless another has found that its data is older.
-	FromDisk bool `json:"from_disk,omitempty"`
-	Older    bool `json:"older,omitempty"`
+	State   rollCallState
+	Began   int64 // in Unix milliseconds
+	Server  server
+	Awaited []string // the sidecars that have yet to answer
 }
 
-func (c rollCall) isOpen() bool { return c.Began != 0 }
+// rollCallState says what happened to the server, and so what it takes to prove that nothing was lost.
+type rollCallState int
+
+const (
+	// noRollCall means that the server is the one that the guard describes.
+	noRollCall rollCallState = iota
+	// replicaJoined means that the same process has only gained a replica.
+	// The roll call ends as soon as every sidecar has answered.
+	replicaJoined
+	// serverReplaced follows a restart or a failover.
+	// Every sidecar must answer, and the roll call lasts for the grace period at least.
+	serverReplaced
+	// backFromDisk follows the restart of a server that wrote every change to disk before it answered.
+	// That disk answers for the sidecars that cannot, as after a power cut, so only the grace period must pass.
+	backFromDisk
+	// backFromOlderDisk is backFromDisk after a sidecar has found that one of its pings is gone.
+	// The disk then answers for no one, and the rules of serverReplaced apply.
+	backFromOlderDisk
+)
+
+func (s rollCallState) needsGracePeriod() bool { return s != noRollCall && s != replicaJoined }
+
+func (s rollCallState) isFromDisk() bool { return s == backFromDisk || s == backFromOlderDisk }
+
+func (c rollCall) isOpen() bool { return c.State != noRollCall }
 
 func (c rollCall) equal(other rollCall) bool {
-	return c.Began == other.Began && c.Server == other.Server && c.Grace == other.Grace &&
-		c.FromDisk == other.FromDisk && c.Older == other.Older && slices.Equal(c.Awaited, other.Awaited)
+	return c.State == other.State &&
+		c.Began == other.Began &&
+		c.Server == other.Server &&
+		slices.Equal(c.Awaited, other.Awaited)
 }
 
 // newRollCall asks everyone again if the server changes once more during a roll call.
 func newRollCall(g guard, e evidence) rollCall {
-	earlier := g.RollCall
 	return rollCall{
-		Began: max(e.now.UnixMilli(), earlier.Began+1), Server: nextServer(g.lastServer(), e), Awaited: g.Roster.Sidecars,
-		Grace: !e.onlyGainedReplica() || earlier.Grace, FromDisk: e.restartedFromItsDisk() && (!earlier.isOpen() || earlier.FromDisk), Older: earlier.Older,
+		State:   stateAfterChange(g.RollCall.State, e),
+		Began:   max(e.now.UnixMilli(), g.RollCall.Began+1),
+		Server:  nextServer(g.lastServer(), e),
+		Awaited: g.Roster.Sidecars,
 	}
+}
+
+// stateAfterChange never asks for less proof than the roll call that is still open, if there is one.
+func stateAfterChange(earlier rollCallState, e evidence) rollCallState {
+	switch {
+	case e.restartedFromItsDisk() && earlier == noRollCall:
+		return backFromDisk
+	case e.restartedFromItsDisk() && earlier.isFromDisk():
+		return earlier
+	case e.onlyGainedReplica() && !earlier.needsGracePeriod():
+		return replicaJoined
+	}
+	return serverReplaced
 }
 
 // answered is the roll call with this sidecar's answer, and those of the processes which ran here before it.
 func (c rollCall) answered(e evidence) rollCall {
-	c.Awaited, c.Older = without(without(c.Awaited, e.self), e.predecessors...), c.Older || e.heartbeatLost
+	c.Awaited = without(c.Awaited, e.self)
+	c.Awaited = without(c.Awaited, e.predecessors...)
+	if c.State == backFromDisk && e.heartbeatLost {
+		c.State = backFromOlderDisk
+	}
 	return c
 }
 
-// verdict is the evidence that is missing, or else whether the proof is complete. The guard's roll call has this sidecar's answer.
-func verdict(g guard, e evidence) (missing string, proved bool) {
-	c, begins := g.RollCall, g.RollCall.Began != e.guard.RollCall.Began
+// judgeRollCall returns the evidence that is missing, or else whether the proof is complete.
+// The guard's roll call must have this sidecar's answer already.
+func judgeRollCall(g guard, e evidence) (missing string, proved bool) {
+	c := g.RollCall
+	begins := c.Began != e.guard.RollCall.Began
 	age := e.rollCallAge
 	if begins {
 		age = 0
 	}
-	diskAnswers := c.FromDisk && !c.Older
+	diskAnswers := c.State == backFromDisk
+
 	switch {
 	case e.passLost && !e.fencedSince():
 		return store.MissingWrite, false
@@ -64,7 +106,7 @@ func verdict(g guard, e evidence) (missing string, proved bool) {
 	case begins && e.restarted() && (c.Server.NearlyFull || mayHaveEvicted(e)):
 		return store.MissingRoom, false
 	case diskAnswers:
-	case g.Roster.FirstRelease != 0 && (c.Grace || age >= rollCallLimit):
+	case g.Roster.FirstRelease != 0 && (c.State.needsGracePeriod() || age >= rollCallLimit):
 		return store.MissingAnswer, false
 	// If no sidecar was running, a later one may have come and gone unseen. Only state_dir could show that.
 	case begins && len(g.Roster.Sidecars) == 0 && e.known.Guard == "" && !e.trustsEmpty:
@@ -72,9 +114,10 @@ func verdict(g guard, e evidence) (missing string, proved bool) {
 	case len(c.Awaited) > 0 && age >= rollCallLimit:
 		return store.MissingAnswer, false
 	}
+
 	everyoneAnswered := diskAnswers || len(c.Awaited) == 0 && g.Roster.FirstRelease == 0
 	// The grace period is for a running sidecar whose own joining was lost, so that no one waits for its answer.
-	return "", everyoneAnswered && (!c.Grace || age >= store.GracePeriod)
+	return "", everyoneAnswered && (!c.State.needsGracePeriod() || age >= store.GracePeriod)
 }
 
 // longestUnwatched is how long the last look at a server's memory is believed, once every sidecar has stopped.
