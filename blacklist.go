@@ -25,8 +25,8 @@ import (
 type markerStore interface {
 	// Claim writes a token's marker unless it has one, in one atomic step. An error means that the store cannot be sure.
 	Claim(context.Context, store.Claim) (store.Outcome, error)
-	// Release erases the marker of one use, and never that of a later one.
-	Release(context.Context, store.Claim) (store.Undone, error)
+	// Undo erases the marker of one use, and never that of a later one.
+	Undo(context.Context, store.Undo) (store.Undone, error)
 }
 
 // claimFor describes the marker that would spend a token.
@@ -101,22 +101,17 @@ func (p *policy) Release(receipt, reason string) error {
 	if parts == nil {
 		return errors.New("that is not a receipt")
 	}
-	now, longest := p.now(), p.longestLifetime()
-	return p.release(store.Claim{
-		TokenID: parts[1], Key: p.Store.KeyPrefix + parts[1], Secret: p.secretOf(parts[2]), Release: store.Release{Reason: reason, Most: p.MaxReleases},
-		// The count of releases must last as long as any token that has passed by now.
-		Signer: p.Format.Signers()[0], IssuedAt: now, Now: now, TTL: longest.total() + longest.clockSkew,
-	})
+	return p.release(store.Marker{TokenID: parts[1], Key: p.Store.KeyPrefix + parts[1], Secret: p.secretOf(parts[2])}, store.Reason(reason))
 }
 
-func (p *policy) ReleaseUnsent(use *store.Claim) error {
-	claim := *use
-	claim.Release = store.Release{Reason: decision.ReleasedUnsent}
-	return p.release(claim)
+func (p *policy) ReleaseUnsent(use *store.Marker) error {
+	return p.release(*use, store.NotSent)
 }
 
-func (p *policy) release(claim store.Claim) error {
-	switch undone, err := p.markers.Release(p.timeout.Start(), claim); {
+func (p *policy) release(use store.Marker, reason store.Reason) error {
+	longest := p.longestLifetime()
+	undo := store.Undo{Marker: use, Reason: reason, MaxReleases: p.MaxReleases, CountFor: longest.total() + longest.clockSkew}
+	switch undone, err := p.markers.Undo(p.timeout.Start(), undo); {
 	case err != nil:
 		return decision.Failure(errors.New("the store is unavailable, so the token may stay spent"))
 	case undone == store.TooManyReleases:
@@ -124,7 +119,7 @@ func (p *policy) release(claim store.Claim) error {
 	case undone != store.Erased:
 		return errors.New("that use is not on record: it has been released already, it was made under another policy, or its token has expired")
 	}
-	p.releases[claim.Release.Reason].Inc()
+	p.releases[string(reason)].Inc()
 	return nil
 }
 

@@ -62,7 +62,7 @@ func TestStoreDoesNotCountARequestThatWasNeverSent(t *testing.T) {
 		for _, yaml := range []string{"", asked + "max_releases: 1"} {
 			p := start(yaml)
 			token := p.fresh()
-			var earlier *store.Claim
+			var earlier *store.Marker
 			for range 3 {
 				use := p.Verify(decision.Request{Token: token}).Use
 				expect(t, "an earlier use, again", earlier != nil && p.ReleaseUnsent(earlier) == nil, false)

@@ -39,7 +39,7 @@ type Verifier interface {
 	// Release undoes the use that a receipt was given for. Unless it is a Failure, an error says why there was nothing to release.
 	Release(receipt, reason string) error
 	// ReleaseUnsent undoes a use whose request never left the proxy. That does not count towards max_releases.
-	ReleaseUnsent(use *store.Claim) error
+	ReleaseUnsent(use *store.Marker) error
 	Settings() *settings.Policy
 	Now() time.Time
 }

@@ -83,8 +83,8 @@ type Verdict struct {
 	Subject             string
 	IssuedAt, ExpiresAt time.Time
 
-	Use     *store.Claim // on a pass that spent the token
-	Receipt string       // the same, under release_on
+	Use     *store.Marker // on a pass that spent the token
+	Receipt string        // the same, under release_on
 
 	FirstUse time.Time // on a replay, where known
 	Detail   string    // replaces the result's usual message

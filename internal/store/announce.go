@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // announcer makes sure that a change of settings revives no token. Before a store takes its first claim,
@@ -20,7 +22,7 @@ type announcer struct {
 	subjectFields atomic.Pointer[map[string][]string]
 	wouldFence    atomic.Bool // a ReadOnly store found that a key has moved
 
-	turn  chan struct{} // guards homes
+	turn  *semaphore.Weighted // guards homes
 	homes map[string]home
 	files StateFolder
 }
@@ -51,15 +53,16 @@ func (s *Store) ready(ctx context.Context) error {
 }
 
 func (s *Store) ping(ctx context.Context) error {
-	if err := s.Backend.Ping(ctx); err != nil || s.keys.Load() == nil || s.retired.Load() {
+	err := s.Backend.Ping(ctx)
+	if err != nil || s.keys.Load() == nil || s.retired.Load() {
 		return err
 	}
-	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-ctx.Done():
-		return ctx.Err()
+	err = s.turn.Acquire(ctx, 1)
+	if err != nil {
+		return err
 	}
+	defer s.turn.Release(1)
+
 	keys := s.keys.Load()
 	if err := s.noteKeyUses(ctx, *keys); err != nil {
 		return err

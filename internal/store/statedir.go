@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+
+	"github.com/google/renameio/v2"
 )
 
 const stateVersion = 1
@@ -96,19 +98,13 @@ func CouldWrite(folder string) error {
 
 func writeFile(path string, data []byte) error {
 	folder := filepath.Dir(path)
-	if err := os.MkdirAll(folder, 0o700); err != nil {
-		return err
-	}
-	file, err := os.CreateTemp(folder, ".new-")
+	err := os.MkdirAll(folder, 0o700)
 	if err != nil {
 		return err
 	}
-	defer os.Remove(file.Name())
-	_, err = file.Write(data)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(file.Name(), path); err != nil {
+	// Without WithTempDir, the file could be written in the system's temporary folder first.
+	err = renameio.WriteFile(path, data, 0o600, renameio.WithTempDir(folder), renameio.WithStaticPermissions(0o600))
+	if err != nil {
 		return err
 	}
 	// A new name is durable only once its folder is synced, and the two folders above may be new as well.

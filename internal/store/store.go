@@ -9,14 +9,16 @@ import (
 	"path/filepath"
 	"strings"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 )
 
 // Backend is what every kind of store does. An error always means that the store cannot be sure.
 type Backend interface {
 	// Claim writes a token's marker unless it has one, in one atomic step.
 	Claim(context.Context, Claim) (Outcome, error)
-	// Undo erases the marker of one use and of no other, in one atomic step. The claim's Release says how it finds that use.
-	Undo(context.Context, Claim) (Undone, error)
+	// Undo erases the marker of one use and of no other, in one atomic step.
+	Undo(context.Context, Undo) (Undone, error)
 	// Revoke takes effect on every sidecar from its next claim on.
 	Revoke(context.Context, Revocation) error
 	// Ping reports whether a claim could be made now. Like a claim, it notices a loss of data.
@@ -91,14 +93,23 @@ type Store struct {
 func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store, err error) {
 	keyFiles := filepath.Join(c.StateDir, "keys")
 	s = &Store{
-		Options: o, Config: c, opened: time.Now(), undoer: undoer{unsure: map[string][]*unsureClaim{}},
-		announcer: announcer{turn: make(chan struct{}, 1), homes: map[string]home{}, files: StateFolder{Path: keyFiles, Unwritable: CouldWrite(keyFiles)}},
+		Options: o,
+		Config:  c,
+		opened:  time.Now(),
+		undoer:  undoer{unsure: map[string][]*unsureClaim{}},
+		announcer: announcer{
+			turn:  semaphore.NewWeighted(1),
+			homes: map[string]home{},
+			files: StateFolder{Path: keyFiles, Unwritable: CouldWrite(keyFiles)},
+		},
 	}
 	if s.Backend, err = c.Address.Open(c, o, Events{s.reportLoss, s.reportHarmless}); err != nil {
 		return nil, fmt.Errorf("store %s: %w", c.Label, err)
 	}
 	s.metrics = metricsFor(c.Label)
-	s.faultLog.Interval, s.evictionLog.Interval, s.checkLog.Interval = 10*time.Second, 10*time.Second, time.Minute
+	s.faultLog.Interval = 10 * time.Second
+	s.evictionLog.Interval = 10 * time.Second
+	s.checkLog.Interval = time.Minute
 	s.Ledger, _ = s.Backend.(Ledger)
 	return s, nil
 }

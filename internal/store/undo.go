@@ -2,135 +2,75 @@ package store
 
 import (
 	"context"
-	"maps"
-	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 )
 
+// Undo asks a store to erase the marker of one use, so that its token is unspent again.
+type Undo struct {
+	Marker
+	Reason Reason
+
+	// MaxReleases is how many undos of one token may have a Reason that Counts.
+	// CountFor is how long Redis must remember their number.
+	MaxReleases int
+	CountFor    time.Duration
+}
+
+// Marker tells one use of a token from every other.
+type Marker struct {
+	TokenID string
+	Key     string // its name in Redis
+	Secret  string // under release_on, the digits that a receipt must show
+
+	// An undo whose Reason Counts reads none of these, since a receipt does not have them.
+	Attempt    uint64
+	UsedAt     time.Time
+	Terms      Terms
+	IsExtraUse bool
+	Signer     string
+	IssuedAt   time.Time
+}
+
+// Reason says why a use is undone. It is a value of a metric's label and of a SQL column, so it must not change.
+type Reason string
+
+// The reasons.
 const (
-	maxUnsure = 10000 // Past this many, a claim that fails may leave its token spent.
-	undoEvery = 100 * time.Millisecond
-	// A write that is held up in the network may arrive after its erasure. So an erasure that finds
-	// nothing is tried again, after twice as long each time, for about a minute in all.
-	undoTries   = 10
-	undosAtOnce = 256
+	// NotPassed is for a claim that may have written its marker, and then got a refusal or a 503.
+	// No request used the token, so the history keeps nothing.
+	NotPassed Reason = "not_passed"
+	// NotSent is for a request that passed, and that the proxy could not begin to send.
+	NotSent Reason = "not_sent"
+
+	// ByStatus, ByRedirect and AsAsked are the items of release_on.
+	ByStatus   Reason = "status"
+	ByRedirect Reason = "redirect"
+	AsAsked    Reason = "asked"
 )
 
-// undoer keeps the claims that were answered with a 503. Each may have written its marker all the same,
-// so that marker is erased once the store answers again, and the token is unspent.
-type undoer struct {
-	mu     sync.Mutex
-	unsure map[string][]*unsureClaim // by the marker's key
-	count  atomic.Int32
+// ReleaseReasons are those for which a use is undone after it has passed.
+var ReleaseReasons = []Reason{ByStatus, ByRedirect, AsAsked, NotSent}
 
-	stamps [1024]atomic.Int64 // see distinctTime
-}
+// Counts reports a reason that counts towards max_releases, because the application has seen the request.
+// Such an undo finds its marker by the Secret. Any other erases only the very marker that its own
+// claim wrote, and only if no other request has passed on that marker.
+func (r Reason) Counts() bool { return r == ByStatus || r == ByRedirect || r == AsAsked }
 
-type unsureClaim struct {
-	Claim
-	tries int
-	due   time.Time
-}
+// Undone is the answer to an Undo.
+type Undone int
 
-// distinctTime gives two claims of one attempt different times, even within a millisecond. Otherwise their
-// markers would be equal, and undoing a gateway's repeat would erase the marker of the request that passed.
-func (u *undoer) distinctTime(c *Claim) time.Time {
-	for slot := &u.stamps[c.Attempt%uint64(len(u.stamps))]; ; {
-		last, stamp := slot.Load(), c.Now.UnixMilli()
-		if stamp <= last && last-stamp < 1000 { // A larger gap is a clock that was set back.
-			stamp = last + 1
-		}
-		if slot.CompareAndSwap(last, stamp) {
-			return time.UnixMilli(stamp)
-		}
-	}
-}
+// Only after Erased is the token unspent.
+const (
+	NoMarker        Undone = iota // the token is not spent, or else the claim's write has yet to arrive
+	Erased                        // the marker is gone
+	NotThisUse                    // the marker is another use's, or another request has passed on it
+	TooManyReleases               // the token has been released MaxReleases times
+)
 
-func (u *undoer) undoLater(c Claim) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if u.count.Load() < maxUnsure {
-		c.Payload, c.Subject = nil, "" // An erasure needs neither, and they may be large.
-		u.unsure[c.Key] = append(u.unsure[c.Key], &unsureClaim{Claim: c})
-		u.count.Add(1)
-	}
-}
-
-func (u *undoer) forget(c *unsureClaim) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if i := slices.Index(u.unsure[c.Key], c); i >= 0 {
-		if u.unsure[c.Key] = slices.Delete(u.unsure[c.Key], i, i+1); len(u.unsure[c.Key]) == 0 {
-			delete(u.unsure, c.Key)
-		}
-		u.count.Add(-1)
-	}
-}
-
-// undoNow is for a person who tries again. It reports whether the key had a claim to undo.
-func (s *Store) undoNow(ctx context.Context, key string) (found bool) {
-	if s.count.Load() == 0 {
-		return false
-	}
-	s.mu.Lock()
-	claims := slices.Clone(s.unsure[key])
-	s.mu.Unlock()
-	for _, c := range claims {
-		if c.written.Load() {
-			found = true
-			s.undo(ctx, c)
-		}
-	}
-	return found
-}
-
-// undoDue is the work in the background. A try counts only if the store answers.
-func (s *Store) undoDue(ctx context.Context) {
-	if s.count.Load() == 0 {
-		return
-	}
-	s.mu.Lock()
-	due := slices.Concat(slices.Collect(maps.Values(s.unsure))...)
-	due = slices.DeleteFunc(due, func(c *unsureClaim) bool { return time.Now().Before(c.due) })
-	s.mu.Unlock()
-	for claims := range slices.Chunk(due, undosAtOnce) {
-		if s.Try(ctx) != nil { // A ping waits behind the claims, so after it none of them can still begin to write.
-			return
-		}
-		bounded, cancel := context.WithTimeout(ctx, s.Timeout)
-		var group sync.WaitGroup
-		for _, c := range claims {
-			group.Go(func() {
-				if !c.written.Load() {
-					s.forget(c)
-				} else if !s.undo(bounded, c) && bounded.Err() == nil {
-					s.tryAgainLater(c)
-				}
-			})
-		}
-		group.Wait()
-		cancel()
-	}
-}
-
-// tryAgainLater counts a try that found no marker, or that the store refused.
-func (u *undoer) tryAgainLater(c *unsureClaim) {
-	u.mu.Lock()
-	c.tries, c.due = c.tries+1, time.Now().Add(undoEvery<<c.tries)
-	givenUp := c.tries >= undoTries
-	u.mu.Unlock()
-	if givenUp {
-		u.forget(c)
-	}
-}
-
-func (s *Store) undo(ctx context.Context, c *unsureClaim) bool {
-	undone, err := s.Undo(ctx, c.Claim)
-	settled := err == nil && undone != NoMarker
-	if settled {
-		s.forget(c)
-	}
-	return settled
+// Undo passes an undo to the backend, and counts the wait for it.
+// After an error the token may stay spent, which is the safe side.
+func (s *Store) Undo(ctx context.Context, u Undo) (Undone, error) {
+	start := time.Now()
+	undone, err := s.Backend.Undo(ctx, u)
+	return undone, s.observe(start, err)
 }

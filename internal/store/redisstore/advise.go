@@ -71,7 +71,7 @@ func (s *shard) tryWriting(ctx context.Context, client *redis.Client) error {
 	}, key)
 }
 
-// tryScripts takes an extra use of no token and erases it, or without max_uses only runs the script that erases a marker.
+// tryScripts takes an extra use of no token and undoes it. Without max_uses it only runs the script that undoes a use.
 func (s *shard) tryScripts(ctx context.Context, client *redis.Client) error {
 	trial := &store.Claim{Key: s.heartbeatKey + ":trial", TTL: time.Minute}
 	pipe := client.Pipeline()
@@ -79,7 +79,7 @@ func (s *shard) tryScripts(ctx context.Context, client *redis.Client) error {
 		trial.ExtraUses = 1
 		s.sendAction(ctx, pipe, writeMarker, trial)
 	}
-	s.sendAction(ctx, pipe, eraseMarker, trial)
+	s.sendUndo(ctx, pipe, &store.Undo{Marker: trial.Marker(), Reason: store.NotPassed})
 	_, err := pipe.Exec(ctx)
 	return err
 }

@@ -15,7 +15,7 @@ type reply struct {
 	terms    store.Terms  // of that marker
 	kept     bool         // the marker can no longer be erased, except by its receipt
 	secret   string       // the marker's, under release_on
-	undone   store.Undone // what eraseMarker did
+	undone   store.Undone // the answer to an undo
 
 	cutoffs       store.Cutoffs
 	cutoffsUnread bool // the signing key has gained its first cutoffs, and the next pipeline will read them
@@ -52,39 +52,41 @@ func firstAction(c *store.Claim, latest *store.Seen, now time.Time) action {
 
 // nextMove first deals with a reply on which no token may pass, whatever its marker says.
 func nextMove(c *store.Claim, w writes, r reply, now time.Time) move {
-	switch mustWait := r.guard.InGracePeriod(now) && !c.IgnoreFence; {
+	found := store.Findings{
+		Revoked:   r.cutoffs.Revoked,
+		MayBeLost: r.guard.Refuses(c) || r.lifetimes.outlived(c, now) || r.cutoffs.Forgotten,
+		Spent:     r.marker == markerTaken,
+		FirstUse:  r.firstUse,
+		Terms:     r.terms,
+	}
+	outcome := found.Outcome(c)
+	// A refusal erases the marker whenever a write was sent. That is safe, since an undo removes only this claim's own.
+	refusal := move{outcome: outcome, erase: w.sent && outcome.State != store.Spent}
+	mustWait := r.guard.InGracePeriod(now) && !c.IgnoreFence
+
+	switch {
 	case mustWait && w.created: // If the wait outlasts store_timeout, the token must be unspent.
 		return move{err: store.ErrErased, erase: true}
 	case mustWait:
 		return move{err: store.ErrGracePeriod}
 	case r.cutoffsUnread:
 		return move{action: readMarker}
-	case r.cutoffs.Revoked:
-		return refuse(store.Revoked, w)
+	case outcome.State == store.Revoked: // No marker could change that.
+		return refusal
 	case r.marker == markerUnread: // It may be our own: go-redis sends a pipeline again when its reply is lost.
 		return move{action: readMarker}
-	case r.guard.Refuses(c), r.lifetimes.outlived(c, now), r.cutoffs.Forgotten: // The last two mean that max_age was raised.
-		return moveAfterLoss(w, r)
+	case found.MayBeLost:
+		return refusal
 	case !r.guardMatched && !c.IgnoreFence:
 		return move{action: readMarker}
 	}
-	return moveByMarker(c, r)
-}
-
-// moveAfterLoss refuses a token whose first marker may be gone. A marker that is there now may
-// belong to a later claim that is about to erase it, so it grants no repeat and no extra use.
-func moveAfterLoss(w writes, r reply) move {
-	if r.marker == markerTaken {
-		return move{outcome: store.Outcome{State: store.Spent, FirstUse: r.firstUse}}
-	}
-	return refuse(store.Lost, w)
+	return moveByMarker(c, r, outcome)
 }
 
 // moveByMarker is the ordinary case, in which Redis has lost nothing.
-func moveByMarker(c *store.Claim, r reply) move {
-	outcome := store.Outcome{State: store.Fresh, Secret: r.secret}
-	if r.marker == markerTaken {
-		outcome = store.Outcome{State: store.Spent, FirstUse: r.firstUse, Terms: r.terms.Stricter(c.Terms)}
+func moveByMarker(c *store.Claim, r reply, outcome store.Outcome) move {
+	if outcome.State == store.Fresh {
+		outcome.Secret = r.secret
 	}
 	switch {
 	case c.Peek:
@@ -95,9 +97,4 @@ func moveByMarker(c *store.Claim, r reply) move {
 		return move{action: keepMarker}
 	}
 	return move{outcome: outcome}
-}
-
-// refuse erases the marker whenever a write was sent. That is safe, since an erasure removes only this very claim's marker.
-func refuse(state store.State, w writes) move {
-	return move{outcome: store.Outcome{State: state}, erase: w.sent}
 }

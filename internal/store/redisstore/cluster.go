@@ -11,8 +11,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
-
-	"oncegate/internal/store/batch"
+	"golang.org/x/sync/singleflight"
 )
 
 // cluster keeps a shard for each master. go-redis finds the nodes, but a pipeline goes straight
@@ -21,7 +20,10 @@ type cluster struct {
 	*setup
 	client *redis.ClusterClient
 
-	updates  *batch.Queue[struct{}, struct{}] // callers that wait together share one update
+	open context.Context // ends with Close
+	stop context.CancelFunc
+
+	updates  singleflight.Group // callers that wait together share one update
 	current  atomic.Pointer[slotMap]
 	founding atomic.Bool // this is a first deployment, and not every guard is written yet
 }
@@ -33,7 +35,7 @@ type slotMap struct {
 
 func newCluster(s *setup) *cluster {
 	c := &cluster{setup: s, client: redis.NewClusterClient(s.clientOptions().Cluster())}
-	c.updates = batch.New(func(ctx context.Context, _ []*batch.Call[struct{}, struct{}]) error { return c.update(ctx) })
+	c.open, c.stop = context.WithCancel(context.Background())
 	return c
 }
 
@@ -48,8 +50,22 @@ func (c *cluster) shardFor(ctx context.Context, key string) (*shard, error) {
 
 // discover runs with every ping, which is how the map follows a failover or a moved slot.
 func (c *cluster) discover(ctx context.Context) ([]*shard, error) {
-	_, err := c.updates.Do(ctx, struct{}{})
-	return c.shards(), err
+	select {
+	case update := <-c.startUpdate():
+		return c.shards(), update.Err
+	case <-ctx.Done():
+		return c.shards(), ctx.Err()
+	}
+}
+
+// startUpdate joins the update that is under way, if there is one. An update has a
+// time limit of its own, so that one caller who gives up does not fail the others.
+func (c *cluster) startUpdate() <-chan singleflight.Result {
+	return c.updates.DoChan("slots", func() (any, error) {
+		ctx, cancel := context.WithTimeout(c.open, c.Timeout)
+		defer cancel()
+		return nil, c.update(ctx)
+	})
 }
 
 func (c *cluster) shards() []*shard {
@@ -60,12 +76,16 @@ func (c *cluster) shards() []*shard {
 }
 
 func (c *cluster) Close() {
-	c.updates.Close()
+	c.stop()
+	<-c.startUpdate() // An update that is under way could still add shards. Any later one fails at once.
 	c.current.Load().closeExcept(nil)
 	c.client.Close()
 }
 
 func (c *cluster) update(ctx context.Context) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
 	c.client.ReloadState(ctx)
 	ranges, err := c.client.ClusterSlots(ctx).Result() //nolint:staticcheck // Redis 6.2 has no CLUSTER SHARDS.
 	if err != nil {

@@ -42,9 +42,18 @@ redis.call('SADD', uses, attempt)
 redis.call('PEXPIRE', uses, ttl)
 return 'created'`
 
-var actionNames = map[action]string{writeMarker: "write", readMarker: "read", keepMarker: "keep", eraseMarker: "erase"}
+var actionNames = map[action]string{writeMarker: "write", readMarker: "read", keepMarker: "keep"}
 
 func (s *shard) sendExtraUse(ctx context.Context, pipe redis.Pipeliner, a action, c *store.Claim) redis.Cmder {
-	return pipe.Eval(ctx, extraUseScript, []string{c.Key, s.beside(c, "notes")},
-		actionNames[a], strconv.FormatUint(c.Attempt, 10), c.Now.UnixMilli(), c.ExtraUses, c.TTL.Milliseconds())
+	keys := []string{c.Key, s.beside(c.Key, "notes")}
+	attempt := strconv.FormatUint(c.Attempt, 10)
+	return pipe.Eval(ctx, extraUseScript, keys,
+		actionNames[a], attempt, c.Now.UnixMilli(), c.ExtraUses, c.TTL.Milliseconds())
+}
+
+func (s *shard) sendExtraUseUndo(ctx context.Context, pipe redis.Pipeliner, m store.Marker) *redis.Cmd {
+	keys := []string{m.Key, s.beside(m.Key, "notes")}
+	attempt := strconv.FormatUint(m.Attempt, 10)
+	const unread = 0 // An erasure needs no limit and no lifetime.
+	return pipe.Eval(ctx, extraUseScript, keys, "erase", attempt, m.UsedAt.UnixMilli(), unread, unread)
 }

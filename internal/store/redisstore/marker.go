@@ -22,7 +22,6 @@ const (
 	writeMarker
 	readMarker
 	keepMarker // protect it from erasure, and then read it
-	eraseMarker
 )
 
 // markerState is what an action found.
@@ -38,7 +37,11 @@ const (
 )
 
 var scriptStates = map[any]markerState{
-	"absent": markerAbsent, "created": markerCreated, "ours": markerOurs, "repeated": markerRepeated, "taken": markerTaken,
+	"absent":   markerAbsent,
+	"created":  markerCreated,
+	"ours":     markerOurs,
+	"repeated": markerRepeated,
+	"taken":    markerTaken,
 }
 
 // markerCommands are the commands of one action.
@@ -50,32 +53,33 @@ type markerCommands struct {
 }
 
 // beside names a record that belongs to a marker. In a Cluster it is in the marker's slot.
-func (s *shard) beside(c *store.Claim, name string) string {
+func (s *shard) beside(markerKey, name string) string {
 	slot := noSlot
 	if s.slot != noSlot {
-		slot = slotOf(c.Key)
+		slot = slotOf(markerKey)
 	}
-	return s.key(name+":"+strings.TrimPrefix(c.Key, s.KeyPrefix), slot)
+	return s.key(name+":"+strings.TrimPrefix(markerKey, s.KeyPrefix), slot)
 }
 
 func (s *shard) sendAction(ctx context.Context, pipe redis.Pipeliner, a action, c *store.Claim) markerCommands {
-	sent, singleUse := markerCommands{action: a}, c.Terms == store.Terms{}
+	sent := markerCommands{action: a}
+	singleUse := c.Terms == store.Terms{}
 	switch {
 	case c.ExtraUses > 0:
 		sent.main = s.sendExtraUse(ctx, pipe, a, c)
 	case a == writeMarker:
 		if !singleUse {
-			sent.before = pipe.SetNX(ctx, s.beside(c, "terms"), fmt.Sprint(c.Terms.Window.Milliseconds(), " ", c.Terms.MoreUses), c.TTL)
+			terms := fmt.Sprint(c.Terms.Window.Milliseconds(), " ", c.Terms.MoreUses)
+			sent.before = pipe.SetNX(ctx, s.beside(c.Key, "terms"), terms, c.TTL)
 		}
-		sent.main = pipe.SetNX(ctx, c.Key, markerValue(c), c.TTL)
-	case a == eraseMarker:
-		sent.main = s.sendErasure(ctx, pipe, c)
+		sent.main = pipe.SetNX(ctx, c.Key, markerValue(c.Marker()), c.TTL)
 	default:
 		if a == keepMarker {
-			sent.before = pipe.Set(ctx, s.beside(c, "kept"), 1, c.TTL)
+			sent.before = pipe.Set(ctx, s.beside(c.Key, "kept"), 1, c.TTL)
 		}
-		if sent.main = pipe.Get(ctx, c.Key); !singleUse {
-			sent.terms = pipe.Get(ctx, s.beside(c, "terms"))
+		sent.main = pipe.Get(ctx, c.Key)
+		if !singleUse {
+			sent.terms = pipe.Get(ctx, s.beside(c.Key, "terms"))
 		}
 	}
 	return sent
@@ -83,7 +87,8 @@ func (s *shard) sendAction(ctx context.Context, pipe redis.Pipeliner, a action, 
 
 // takeMarker puts the result of an action into the reply.
 func (r *reply) takeMarker(sent markerCommands, c *store.Claim) error {
-	if r.kept = sent.action == keepMarker; sent.before != nil && sent.before.Err() != nil {
+	r.kept = sent.action == keepMarker
+	if sent.before != nil && sent.before.Err() != nil {
 		return sent.before.Err()
 	}
 	switch cmd := sent.main.(type) {
@@ -92,7 +97,7 @@ func (r *reply) takeMarker(sent markerCommands, c *store.Claim) error {
 			r.marker, r.secret = markerCreated, c.Secret
 		}
 	case *redis.Cmd:
-		r.marker, r.undone = scriptStates[cmd.Val()], erasures[cmd.Val()]
+		r.marker = scriptStates[cmd.Val()]
 	case *redis.StringCmd:
 		if errors.Is(cmd.Err(), redis.Nil) {
 			r.marker = markerAbsent
@@ -101,7 +106,8 @@ func (r *reply) takeMarker(sent markerCommands, c *store.Claim) error {
 		if cmd.Err() == nil || redis.HasErrorPrefix(cmd.Err(), "WRONGTYPE") {
 			var mayHaveTerms bool
 			r.secret = cmd.Val()[min(len(cmd.Val()), markerLength):]
-			if r.marker, r.firstUse, mayHaveTerms = parseMarker(cmd.Val(), c); mayHaveTerms && sent.terms != nil {
+			r.marker, r.firstUse, mayHaveTerms = parseMarker(cmd.Val(), c)
+			if mayHaveTerms && sent.terms != nil {
 				return r.takeTerms(sent.terms, c)
 			}
 			return nil
@@ -132,14 +138,14 @@ const (
 	firstDigit   = 1e12 // what that digit counts, which is about 31 years
 )
 
-func markerValue(c *store.Claim) string {
+func markerValue(m store.Marker) string {
 	value := [markerLength]byte{'1'}
-	putDigits(value[1:attemptStart], uint64(max(0, c.Now.UnixMilli())))
-	putDigits(value[attemptStart:], c.Attempt)
-	if c.Terms == (store.Terms{}) {
+	putDigits(value[1:attemptStart], uint64(max(0, m.UsedAt.UnixMilli())))
+	putDigits(value[attemptStart:], m.Attempt)
+	if m.Terms == (store.Terms{}) {
 		value[1] = '0'
 	}
-	return string(value[:]) + c.Secret
+	return string(value[:]) + m.Secret
 }
 
 func putDigits(digits []byte, n uint64) {
@@ -154,7 +160,8 @@ func parseMarker(value string, c *store.Claim) (state markerState, firstUse time
 		return markerTaken, firstUse, false
 	}
 	millis, err := strconv.ParseInt(value[1:attemptStart], 10, 64)
-	switch own := markerValue(c); {
+	own := markerValue(c.Marker())
+	switch {
 	case err != nil:
 		return markerTaken, firstUse, false
 	case value == own:
@@ -162,7 +169,8 @@ func parseMarker(value string, c *store.Claim) (state markerState, firstUse time
 	case value[attemptStart:markerLength] == own[attemptStart:markerLength]:
 		return markerRepeated, firstUse, false
 	case value[1] == '0': // The first digit is the one that brings the time nearest to now.
-		return markerTaken, time.UnixMilli(millis + (c.Now.UnixMilli()-millis+firstDigit/2)/firstDigit*firstDigit), false
+		digit := (c.Now.UnixMilli() - millis + firstDigit/2) / firstDigit
+		return markerTaken, time.UnixMilli(digit*firstDigit + millis), false
 	}
 	return markerTaken, time.UnixMilli(millis), true
 }

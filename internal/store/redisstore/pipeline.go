@@ -14,10 +14,11 @@ import (
 
 // step is one caller's part of a pipeline. The zero step adds no command, and so only checks for a loss.
 type step struct {
-	action  action
 	claim   *store.Claim
+	action  action // what the claim does
+	undo    *store.Undo
 	amend   func(store.Notes) store.Notes
-	command func(context.Context, *shard, redis.Pipeliner) redis.Cmder // for a step that is not a claim
+	command func(context.Context, *shard, redis.Pipeliner) redis.Cmder // any other write
 }
 
 // sendPipeline sends the waiting steps and then the reads of the evidence, in one round trip.
@@ -36,37 +37,33 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 			call.In.claim.Writing()
 			writing = append(writing, call.In.claim)
 		}
-		if c := call.In.claim; c != nil {
-			if claims = append(claims, c); c.IssuedAt.Before(oldest) {
-				oldest = c.IssuedAt
+		if call.In.claim != nil {
+			claims = append(claims, call.In.claim)
+			if call.In.claim.IssuedAt.Before(oldest) {
+				oldest = call.In.claim.IssuedAt
 			}
 		}
 		if call.In.amend != nil {
 			amendments = append(amendments, call.In.amend)
 		}
 	}
+
 	pipe := client.Pipeline()
 	recorded := s.recordLifetimes(ctx, pipe, writing)
 	commands := make([]markerCommands, len(calls))
 	for i, call := range calls {
-		if st := call.In; st.claim != nil {
-			commands[i] = s.sendAction(ctx, pipe, st.action, st.claim)
-		} else if st.command != nil {
-			commands[i].main = st.command(ctx, s, pipe)
-		}
+		commands[i] = s.sendStep(ctx, pipe, call.In)
 	}
-	cutoffs, ages := s.readCutoffs(ctx, pipe, claims), s.readLifetimes(ctx, pipe, oldest)
+	cutoffs := s.readCutoffs(ctx, pipe, claims)
+	ages := s.readLifetimes(ctx, pipe, oldest)
 	e, err := s.execWithEvidence(ctx, pipe, s.ReadOnly || sent.Sub(s.settingsRead) > readSettingsEvery)
-	if err = cmp.Or(err, recorded.Err(), ages.Err()); err != nil {
+	err = cmp.Or(err, recorded.Err(), ages.Err())
+	if err != nil {
 		return err
 	}
 
 	for i, call := range calls {
-		if c := call.In.claim; c != nil {
-			call.Err = call.Out.takeMarker(commands[i], c)
-		} else if commands[i].main != nil {
-			call.Err = commands[i].main.Err()
-		}
+		call.Err = call.Out.take(commands[i], call.In)
 	}
 	if slices.ContainsFunc(calls, mustSurvive) {
 		s.heartbeat.notePass()
@@ -83,20 +80,50 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 	default:
 		err = s.updateGuard(ctx, client, amendments)
 	}
-	latest, lifetimes := s.remembered.Latest(), parseLifetimes(ages.Val())
+
+	latest := s.remembered.Latest()
+	lifetimes := parseLifetimes(ages.Val())
 	for _, call := range calls {
-		call.Out.guard, call.Out.guardMatched, call.Out.lifetimes = latest, matched, lifetimes
-		if c := call.In.claim; c != nil {
-			call.Err = cmp.Or(call.Err, s.applyCutoffs(cutoffs, c, &call.Out))
+		call.Out.guard = latest
+		call.Out.guardMatched = matched
+		call.Out.lifetimes = lifetimes
+		if call.In.claim != nil {
+			call.Err = cmp.Or(call.Err, s.applyCutoffs(cutoffs, call.In.claim, &call.Out))
 		}
 		call.Err = asMoved(call.Err)
 	}
 	return err
 }
 
+func (s *shard) sendStep(ctx context.Context, pipe redis.Pipeliner, st step) markerCommands {
+	switch {
+	case st.claim != nil:
+		return s.sendAction(ctx, pipe, st.action, st.claim)
+	case st.undo != nil:
+		return markerCommands{main: s.sendUndo(ctx, pipe, st.undo)}
+	case st.command != nil:
+		return markerCommands{main: st.command(ctx, s, pipe)}
+	}
+	return markerCommands{}
+}
+
+// take puts the result of a step's commands into its reply.
+func (r *reply) take(sent markerCommands, st step) error {
+	switch {
+	case sent.main == nil:
+		return nil
+	case st.claim != nil:
+		return r.takeMarker(sent, st.claim)
+	case st.undo != nil:
+		r.undone = undoReplies[sent.main.(*redis.Cmd).Val()]
+	}
+	return sent.main.Err()
+}
+
 // mustSurvive reports a step on which a token may pass, or that revokes one. A server that has
 // forgotten only other steps, such as pings and replays, has lost nothing.
 func mustSurvive(call *batch.Call[step, reply]) bool {
 	c, r := call.In.claim, call.Out
-	return call.In.command != nil || c != nil && !c.Peek && (r.kept || r.marker == markerCreated || r.marker == markerOurs)
+	mayPass := c != nil && !c.Peek && (r.kept || r.marker == markerCreated || r.marker == markerOurs)
+	return mayPass || call.In.command != nil
 }

@@ -75,19 +75,6 @@ func (s *Store) Claim(ctx context.Context, c store.Claim) (outcome store.Outcome
 // Ping sends each master a pipeline that only reads the evidence.
 func (s *Store) Ping(ctx context.Context) error { return s.onEveryShard(ctx, step{}) }
 
-// Undo erases a marker. It is safe to repeat, since a later use's marker is never equal.
-func (s *Store) Undo(ctx context.Context, c store.Claim) (store.Undone, error) {
-	var r reply
-	err := store.WaitOut(ctx, func() error {
-		shard, err := s.shardFor(ctx, c.Key)
-		if err == nil {
-			r, err = shard.queue.Do(ctx, step{action: eraseMarker, claim: &c})
-		}
-		return err
-	}, errMoved)
-	return r.undone, err
-}
-
 // Guards has one for each master that has answered.
 func (s *Store) Guards() (guards []*store.Seen) {
 	for _, shard := range s.shards() {

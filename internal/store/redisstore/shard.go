@@ -69,7 +69,8 @@ func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error)
 		m = nextMove(&c, w, r, time.Now())
 	}
 	if m.erase {
-		_, _ = s.queue.Do(ctx, step{action: eraseMarker, claim: &c}) // If this fails, the token stays spent, which is safe.
+		// If this fails, the token stays spent, which is safe.
+		_, _ = s.undo(ctx, store.Undo{Marker: c.Marker(), Reason: store.NotPassed})
 	}
 	return m.outcome, m.err
 }

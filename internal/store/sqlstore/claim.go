@@ -61,7 +61,8 @@ func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Cla
 		}
 		for i := range claims {
 			c := &claims[i]
-			if did.wrote = did.wrote || c.kept; c.inserted && c.answer.State == store.Fresh {
+			did.wrote = did.wrote || c.kept
+			if c.inserted && c.answer.State == store.Fresh {
 				c.Writing()
 				did = change{wrote: true, marker: marker{c.TokenID, c.Signer, c.IssuedAt.UnixMilli()}}
 			}
@@ -148,42 +149,48 @@ func recordedUse(c *claim) query {
 	}
 }
 
-// decide answers the claim, and takes back the writes of one that a cutoff refuses.
-func (s *Store) decide(c *claim, fenced bool) (undo []query) {
-	repeat := c.recorded && c.recordedAttempt == c.attempt()
-	switch {
-	case c.cutoffs.Revoked:
-		c.answer.State = store.Revoked
-	case c.recorded && !repeat:
-		*c.answer = store.Outcome{State: store.Spent, FirstUse: time.UnixMilli(c.usedAt), Subject: c.Subject}
-		if !fenced && !c.cutoffs.Forgotten && c.ExtraUses == 0 && (c.Nonce == "" || c.nonceExists) {
-			c.answer.Terms = c.recordedTerms().Stricter(c.Terms)
-		}
-		if c.answer.MayPassAgain(c.Now) {
-			return keepRow(c)
-		}
-	case c.Nonce != "" && !c.nonceExists:
-		c.answer.State = store.Unknown
-	case c.nonceUsed && !repeat:
-		c.answer.State = store.Spent
-	case fenced, c.cutoffs.Forgotten:
-		c.answer.State = store.Lost
-	case c.inserted, repeat, c.Peek:
-		*c.answer = store.Outcome{State: store.Fresh, Subject: c.Subject, Secret: c.Secret}
-		if repeat && c.usedAt != c.Now.UnixMilli() { // The gateway asks again.
-			return keepRow(c)
-		}
-		return nil
-	default: // Another row kept ours out, and a release or a clean-up took it away before it could be read.
-		c.answer.State = store.Spent
+// decide answers the claim, and takes back the writes of one that is refused.
+func (s *Store) decide(c *claim, fenced bool) []query {
+	isRepeat := c.recorded && c.recordedAttempt == c.attempt()
+	found := store.Findings{
+		Revoked:      c.cutoffs.Revoked,
+		Unregistered: c.Nonce != "" && !c.nonceExists,
+		MayBeLost:    fenced || c.cutoffs.Forgotten,
+		Spent:        (c.recorded || c.nonceUsed) && !isRepeat,
 	}
+	if c.recorded {
+		found.FirstUse = time.UnixMilli(c.usedAt)
+		found.Terms = c.recordedTerms()
+	}
+	*c.answer = found.Outcome(&c.Claim)
+	c.answer.Subject = c.Subject
+
+	switch {
+	case c.answer.MayPassAgain(c.Now):
+		return keepRow(c)
+	case c.answer.State != store.Fresh:
+		return s.takeBack(c)
+	case !c.inserted && !isRepeat && !c.Peek:
+		// Another row kept ours out, and a release or a clean-up took it away before it could be read.
+		c.answer.State = store.Spent
+		return s.takeBack(c)
+	}
+	c.answer.Secret = c.Secret
+	if isRepeat && c.usedAt != c.Now.UnixMilli() { // The gateway asks again.
+		return keepRow(c)
+	}
+	return nil
+}
+
+// takeBack reverses what a refused claim has written in its own transaction.
+func (s *Store) takeBack(c *claim) (queries []query) {
 	if c.inserted {
-		undo = append(undo, query{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number = $2`, args: []any{c.TokenID, c.number}})
+		queries = append(queries, deleteUse(c.TokenID, c.number))
 	}
 	if c.tookNonce {
-		undo = append(undo, s.returnNonce(c))
+		queries = append(queries, s.returnNonce(c.Nonce))
 	}
-	return undo
+	return queries
 }
 
 // keepRow protects another claim's row from Undo, because this claim is about to pass on it.
@@ -202,13 +209,19 @@ func keepRow(c *claim) []query {
 }
 
 func (c *claim) recordedTerms() store.Terms {
+	if c.ExtraUses > 0 { // Only a first use has terms.
+		return store.Terms{}
+	}
 	if !c.isLast.Valid { // The first release kept no terms, so the policy's apply.
 		return c.Terms
 	}
 	return store.Terms{Window: time.Duration(c.window.Int64) * time.Millisecond, MoreUses: !c.isLast.Bool}
 }
 
-func (c *claim) attempt() int64 { return int64(c.Attempt) } //nolint:gosec // Only the bits matter.
+func (c *claim) attempt() int64 { return storedAttempt(c.Attempt) }
+
+// storedAttempt fits an attempt into a BIGINT.
+func storedAttempt(attempt uint64) int64 { return int64(attempt) } //nolint:gosec // Only the bits matter.
 
 // storable replaces the bytes that PostgreSQL cannot keep in text.
 func storable(text string) string {

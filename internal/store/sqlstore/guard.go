@@ -45,13 +45,12 @@ func (s *Store) guarded(ctx context.Context, writes bool, work func(runner, *gua
 
 // inTurn runs one function at a time, which may then use the sidecar's memory.
 func (s *Store) inTurn(ctx context.Context, do func() error) error {
-	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-		return do()
-	case <-ctx.Done():
-		return ctx.Err()
+	err := s.turn.Acquire(ctx, 1)
+	if err != nil {
+		return err
 	}
+	defer s.turn.Release(1)
+	return do()
 }
 
 func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, *guard) (change, error)) error {

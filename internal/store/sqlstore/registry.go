@@ -63,8 +63,11 @@ func (s *Store) readNonce(c *claim) []query {
 	}}
 }
 
-func (s *Store) returnNonce(c *claim) query {
-	return query{sql: `UPDATE ` + s.registry() + ` SET used = FALSE WHERE nonce = $1`, args: []any{s.db.uuid(c.Nonce)}}
+func (s *Store) returnNonce(nonce string) query {
+	return query{
+		sql:  `UPDATE ` + s.registry() + ` SET used = FALSE WHERE nonce = $1`,
+		args: []any{s.db.uuid(nonce)},
+	}
 }
 
 // Register inserts the unused row of a new token.

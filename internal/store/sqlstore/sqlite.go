@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
 
@@ -38,7 +39,7 @@ var errReplaced = errors.New("the SQLite file was replaced during a transaction"
 type sqliteFile struct {
 	path                string
 	mustExist, readOnly bool
-	turn                chan struct{}
+	turn                *semaphore.Weighted
 
 	db         *sql.DB // nil while the file is not open
 	conn       *sql.Conn
@@ -55,7 +56,12 @@ func (SQLiteAddress) Passwords() []string { return nil }
 
 // Open makes the file if it is missing.
 func (a SQLiteAddress) Open(c store.Config, o store.Options, events store.Events) (store.Backend, error) {
-	f := &sqliteFile{path: string(a), mustExist: c.RegistryTable != "", readOnly: o.ReadOnly, turn: make(chan struct{}, 1)}
+	f := &sqliteFile{
+		path:      string(a),
+		mustExist: c.RegistryTable != "",
+		readOnly:  o.ReadOnly,
+		turn:      semaphore.NewWeighted(1),
+	}
 	if err := f.open(); err != nil {
 		return nil, err
 	}
@@ -110,12 +116,12 @@ func createPrivately(path string) error {
 }
 
 func (f *sqliteFile) transact(ctx context.Context, writes bool, work func(runner) error) error {
-	select {
-	case f.turn <- struct{}{}:
-		defer func() { <-f.turn }()
-	case <-ctx.Done():
-		return ctx.Err()
+	err := f.turn.Acquire(ctx, 1)
+	if err != nil {
+		return err
 	}
+	defer f.turn.Release(1)
+
 	for {
 		err := f.transactOnce(ctx, writes, work)
 		if code := sqliteCode(err); code == sqlite3.SQLITE_IOERR || code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
@@ -237,8 +243,8 @@ func (f *sqliteFile) describe(e *evidence) query {
 }
 
 func (f *sqliteFile) close() {
-	f.turn <- struct{}{}
-	defer func() { <-f.turn }()
+	_ = f.turn.Acquire(context.Background(), 1) // It fails only when its context ends.
+	defer f.turn.Release(1)
 	f.closed = true
 	f.disconnect()
 }

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"oncegate/internal/store"
 	"oncegate/internal/store/batch"
 )
@@ -70,10 +72,10 @@ type Store struct {
 	db            database
 	queue         *batch.Queue[store.Claim, store.Outcome]
 	prepared      atomic.Bool
-	undoing       chan struct{}
+	undoing       *semaphore.Weighted
 
-	turn       chan struct{} // guards the fields below; see inTurn
-	writer     string        // this process's row in oncegate_heartbeats
+	turn       *semaphore.Weighted // guards the fields below; see inTurn
+	writer     string              // this process's row in oncegate_heartbeats
 	remembered store.GuardMemory
 	memory     *memory // nil until it is loaded from state_dir
 	parsed     guard
@@ -81,8 +83,20 @@ type Store struct {
 }
 
 func newStore(db database, d dialect, c store.Config, o store.Options, onLoss store.OnLoss) *Store {
-	s := &Store{dialect: d, Config: c, Options: o, db: db, undoing: make(chan struct{}, 1), turn: make(chan struct{}, 1), writer: rand.Text()}
-	s.remembered = store.GuardMemory{Folder: store.OpenStateFolder(c, "sql", c.Schema), File: "guard.json", OnLoss: onLoss}
+	s := &Store{
+		dialect: d,
+		Config:  c,
+		Options: o,
+		db:      db,
+		undoing: semaphore.NewWeighted(1),
+		turn:    semaphore.NewWeighted(1),
+		writer:  rand.Text(),
+		remembered: store.GuardMemory{
+			Folder: store.OpenStateFolder(c, "sql", c.Schema),
+			File:   "guard.json",
+			OnLoss: onLoss,
+		},
+	}
 	s.queue = batch.New(s.claimAll)
 	return s
 }

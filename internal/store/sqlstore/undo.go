@@ -13,82 +13,120 @@ const targetUndone = "undone"
 // mostUncounted bounds the rows that one token can leave in the history while the application is down.
 const mostUncounted = 100
 
+// useRow is the row of oncegate_uses that an undo has found.
+type useRow struct {
+	number int
+	nonce  string // in registry mode
+}
+
 // Undo takes a use's row out of the way, and returns its nonce to the registry. The row of a claim that
-// failed is deleted. That of a released use stays in the history, with a number below 0.
-func (s *Store) Undo(ctx context.Context, use store.Claim) (undone store.Undone, err error) {
-	if s.RegistryTable != "" && use.Release.Reason == "" {
-		return store.NotThisUse, nil // During the stall, the application may have set used to cancel the link, and nothing would show that.
+// did not pass is deleted. That of a released use stays in the history, with a number below 0.
+func (s *Store) Undo(ctx context.Context, u store.Undo) (undone store.Undone, err error) {
+	if s.RegistryTable != "" && u.Reason == store.NotPassed {
+		// During the stall, the application may have set used to cancel the link, and nothing would show that.
+		return store.NotThisUse, nil
 	}
-	select { // One at a time, so that a backlog of these does not keep new claims waiting.
-	case s.undoing <- struct{}{}:
-		defer func() { <-s.undoing }()
-	case <-ctx.Done():
-		return undone, ctx.Err()
+	// Undos run one at a time, so that a backlog of them does not keep new claims waiting.
+	err = s.undoing.Acquire(ctx, 1)
+	if err != nil {
+		return undone, err
 	}
+	defer s.undoing.Release(1)
+
 	err = s.transact(ctx, true, func(run runner) (err error) {
-		c := &claim{Claim: use}
-		if undone, err = findUse(run, c); err != nil || undone != store.Erased {
+		var row useRow
+		row, undone, err = findUse(run, u)
+		if err != nil || undone != store.Erased {
 			return err
 		}
-		queries := removeUse(c)
-		if c.number > 1 { // A later use may have been the last, and now is not.
-			queries = append(queries, query{sql: `UPDATE oncegate_uses SET is_last = FALSE WHERE token_id = $1 AND is_last`, args: []any{c.TokenID}})
-		}
-		if c.Nonce != "" {
-			queries = append(queries, s.returnNonce(c))
-		}
-		return run(queries...)
+		return run(s.eraseUse(u, row)...)
 	})
 	return undone, err
 }
 
-// findUse says what Undo can do, and gives the claim its row's number and nonce. Its UPDATE
-// changes nothing, and makes any other release of that row wait until this one has ended.
-func findUse(run runner, c *claim) (store.Undone, error) {
-	match, args := `attempt = $2 AND used_at = $3`, []any{c.TokenID, c.attempt(), c.Now.UnixMilli()}
-	if c.Release.Most > 0 {
-		match, args = `secret = $2`, []any{c.TokenID, c.Secret}
+// findUse says what an undo can do, and to which row. Its UPDATE changes nothing,
+// and makes any other undo of that row wait until this one has ended.
+func findUse(run runner, u store.Undo) (row useRow, undone store.Undone, err error) {
+	counts := u.Reason.Counts()
+	attempt := storedAttempt(u.Attempt)
+	match, args := `attempt = $2 AND used_at = $3`, []any{u.TokenID, attempt, u.UsedAt.UnixMilli()}
+	if counts {
+		match, args = `secret = $2`, []any{u.TokenID, u.Secret}
 	}
+
 	var found, kept, spent bool
 	var releases int
-	err := run(
-		query{sql: `SELECT 1 FROM ` + standing + ` AND (attempt = $2 OR $3)`, args: []any{c.TokenID, c.attempt(), c.Release.Most > 0}, row: into(&spent)},
+	err = run(
+		query{
+			sql:  `SELECT 1 FROM ` + standing + ` AND (attempt = $2 OR $3)`,
+			args: []any{u.TokenID, attempt, counts},
+			row:  into(&spent),
+		},
 		query{
 			sql: `UPDATE oncegate_uses SET kept = kept WHERE token_id = $1 AND number > 0 AND ` + match + `
 				RETURNING number, COALESCE(nonce, ''), kept IS TRUE`,
-			args: args, row: into(&found, &c.number, &c.Nonce, &kept),
+			args: args,
+			row:  into(&found, &row.number, &row.nonce, &kept),
 		},
 		query{
 			sql:  `SELECT COUNT(*) FROM oncegate_uses WHERE token_id = $1 AND number < 0 AND secret IS NOT NULL`,
-			args: args[:1], row: into(new(bool), &releases),
-		})
+			args: []any{u.TokenID},
+			row:  into(new(bool), &releases),
+		},
+	)
+
 	switch {
 	case !found && !spent:
-		return store.NoMarker, err
-	case !found, kept && c.Release.Most == 0: // Only a gateway's repeat of the same use can have passed on a row with a secret.
-		return store.NotThisUse, err
-	case c.Release.Most > 0 && releases >= c.Release.Most:
-		return store.TooManyReleases, err
+		undone = store.NoMarker
+	case !found:
+		undone = store.NotThisUse
+	case kept && !counts: // Only a gateway's repeat of the same use can have passed on a row with a secret.
+		undone = store.NotThisUse
+	case counts && releases >= u.MaxReleases:
+		undone = store.TooManyReleases
+	default:
+		undone = store.Erased
 	}
-	return store.Erased, err
+	return row, undone, err
 }
 
-// removeUse leaves a released row its secret only if the release counts towards max_releases.
-func removeUse(c *claim) []query {
-	row := []any{c.TokenID, c.number}
-	if c.Release.Reason == "" {
-		return []query{
-			{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number = $2`, args: row},
-			raiseCutoff(c.Signer, targetUndone, c.IssuedAt.UnixMilli()),
+func (s *Store) eraseUse(u store.Undo, row useRow) (queries []query) {
+	if u.Reason == store.NotPassed {
+		queries = []query{
+			deleteUse(u.TokenID, row.number),
+			raiseCutoff(u.Signer, targetUndone, u.IssuedAt.UnixMilli()),
 		}
+	} else {
+		queries = moveToHistory(u, row)
 	}
+	if row.number > 1 { // A later use may have been the last, and now is not.
+		queries = append(queries, query{
+			sql:  `UPDATE oncegate_uses SET is_last = FALSE WHERE token_id = $1 AND is_last`,
+			args: []any{u.TokenID},
+		})
+	}
+	if row.nonce != "" {
+		queries = append(queries, s.returnNonce(row.nonce))
+	}
+	return queries
+}
+
+func deleteUse(tokenID string, number int) query {
+	return query{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number = $2`, args: []any{tokenID, number}}
+}
+
+// moveToHistory leaves a released row its secret only if the release counts towards max_releases.
+func moveToHistory(u store.Undo, row useRow) []query {
 	return []query{
 		{
 			sql: `UPDATE oncegate_uses SET released = $3, secret = CASE WHEN $4 THEN secret END,
 				number = (SELECT COALESCE(MIN(number), 0) - 1 FROM oncegate_uses WHERE token_id = $1 AND number < 0)
 				WHERE token_id = $1 AND number = $2`,
-			args: append(row, c.Release.Reason, c.Release.Most > 0),
+			args: []any{u.TokenID, row.number, string(u.Reason), u.Reason.Counts()},
 		},
-		{sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number < $2 AND secret IS NULL`, args: []any{c.TokenID, -mostUncounted}},
+		{
+			sql:  `DELETE FROM oncegate_uses WHERE token_id = $1 AND number < $2 AND secret IS NULL`,
+			args: []any{u.TokenID, -mostUncounted},
+		},
 	}
 }

@@ -1,0 +1,62 @@
+package redisstore
+
+import (
+	"context"
+
+	"github.com/redis/go-redis/v9"
+
+	"oncegate/internal/store"
+)
+
+// undoScript erases the marker of a first use. An undo that counts ignores the key that keepMarker sets:
+// a marker with a secret allows a single use, so only a gateway's repeat of that same use has passed on it.
+const undoScript = `
+local key, kept, terms, releases = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local own, secret, counts, most, ttl = ARGV[1], ARGV[2], ARGV[3] == '1', tonumber(ARGV[4]), ARGV[5]
+local marker = redis.call('GET', key)
+if not marker then return 'absent' end
+if counts then
+  if secret == '' or #marker ~= #own or string.sub(marker, -#secret) ~= secret then return 'taken' end
+  local count = tonumber(redis.call('GET', releases) or 0)
+  if count >= most then return 'too many' end
+  redis.call('SET', releases, count + 1, 'PX', ttl)
+else
+  if marker ~= own or redis.call('GET', kept) then return 'taken' end
+end
+redis.call('DEL', key, terms)
+return 'erased'`
+
+// undoReplies are those of undoScript, and of extraUseScript's action erase.
+var undoReplies = map[any]store.Undone{
+	"absent":   store.NoMarker,
+	"erased":   store.Erased,
+	"taken":    store.NotThisUse,
+	"too many": store.TooManyReleases,
+}
+
+// Undo erases a marker. It is safe to repeat, since a later use's marker is never equal.
+func (s *Store) Undo(ctx context.Context, u store.Undo) (undone store.Undone, err error) {
+	err = store.WaitOut(ctx, func() error {
+		shard, err := s.shardFor(ctx, u.Key)
+		if err != nil {
+			return err
+		}
+		undone, err = shard.undo(ctx, u)
+		return err
+	}, errMoved)
+	return undone, err
+}
+
+func (s *shard) undo(ctx context.Context, u store.Undo) (store.Undone, error) {
+	r, err := s.queue.Do(ctx, step{undo: &u})
+	return r.undone, err
+}
+
+func (s *shard) sendUndo(ctx context.Context, pipe redis.Pipeliner, u *store.Undo) *redis.Cmd {
+	if u.IsExtraUse {
+		return s.sendExtraUseUndo(ctx, pipe, u.Marker)
+	}
+	keys := []string{u.Key, s.beside(u.Key, "kept"), s.beside(u.Key, "terms"), s.beside(u.Key, "releases")}
+	return pipe.Eval(ctx, undoScript, keys,
+		markerValue(u.Marker), u.Secret, u.Reason.Counts(), u.MaxReleases, u.CountFor.Milliseconds())
+}
