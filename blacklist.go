@@ -2,19 +2,13 @@ package main
 
 import (
 	"context"
-	cryptorand "crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
-	"fmt"
-	"hash/crc32"
 	"math/rand/v2"
-	"regexp"
 	"time"
 
 	"github.com/google/uuid"
 
-	"oncegate/internal/decision"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
@@ -29,34 +23,52 @@ type markerStore interface {
 	Undo(context.Context, store.Undo) (store.Undone, error)
 }
 
-// claimFor describes the marker that would spend a token.
-func (p *policy) claimFor(token signing.Token, req decision.Request, now time.Time) (c store.Claim, err error) {
+// claimFor describes the marker that would spend a token. A claim that only looks writes nothing.
+func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool, now time.Time) (store.Claim, error) {
 	// Several policies may accept one token. Its marker must last until the last of them stops, on any clock.
 	longest := p.longest[token.Signer]
 	issuedAt := token.Issued(longest.maxAge)
 	ttl := max(p.MaxAge, issuedAt.Add(longest.total()).Sub(now))
-	c = store.Claim{
-		Policy: p.Name, TokenID: token.ID, Key: p.Store.KeyPrefix + token.ID, Signer: token.Signer, IssuedAt: issuedAt,
-		Attempt: attempt(req.GatewayID), GatewayMayRepeat: req.GatewayID != "", Terms: store.Terms{Window: p.ReuseWindow, MoreUses: p.MaxUses > 1},
-		Now: now, TTL: (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
-		MaxAge: longest.maxAge, ClockSkew: longest.clockSkew, IgnoreFence: p.IgnoreFence, Peek: req.Peek,
+
+	claim := store.Claim{
+		Policy:           p.Name,
+		TokenID:          token.ID,
+		Key:              p.markerKey(token.ID),
+		Signer:           token.Signer,
+		IssuedAt:         issuedAt,
+		Attempt:          attempt(gatewayID),
+		GatewayMayRepeat: gatewayID != "",
+		Now:              now,
+		TTL:              (ttl + time.Millisecond - 1).Truncate(time.Millisecond),
+		MaxAge:           longest.maxAge,
+		ClockSkew:        longest.clockSkew,
+		Terms:            store.Terms{Window: p.ReuseWindow, MoreUses: p.MaxUses > 1},
+		IgnoreFence:      p.IgnoreFence,
+		Peek:             onlyLooks,
 	}
-	if p.ReleaseOn.Any() && !req.Peek {
-		c.Secret = p.newSecret()
+	if p.ReleaseOn.Any() && !onlyLooks {
+		claim.Secret = p.newSecret()
 	}
 	if p.Store.Registry { // The registry's row says whose token it is.
-		c.Nonce, err = nonceOf(token)
-	} else {
-		c.Subject, c.SubjectField, c.Payload = token.Subject(p.SubjectField), p.SubjectField, token.Payload
-		if c.Subject == "" && !p.sawNoSubject.Swap(true) {
-			p.warnOfNoSubject()
-		}
+		nonce, err := nonceOf(token)
+		claim.Nonce = nonce
+		return claim, err
 	}
-	return c, err
+
+	claim.Subject = token.Subject(p.SubjectField)
+	claim.SubjectField = p.SubjectField
+	claim.Payload = token.Payload
+	if claim.Subject == "" && !p.sawNoSubject.Swap(true) {
+		p.warnOfNoSubject()
+	}
+	return claim, nil
 }
 
+func (p *policy) markerKey(tokenID string) string { return p.Store.KeyPrefix + tokenID }
+
 // spend claims a token's first use. If that is gone, reuse_window or max_uses may still let the token pass.
-func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, error) {
+func (p *policy) spend(claim store.Claim) (store.Outcome, error) {
+	ctx := p.timeout.Start()
 	first, err := p.markers.Claim(ctx, claim)
 	switch {
 	case err != nil:
@@ -66,61 +78,12 @@ func (p *policy) spend(ctx context.Context, claim store.Claim) (store.Outcome, e
 	case !first.Terms.MoreUses:
 		return first, nil
 	}
-	claim.Key, claim.ExtraUses = claim.Key+":uses", p.MaxUses-1
+
+	claim.Key += ":uses"
+	claim.ExtraUses = p.MaxUses - 1
 	extra, err := p.markers.Claim(ctx, claim)
 	extra.FirstUse = first.FirstUse
 	return extra, err
-}
-
-// A receipt is the token's id, and the random part of the secret in the marker of one use.
-const randomDigits = 40
-
-var receiptRule = regexp.MustCompile(`^([0-9a-f]{64})\.(\d{40})$`)
-
-// newSecret has 128 random bits. It is in decimal, since a marker in Redis is one integer.
-func (p *policy) newSecret() string {
-	var bits [16]byte
-	_, _ = cryptorand.Read(bits[:]) // It never fails.
-	return p.secretOf(fmt.Sprintf("%020d%020d", binary.BigEndian.Uint64(bits[:]), binary.BigEndian.Uint64(bits[8:])))
-}
-
-// secretOf ends with a checksum of the policy's name, so that a receipt releases nothing under another policy's max_releases.
-func (p *policy) secretOf(random string) string {
-	return fmt.Sprintf("%s%010d", random, crc32.ChecksumIEEE([]byte(p.Name)))
-}
-
-func receiptFor(spent store.Outcome) string {
-	if spent.Use == nil || len(spent.Secret) < randomDigits {
-		return ""
-	}
-	return spent.Use.TokenID + "." + spent.Secret[:randomDigits]
-}
-
-func (p *policy) Release(receipt, reason string) error {
-	parts := receiptRule.FindStringSubmatch(receipt)
-	if parts == nil {
-		return errors.New("that is not a receipt")
-	}
-	return p.release(store.Marker{TokenID: parts[1], Key: p.Store.KeyPrefix + parts[1], Secret: p.secretOf(parts[2])}, store.Reason(reason))
-}
-
-func (p *policy) ReleaseUnsent(use *store.Marker) error {
-	return p.release(*use, store.NotSent)
-}
-
-func (p *policy) release(use store.Marker, reason store.Reason) error {
-	longest := p.longestLifetime()
-	undo := store.Undo{Marker: use, Reason: reason, MaxReleases: p.MaxReleases, CountFor: longest.total() + longest.clockSkew}
-	switch undone, err := p.markers.Undo(p.timeout.Start(), undo); {
-	case err != nil:
-		return decision.Failure(errors.New("the store is unavailable, so the token may stay spent"))
-	case undone == store.TooManyReleases:
-		return errors.New("the token has been released max_releases times, and stays spent")
-	case undone != store.Erased:
-		return errors.New("that use is not on record: it has been released already, it was made under another policy, or its token has expired")
-	}
-	p.releases[string(reason)].Inc()
-	return nil
 }
 
 // attempt identifies a request in its marker. nginx and Caddy may ask twice about one request,

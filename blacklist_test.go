@@ -12,7 +12,7 @@ import (
 
 	"github.com/alicebob/miniredis/v2"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/result"
 	"oncegate/internal/testserver"
 )
 
@@ -22,7 +22,7 @@ var storesUnderTest = map[string]func(*testing.T) (url string){
 	"redis":     func(t *testing.T) string { return testserver.StartRedis(t).URL() },
 	"cluster":   func(t *testing.T) string { return testserver.StartCluster(t).URL() },
 	"sqlite":    func(t *testing.T) string { return "sqlite:" + filepath.Join(t.TempDir(), "a folder", "50%#.db") },
-	"postgres":  func(t *testing.T) string { return testserver.StartPostgres(t).URL("postgres") },
+	"postgres":  func(t *testing.T) string { return testserver.NewDatabase(t) },
 }
 
 func miniredisInRealTime(t *testing.T) string {
@@ -34,12 +34,6 @@ func miniredisInRealTime(t *testing.T) string {
 		}
 	}()
 	return "redis://" + server.Addr()
-}
-
-// sidecar is the default policy of one gate.
-type sidecar struct {
-	*manager
-	gate *testGate
 }
 
 // storeTest gets a function that starts one more sidecar on the store.
@@ -66,8 +60,7 @@ func onStores(t *testing.T, test storeTest, names ...string) {
 				if mode != "" {
 					yaml += "\nmode: " + mode
 				}
-				g := startGate(t, url, yaml)
-				return sidecar{g.byDefault(), g}
+				return startGate(t, url, yaml).byDefault()
 			})
 		})
 	}
@@ -78,22 +71,22 @@ func TestStoreSpendsOnceAndPeeksFreely(t *testing.T) {
 		a, b := start(""), start("")
 		token := a.fresh()
 		expect(t, "ping", a.opened.Ping(t.Context()), nil)
-		expect(t, "peek", a.peek(token), decision.OK)
+		expect(t, "peek", a.peek(token), result.OK)
 		before := time.Now().Truncate(time.Millisecond)
-		expect(t, "first use", b.use(token), decision.OK)
+		expect(t, "first use", b.use(token), result.OK)
 		after := time.Now()
-		expect(t, "peek afterwards", a.peek(token), decision.Replayed)
-		v := a.Verify(decision.Request{Token: token})
-		if v.Result != decision.Replayed || v.FirstUse.Before(before) || v.FirstUse.After(after) {
+		expect(t, "peek afterwards", a.peek(token), result.Replayed)
+		v := a.ask(question{token: token})
+		if v.Result != result.Replayed || v.FirstUse.Before(before) || v.FirstUse.After(after) {
 			t.Errorf("second use: %v, first used at %v", v.Result, v.FirstUse)
 		}
-		expect(t, "on a new sidecar", start("").use(token), decision.Replayed)
-		expect(t, "another token", a.use(a.fresh()), decision.OK)
+		expect(t, "on a new sidecar", start("").use(token), result.Replayed)
+		expect(t, "another token", a.use(a.fresh()), result.OK)
 	})
 }
 
 // race sends one token many times at once, and counts the results.
-func race(token string, requests int, sidecars ...sidecar) (counts [decision.ResultCount]int) {
+func race(token string, requests int, sidecars ...sidecar) (counts [result.Count]int) {
 	var group sync.WaitGroup
 	var mu sync.Mutex
 	for i := range requests {
@@ -112,7 +105,7 @@ func TestStoreLetsOneOfARacePass(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		for range 10 {
-			expect(t, "results", race(a.fresh(), 64, a, b), [decision.ResultCount]int{decision.OK: 1, decision.Replayed: 63})
+			expect(t, "results", race(a.fresh(), 64, a, b), [result.Count]int{result.OK: 1, result.Replayed: 63})
 		}
 	})
 }
@@ -121,14 +114,14 @@ func TestStoreTakesAGatewaysRepeatsForOneUse(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		token := a.fresh()
-		ask := func(p sidecar, id string) decision.Result {
-			return p.Verify(decision.Request{Token: token, GatewayID: id}).Result
+		ask := func(p sidecar, id string) result.Result {
+			return p.ask(question{token: token, gatewayID: id}).Result
 		}
-		expect(t, "first use", ask(a, "one"), decision.OK)
-		expect(t, "its repeat, on another sidecar", ask(b, "one"), decision.OK)
-		expect(t, "another request", ask(a, "two"), decision.Replayed)
-		expect(t, "that one's repeat", ask(a, "two"), decision.Replayed)
-		expect(t, "a request with no id", ask(a, ""), decision.Replayed)
+		expect(t, "first use", ask(a, "one"), result.OK)
+		expect(t, "its repeat, on another sidecar", ask(b, "one"), result.OK)
+		expect(t, "another request", ask(a, "two"), result.Replayed)
+		expect(t, "that one's repeat", ask(a, "two"), result.Replayed)
+		expect(t, "a request with no id", ask(a, ""), result.Replayed)
 	})
 }
 
@@ -143,8 +136,8 @@ func TestStoreTakesAnySubject(t *testing.T) {
 			subject += `\u0000`
 		}
 		token := must(p.Issue(t.Context(), `{"user_id":"`+subject+`"}`)).Token
-		expect(t, "first use", p.use(token), decision.OK)
-		expect(t, "second use", p.use(token), decision.Replayed)
+		expect(t, "first use", p.use(token), result.OK)
+		expect(t, "second use", p.use(token), result.Replayed)
 	})
 }
 
@@ -152,25 +145,25 @@ func TestStoreRevivesNothingWhenMaxAgeIsRaised(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		// A rolling deployment: the old sidecar still spends tokens after the new one has started.
 		old, raised, unrelated := start("max_age: 2s\nclock_skew: 0\nhistory: 0"), start("max_age: 1h"), start("salt: other")
-		expect(t, "the new sidecar", raised.use(raised.fresh()), decision.OK)
+		expect(t, "the new sidecar", raised.use(raised.fresh()), result.OK)
 		expect(t, "the old one", old.opened.Ping(t.Context()), nil)
 		token := old.fresh()
-		expect(t, "first use", old.use(token), decision.OK)
-		expect(t, "at once", raised.use(token), decision.Replayed)
+		expect(t, "first use", old.use(token), result.OK)
+		expect(t, "at once", raised.use(token), result.Replayed)
 		testserver.Eventually(t, "the marker to go", func() bool {
 			if old.opened.Ledger != nil {
 				must(old.opened.Ledger.Clean(t.Context(), old.retention()))
 			}
-			return raised.peek(token) != decision.Replayed
+			return raised.peek(token) != result.Replayed
 		})
-		refusal := map[bool]decision.Result{false: decision.StateLost, true: decision.Unknown}[old.Store.Registry]
+		refusal := map[bool]result.Result{false: result.StateLost, true: result.Unknown}[old.Store.Registry]
 		expect(t, "once the marker is gone", raised.use(token), refusal)
 		expect(t, "again", raised.use(token), refusal)
 		expect(t, "after a restart", start("max_age: 1h\non_loss: allow").use(token), refusal)
-		expect(t, "an old token of another key", unrelated.use(unrelated.aged(time.Minute)), decision.OK)
+		expect(t, "an old token of another key", unrelated.use(unrelated.aged(time.Minute)), result.OK)
 
 		later := raised.fresh()
 		time.Sleep(2100 * time.Millisecond)
-		expect(t, "a later token, which has the whole new max_age", raised.use(later), decision.OK)
+		expect(t, "a later token, which has the whole new max_age", raised.use(later), result.OK)
 	})
 }

@@ -10,7 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/result"
+	"oncegate/internal/web/admin"
 )
 
 func TestStoreKeepsALastUseTheLast(t *testing.T) {
@@ -25,9 +26,9 @@ func TestStoreKeepsALastUseTheLast(t *testing.T) {
 		} {
 			strict := start(yaml)
 			token := strict.fresh()
-			expect(t, yaml+": passes at first", race(token, c.before, strict)[decision.OK], c.before)
+			expect(t, yaml+": passes at first", race(token, c.before, strict)[result.OK], c.before)
 			expect(t, yaml+": a peek under the laxer policy", lax.peek(token).Passes(), c.after > 0)
-			expect(t, yaml+": passes under it", race(token, 8, lax)[decision.OK], c.after)
+			expect(t, yaml+": passes under it", race(token, 8, lax)[result.OK], c.after)
 		}
 	})
 }
@@ -36,14 +37,14 @@ func TestAFenceAllowsForTheLargestClockSkewOfAnySidecar(t *testing.T) {
 	w := newWorld(t)
 	lax, strict, unrelated := w.policy("clock_skew: 1m"), w.policy("clock_skew: 1s"), w.policy("salt: other\nclock_skew: 1s")
 	token := lax.aged(-50 * time.Second)
-	expect(t, "first use", lax.use(token), decision.OK)
+	expect(t, "first use", lax.use(token), result.OK)
 	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
 	w.FlushAll()
 	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
 	w.wait(50 * time.Second)
-	expect(t, "on the stricter sidecar", strict.use(token), decision.StateLost)
+	expect(t, "on the stricter sidecar", strict.use(token), result.StateLost)
 	expect(t, "what its admin route says", strict.knownFence().RefusesIssuedUntil.Sub(strict.knownFence().LostAt), time.Minute)
-	expect(t, "a token of another key", unrelated.use(unrelated.fresh()), decision.OK)
+	expect(t, "a token of another key", unrelated.use(unrelated.fresh()), result.OK)
 }
 
 func TestALossBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
@@ -55,8 +56,8 @@ func TestALossBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
 	w.FlushAll()
 	expect(t, "ping", p.opened.Ping(t.Context()), nil)
 	w.wait(time.Hour - time.Second)
-	expect(t, "a token issued meanwhile", p.use(p.fresh()), decision.OK)
-	expect(t, "once it is valid, on a new sidecar", w.policy("").use(token), decision.StateLost)
+	expect(t, "a token issued meanwhile", p.use(p.fresh()), result.OK)
+	expect(t, "once it is valid, on a new sidecar", w.policy("").use(token), result.StateLost)
 }
 
 func TestStoreKeepsARevocationWhenSubjectFieldChanges(t *testing.T) {
@@ -66,14 +67,14 @@ func TestStoreKeepsARevocationWhenSubjectFieldChanges(t *testing.T) {
 		theirs, others := sign(`{"user_id":7,"account":8}`), sign(`{"user_id":8,"account":9}`)
 		old.gate.revoke(t, `{"subject":7,"wait":false}`)
 		changed := start(withAdmin + "subject_field: account")
-		expect(t, "under the new field", changed.use(theirs), decision.Revoked)
+		expect(t, "under the new field", changed.use(theirs), result.Revoked)
 
 		// In a rolling deployment, the old sidecar must obey the new one too.
 		token := sign(`{"user_id":1,"account":8}`)
 		expect(t, "ping", old.opened.Ping(t.Context()), nil)
 		changed.gate.revoke(t, `{"subject":8,"wait":false}`)
-		expect(t, "under the old field", old.use(token), decision.Revoked)
-		expect(t, "a token with that value in the other field", changed.use(others), decision.OK)
+		expect(t, "under the old field", old.use(token), result.Revoked)
+		expect(t, "a token with that value in the other field", changed.use(others), result.OK)
 	})
 }
 
@@ -83,8 +84,8 @@ func TestARevocationOutlastsAChangeOfMode(t *testing.T) {
 		token := registry.gate.issueFor(t, `{"subject":7}`).Token
 		registry.gate.revoke(t, `{"subject":7}`)
 		blacklist := start("")
-		expect(t, "as a blacklist, with another state_dir", blacklist.use(token), decision.StateLost)
-		expect(t, "a new token", blacklist.use(blacklist.fresh()), decision.OK)
+		expect(t, "as a blacklist, with another state_dir", blacklist.use(token), result.StateLost)
+		expect(t, "a new token", blacklist.use(blacklist.fresh()), result.OK)
 	})
 }
 
@@ -103,26 +104,26 @@ func TestLiftingUndoesOneFence(t *testing.T) {
 	g := w.gate(withAdmin + "clock_skew: 0")
 	p := g.byDefault()
 	spent := p.fresh()
-	expect(t, "first use", p.use(spent), decision.OK)
-	show := func() (fence decision.Fence) {
+	expect(t, "first use", p.use(spent), result.OK)
+	show := func() (fence admin.Fence) {
 		must(0, json.Unmarshal(g.admin("GET /admin/fence/default", "").Body.Bytes(), &fence))
 		return fence
 	}
 	w.FlushAll()
 	first := show()
-	expect(t, "what would remain of one fence", *first.AfterLift, decision.FenceState{Cause: "emptied", LostAt: first.LostAt, Lifted: true})
+	expect(t, "what would remain of one fence", *first.AfterLift, admin.FenceState{Cause: "emptied", LostAt: first.LostAt, Lifted: true})
 
 	time.Sleep(time.Until(first.LostAt.Truncate(time.Second).Add(time.Second)))
 	w.now = time.Now()
 	unspent := p.fresh()
 	w.FlushAll() // Nothing was spent since the first, and this also takes the record of that one.
 	expect(t, "what would remain of two", *show().AfterLift, first.FenceState)
-	expect(t, "a token from between the two", p.use(unspent), decision.StateLost)
+	expect(t, "a token from between the two", p.use(unspent), result.StateLost)
 
 	expect(t, "lifting", g.admin("DELETE /admin/fence/default", "").Code, 204)
 	other := w.policy("clock_skew: 0")
-	expect(t, "that token, afterwards", other.use(unspent), decision.OK)
-	expect(t, "the spent token", other.use(spent), decision.StateLost)
+	expect(t, "that token, afterwards", other.use(unspent), result.OK)
+	expect(t, "the spent token", other.use(spent), result.StateLost)
 	expect(t, "what remains", show().FenceState, first.FenceState)
 }
 
@@ -132,7 +133,7 @@ func TestAChangeOfStoreBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
 	token := g.byDefault().aged(-time.Hour)
 	g.revoke(t, `{"token":"`+token+`"}`)
 	w.wait(time.Hour)
-	expect(t, "with another prefix", w.policy(shared+"key_prefix: other").use(token), decision.StateLost)
+	expect(t, "with another prefix", w.policy(shared+"key_prefix: other").use(token), result.StateLost)
 }
 
 func TestARestoredSQLiteFileReturnsToItsLogUnlessItIsTheApplications(t *testing.T) {
@@ -149,7 +150,7 @@ func TestARestoredSQLiteFileReturnsToItsLogUnlessItIsTheApplications(t *testing.
 		run(path, "VACUUM INTO '"+path+".backup'")
 		run(path+".backup", "CREATE TABLE "+table+" (a)")
 		p = startGate(t, "sqlite:"+path+".backup", "").byDefault()
-		expect(t, "a token", p.use(p.fresh()), decision.OK)
+		expect(t, "a token", p.use(p.fresh()), result.OK)
 		expect(t, "its journal mode", run(path+".backup", "PRAGMA journal_mode"), want)
 	}
 }

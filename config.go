@@ -14,8 +14,9 @@ import (
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
 
+	"oncegate/internal/listen"
+	"oncegate/internal/locate"
 	"oncegate/internal/settings"
-	"oncegate/internal/web"
 	"oncegate/internal/web/pages"
 )
 
@@ -35,7 +36,7 @@ func loadConfig(flags *pflag.FlagSet) (*settings.Config, error) {
 		readPolicy(top, "", cfg.StateDir) // This finds the faults in top-level keys that every policy overrides.
 	}
 	for _, named := range policies {
-		cfg.Policies = append(cfg.Policies, readPolicy(top.For(named), named.Name, cfg.StateDir))
+		cfg.Add(readPolicy(top.For(named), named.Name, cfg.StateDir))
 	}
 	keyOrStoreUnknown := func(p *settings.Policy) bool {
 		return p.Format == nil || slices.Contains(p.Signing.Secrets, "") || p.Store.Address == nil
@@ -99,7 +100,8 @@ func readServer(r settings.Reader) *settings.Config {
 	if cfg.MetricsListen == cfg.Listen && !strings.HasSuffix(cfg.Listen, ":0") {
 		r.Fault("metrics_listen", "is the same as listen; remove it to serve /metrics there")
 	}
-	if address := cfg.Proxy.Listen; cfg.Proxy.IsOn() && (address == cfg.Listen || address == cfg.MetricsListen) && !strings.HasSuffix(address, ":0") {
+	isTaken := cfg.Proxy.Listen == cfg.Listen || cfg.Proxy.Listen == cfg.MetricsListen
+	if cfg.Proxy.IsOn() && isTaken && !strings.HasSuffix(cfg.Proxy.Listen, ":0") {
 		r.Fault("proxy_listen", "is the same as listen or metrics_listen, whose routes must stay off the site")
 	}
 	return cfg
@@ -112,7 +114,7 @@ func readProxy(r settings.Reader) settings.Proxy {
 			r.Warn(key, "has no effect without upstream")
 		}
 	}
-	if _, socket := web.SplitAddress(p.Listen); p.IsOn() && (p.Upstream.Host == p.Listen || p.Upstream.Socket == socket) {
+	if _, socket := listen.SplitAddress(p.Listen); p.IsOn() && (p.Upstream.Host == p.Listen || p.Upstream.Socket == socket) {
 		r.Fault("upstream", "is the same as proxy_listen; it must be where the application listens")
 	}
 	return p
@@ -120,7 +122,7 @@ func readProxy(r settings.Reader) settings.Proxy {
 
 func readAddress(r settings.Reader, key string) string {
 	address := r.Text(key)
-	if network, path := web.SplitAddress(address); address == "" || network == "unix" && path != "" {
+	if network, path := listen.SplitAddress(address); address == "" || network == "unix" && path != "" {
 		return address
 	}
 	_, port, _ := net.SplitHostPort(address)
@@ -132,16 +134,13 @@ func readAddress(r settings.Reader, key string) string {
 
 func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 	p := &settings.Policy{
-		Name:         name,
 		MaxAge:       r.Duration("max_age", time.Second),
 		ClockSkew:    r.Duration("clock_skew", 0),
 		Store:        r.Store(stateDir),
 		StoreTimeout: r.Duration("store_timeout", time.Millisecond),
 		KeepHistory:  r.Duration("history", 0),
 		IgnoreFence:  r.Choice("on_loss", "refuse", "allow") == "allow",
-		TokenFrom:    r.Sources(),
 		SpendOn:      r.Choice("spend_on", "request", settings.SpendOnConfirm, settings.SpendOnSubmit),
-		ExceptPaths:  r.ExceptPaths(),
 		HeadPasses:   r.Choice("on_head", "refuse", "pass") == "pass",
 		ReleaseOn:    r.ReleaseOn(),
 		MaxReleases:  r.Number("max_releases", 10000),
@@ -151,11 +150,17 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 		PathField:    r.Text("path_field"),
 		MethodField:  r.Text("method_field"),
 	}
-	p.Signing.MaxAge = p.MaxAge
-	if p.Format = r.Format(&p.Signing); p.Signing.Kind().IsURL {
-		p.TokenFrom = []settings.Source{{Kind: "url"}}
+	p.Name = name
+	p.Sources = r.Sources()
+	p.ExceptPaths = r.ExceptPaths()
+	p.Format, p.Signing = r.Format(p.MaxAge)
+	kind := p.Signing.Kind()
+	if kind.TokenIn != nil {
+		p.Sources = []locate.Source{locate.WholeRequest(kind.TokenIn)}
 	}
-	p.Paths = r.Paths(p.TokenFrom)
+	p.Paths = r.Paths(p.Sources)
+	p.PathSuffixes = kind.PathSuffixes
+
 	if folder := r.Text("pages_dir"); folder != "" {
 		var err error
 		if p.Pages, err = pages.Load(folder); err != nil {
@@ -163,7 +168,7 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 		}
 	}
 	if r.IsPolicy() {
-		p.SubjectField = cmp.Or(r.Text("subject_field"), p.Signing.Kind().SubjectField)
+		p.SubjectField = cmp.Or(r.Text("subject_field"), kind.SubjectField)
 		settings.CheckClashes(r, p)
 	}
 	return p

@@ -52,20 +52,20 @@ func TestTextStaysAsTyped(t *testing.T) {
 		`2026-01-01`: "2026-01-01", `True`: "True", `'a$HOME #é'`: "a$HOME #é", `" a,b "`: " a,b ", `!!str 12`: "12",
 	} {
 		o := loadDefault(t, strings.ReplaceAll("secret: X\nfallback_secrets: X\npolicies:\n  a:\n    salt: X", "X", typed)).Signing
-		if !slices.Equal(o.Secrets, []string{want, want}) || o.Salt != want {
-			t.Errorf("%s became %q and %q", typed, o.Secrets, o.Salt)
+		if !slices.Equal(o.Secrets, []string{want, want}) || o.Values["salt"] != want {
+			t.Errorf("%s became %q and %q", typed, o.Secrets, o.Values["salt"])
 		}
 	}
 }
 
 func TestPrecedence(t *testing.T) {
 	const file = "secret: s\nsalt: file\n"
-	expect(t, "file", loadDefault(t, file).Signing.Salt, "file")
+	expect(t, "file", loadDefault(t, file).Signing.Values["salt"], "file")
 	t.Setenv("ONCEGATE_SALT", "env")
-	expect(t, "environment", loadDefault(t, file).Signing.Salt, "env")
-	expect(t, "flag", loadDefault(t, file, "--salt", "flag").Signing.Salt, "flag")
-	expect(t, "inherited", loadDefault(t, file+"policies: {a: }", "--salt", "flag").Signing.Salt, "flag")
-	expect(t, "policy", loadDefault(t, file+"policies: {a: {salt: own}}", "--salt", "flag").Signing.Salt, "own")
+	expect(t, "environment", loadDefault(t, file).Signing.Values["salt"], "env")
+	expect(t, "flag", loadDefault(t, file, "--salt", "flag").Signing.Values["salt"], "flag")
+	expect(t, "inherited", loadDefault(t, file+"policies: {a: }", "--salt", "flag").Signing.Values["salt"], "flag")
+	expect(t, "policy", loadDefault(t, file+"policies: {a: {salt: own}}", "--salt", "flag").Signing.Values["salt"], "own")
 }
 
 func TestSecrets(t *testing.T) {
@@ -88,13 +88,13 @@ func TestPolicyNamesAndMerges(t *testing.T) {
 	expect(t, "name", cfg.Policies[0].Name, "Password-Reset")
 	expect(t, "name", cfg.Policies[1].Name, "v1.reset")
 	expect(t, "merged", cfg.Policies[1].MaxAge, time.Minute)
-	expect(t, "own", cfg.Policies[1].Signing.Salt, "b")
+	expect(t, "own", cfg.Policies[1].Signing.Values["salt"], "b")
 }
 
 func TestFormatsShareTheTopLevelKeys(t *testing.T) {
 	cfg := must(load(t, "secret: s\nsalt: a\npayload: text\naudience: b\npolicies: {a: {}, b: {format: jwt, algorithm: hs256}}"))
 	expect(t, "warnings", len(cfg.Warnings), 0)
-	expect(t, "the JWT's payload is text", cfg.Policies[1].Signing.Text, false)
+	expect(t, "the JWT's payload is text", cfg.Policies[1].Signing.HasTextPayload(), false)
 	expect(t, "its subject", cfg.Policies[1].SubjectField, "sub")
 }
 

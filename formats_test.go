@@ -11,10 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/golang-jwt/jwt/v5"
+	"oncegate/internal/result"
 
-	"oncegate/internal/decision"
-	"oncegate/internal/signing"
+	"github.com/golang-jwt/jwt/v5"
 )
 
 // ecdsaTwin is the token's other valid signature, (r, n-s).
@@ -31,7 +30,11 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 		Time    int64
 		Vectors []struct {
 			Name, Token, Subject, Public string
-			Options                      signing.Options
+			Options                      struct {
+				Format, Salt, Algorithm, Separator, KeyDerivation string
+				Secrets                                           []string
+				Text                                              bool
+			}
 		}
 	}
 	must(0, json.Unmarshal(must(os.ReadFile("internal/signing/testdata/vectors.json")), &file))
@@ -55,7 +58,7 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 		w := newWorld(t)
 		w.now = time.Unix(file.Time, 0)
 		p := w.policy(yaml)
-		first := p.Verify(decision.Request{Token: v.Token})
+		first := p.ask(question{token: v.Token})
 		expect(t, v.Name, first.Result.String()+" "+first.Subject, "ok "+v.Subject)
 
 		spellings := []string{v.Token, v.Token + "=", v.Token + "==", v.Token[:len(v.Token)-2] + "\n" + v.Token[len(v.Token)-2:]}
@@ -63,7 +66,7 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 			spellings = append(spellings, v.Token[:len(v.Token)-1]+string(rune(c)))
 		}
 		if curve := map[string]elliptic.Curve{"ES256": elliptic.P256(), "ES384": elliptic.P384(), "ES512": elliptic.P521()}[o.Algorithm]; curve != nil {
-			expect(t, v.Name+"'s twin", p.use(ecdsaTwin(v.Token, curve)), decision.Replayed)
+			expect(t, v.Name+"'s twin", p.use(ecdsaTwin(v.Token, curve)), result.Replayed)
 		}
 		for _, spelling := range spellings {
 			expect(t, v.Name+" as "+spelling, p.use(spelling).Passes(), false)
@@ -98,14 +101,14 @@ func TestAJWTsMarkerOutlivesIt(t *testing.T) {
 		g := w.gate(asJWT + "policies: {short: {max_age: 60}, long: {max_age: 90}}")
 		token := jwtAt(w.now, c.claims)
 		for second := range 120 {
-			want := decision.Replayed
+			want := result.Replayed
 			switch {
 			case second < c.from:
-				want = decision.NotYetValid
+				want = result.NotYetValid
 			case second == c.from:
-				want = decision.OK
+				want = result.OK
 			case second > c.until:
-				want = decision.Expired
+				want = result.Expired
 			}
 			expect(t, fmt.Sprint(c.claims, " at ", second), g.named("short").use(token), want)
 			if second >= c.from && g.named("long").use(token).Passes() {
@@ -120,10 +123,10 @@ func TestAJWTWithNoIatIsFencedUnderEveryPolicy(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate(asJWT + "policies: {short: {max_age: 1m}, long: {max_age: 1h}}")
 	token := jwtAt(w.now, map[string]int64{"exp": 600})
-	expect(t, "first use", g.named("long").use(token), decision.OK)
+	expect(t, "first use", g.named("long").use(token), result.OK)
 	w.FlushAll()
 	w.wait(590 * time.Second)
-	expect(t, "under the short policy, where it looks new", g.named("short").use(token), decision.StateLost)
+	expect(t, "under the short policy, where it looks new", g.named("short").use(token), result.StateLost)
 }
 
 func TestStoreServesEveryFormat(t *testing.T) {

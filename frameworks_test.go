@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/result"
 )
 
 const twoPurposes = `format: rails
@@ -34,9 +34,9 @@ func TestARailsRevocationStaysWithinItsPurpose(t *testing.T) {
 	old, document := must(login.Format.Sign("1", w.now)), must(file.Format.Sign("1", w.now))
 	expect(t, "revoking", g.admin("POST /admin/revoke/login", `{"subject": "1", "wait": false}`).Code, http.StatusNoContent)
 	w.wait(5 * time.Second)
-	expect(t, "the user's old link", login.use(old), decision.Revoked)
-	expect(t, "their new link", login.use(must(login.Format.Sign("1", w.now))), decision.OK)
-	expect(t, "the document's link", file.use(document), decision.OK)
+	expect(t, "the user's old link", login.use(old), result.Revoked)
+	expect(t, "their new link", login.use(must(login.Format.Sign("1", w.now))), result.OK)
+	expect(t, "the document's link", file.use(document), result.OK)
 }
 
 func TestLifetimesThatDifferUnderOneKeyDrawAWarning(t *testing.T) {

@@ -13,7 +13,9 @@ import (
 	"time"
 	"unicode/utf16"
 
+	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/result"
 	"oncegate/internal/signing"
 )
 
@@ -45,39 +47,39 @@ func TestLinksAsTheyArrive(t *testing.T) {
 	for name, via := range viaEach {
 		for _, c := range []struct {
 			colon, uri, header string
-			want               decision.Result
+			want               result.Result
 		}{
-			{"%3A", "/?token={T}", "", decision.OK}, {"%3a", "/?token={T}", "", decision.OK}, {"%253A", "/?token={T}", "", decision.OK},
-			{":", "/?token={T}%20", "", decision.OK}, {":", "/?token={T}+", "", decision.OK}, {":", "/?token={T}%0D%0A", "", decision.OK},
-			{":", "/?token={T}.", "", decision.OK}, {":", "/?token={T},", "", decision.OK}, {"%3A", "/?token={T}).", "", decision.OK},
-			{":", "/?token={T}%3E", "", decision.OK}, {":", "/?token={T}%C2%A0%C2%BB", "", decision.OK}, {"%3A", "/?token={T}%", "", decision.OK},
-			{":", "/?utm_source=mail&token={T}&fbclid=x", "", decision.OK}, {":", "/?token={T}?utm_source=mail", "", decision.OK},
-			{":", "/?a=1&amp;token={T}", "", decision.OK}, {":", "/?a=100%&b=1;2&token={T}", "", decision.OK},
-			{":", "/?token={T}&token={T}", "", decision.OK}, {":", "/?token={T}&token={T}.", "", decision.OK},
-			{":", "/?token={T}&token=OTHER", "", decision.Malformed}, {":", "/?token=x{T}", "", decision.BadSignature},
-			{":", "/?token={T}Thanks", "", decision.OK}, {":", "/?token=3D{T}", "", decision.OK}, {":", "/?token%3D{T}", "", decision.OK},
-			{":", "/r/7/{T}", "", decision.OK}, {":", "/r/7/{T}Thanks,", "", decision.OK}, {":", "/r/7/{T}/%20https:%2F%2Fa/b).", "", decision.OK},
-			{":", "/r/7/x{T}/more", "", decision.Missing},
-			{":", "//a/../b?token={T}", "", decision.OK},
-			{":", "/", "authorization: bearer {T}", decision.OK}, {":", "/", "x-link: {T}", decision.OK},
-			{"%3A", "/", "Cookie: a=b; link={T}", decision.OK}, {":", "/", "Cookie: link={T}; link=x", decision.Malformed},
-			{"%3A", "/r/7/{T}/?a=b", "", decision.OK}, {":", "/r/{T}/", "", decision.Missing}, {":", "/r/7/{T}/more", "", decision.OK},
-			{":", "/?token=first", "x-link: {T}", decision.Malformed},
-			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", decision.Probe}, {":", "/?token={T}", "Purpose: prefetch", decision.Probe},
-			{":", "/?token={T}", "X-Moz: prefetch", decision.Probe}, {":", "/?token={T}", "X-Purpose: preview", decision.Probe},
-			{":", "/?token={T}", "User-Agent: Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)", decision.Probe},
-			{":", "/?token={T}", "User-Agent: Mozilla/4.0 (compatible; ms-office; MSOffice 16)", decision.Probe},
-			{":", "/?token={T}", "User-Agent: Microsoft Office Excel 2014 (16.0.10730) Windows NT 10.0", decision.Probe},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (compatible; Googlebot/2.1)", decision.Probe},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (KHTML, like Gecko; compatible; Checker/1.0; +https://example.com/about)", decision.Probe},
-			{":", "/?token={T}", "User-Agent: curl/8.5.0", decision.OK}, {":", "/?token={T}", "User-Agent: aria2/1.36.0", decision.OK},
-			{":", "/?token={T}", "User-Agent: PaymentBot/1.0 (+https://example.com)", decision.OK},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120 Mobile Viber/20 Outlook-Android/2.0", decision.OK},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (compatible; MSIE 10.0; Windows NT 6.1; Trident/6.0)", decision.OK},
-			{":", "/?token={T}", "User-Agent: WhatsApp/2.23.20.0 A", decision.Probe},
-			{":", "/?token={T}", "User-Agent: TelegramBot (like TwitterBot)", decision.Probe},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (iPhone) Mobile/15E148 [FBAN/FBIOS;FBAV/440.0] WhatsApp/2.24", decision.OK},
-			{":", "/?token={T}", "User-Agent: Mozilla/5.0 Slack/4.36.140 Chrome/120 Telegram-Android/10.6 [LinkedInApp]", decision.OK},
+			{"%3A", "/?token={T}", "", result.OK}, {"%3a", "/?token={T}", "", result.OK}, {"%253A", "/?token={T}", "", result.OK},
+			{":", "/?token={T}%20", "", result.OK}, {":", "/?token={T}+", "", result.OK}, {":", "/?token={T}%0D%0A", "", result.OK},
+			{":", "/?token={T}.", "", result.OK}, {":", "/?token={T},", "", result.OK}, {"%3A", "/?token={T}).", "", result.OK},
+			{":", "/?token={T}%3E", "", result.OK}, {":", "/?token={T}%C2%A0%C2%BB", "", result.OK}, {"%3A", "/?token={T}%", "", result.OK},
+			{":", "/?utm_source=mail&token={T}&fbclid=x", "", result.OK}, {":", "/?token={T}?utm_source=mail", "", result.OK},
+			{":", "/?a=1&amp;token={T}", "", result.OK}, {":", "/?a=100%&b=1;2&token={T}", "", result.OK},
+			{":", "/?token={T}&token={T}", "", result.OK}, {":", "/?token={T}&token={T}.", "", result.OK},
+			{":", "/?token={T}&token=OTHER", "", result.Malformed}, {":", "/?token=x{T}", "", result.BadSignature},
+			{":", "/?token={T}Thanks", "", result.OK}, {":", "/?token=3D{T}", "", result.OK}, {":", "/?token%3D{T}", "", result.OK},
+			{":", "/r/7/{T}", "", result.OK}, {":", "/r/7/{T}Thanks,", "", result.OK}, {":", "/r/7/{T}/%20https:%2F%2Fa/b).", "", result.OK},
+			{":", "/r/7/x{T}/more", "", result.Missing},
+			{":", "//a/../b?token={T}", "", result.OK},
+			{":", "/", "authorization: bearer {T}", result.OK}, {":", "/", "x-link: {T}", result.OK},
+			{"%3A", "/", "Cookie: a=b; link={T}", result.OK}, {":", "/", "Cookie: link={T}; link=x", result.Malformed},
+			{"%3A", "/r/7/{T}/?a=b", "", result.OK}, {":", "/r/{T}/", "", result.Missing}, {":", "/r/7/{T}/more", "", result.OK},
+			{":", "/?token=first", "x-link: {T}", result.Malformed},
+			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", result.Probe}, {":", "/?token={T}", "Purpose: prefetch", result.Probe},
+			{":", "/?token={T}", "X-Moz: prefetch", result.Probe}, {":", "/?token={T}", "X-Purpose: preview", result.Probe},
+			{":", "/?token={T}", "User-Agent: Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)", result.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/4.0 (compatible; ms-office; MSOffice 16)", result.Probe},
+			{":", "/?token={T}", "User-Agent: Microsoft Office Excel 2014 (16.0.10730) Windows NT 10.0", result.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (compatible; Googlebot/2.1)", result.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (KHTML, like Gecko; compatible; Checker/1.0; +https://example.com/about)", result.Probe},
+			{":", "/?token={T}", "User-Agent: curl/8.5.0", result.OK}, {":", "/?token={T}", "User-Agent: aria2/1.36.0", result.OK},
+			{":", "/?token={T}", "User-Agent: PaymentBot/1.0 (+https://example.com)", result.OK},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120 Mobile Viber/20 Outlook-Android/2.0", result.OK},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (compatible; MSIE 10.0; Windows NT 6.1; Trident/6.0)", result.OK},
+			{":", "/?token={T}", "User-Agent: WhatsApp/2.23.20.0 A", result.Probe},
+			{":", "/?token={T}", "User-Agent: TelegramBot (like TwitterBot)", result.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 (iPhone) Mobile/15E148 [FBAN/FBIOS;FBAV/440.0] WhatsApp/2.24", result.OK},
+			{":", "/?token={T}", "User-Agent: Mozilla/5.0 Slack/4.36.140 Chrome/120 Telegram-Android/10.6 [LinkedInApp]", result.OK},
 		} {
 			token := p.fresh()
 			var headers []string
@@ -86,7 +88,7 @@ func TestLinksAsTheyArrive(t *testing.T) {
 			}
 			got := via("GET", c.uri, headers...).result(g, strings.ReplaceAll(token, ":", c.colon))
 			expect(t, name+" "+c.uri+" "+c.header, got, c.want.String())
-			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == decision.OK])
+			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == result.OK])
 		}
 		token := p.fresh()
 		expect(t, name+": a scanner's HEAD", via("HEAD", "/?token={T}").result(g, token), "probe")
@@ -149,14 +151,14 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 	for yaml, payload := range map[string]string{"": `{"user_id":1}`, "payload: text": "a+b %41 (c).", "algorithm: sha384": "1", "format: itsdangerous": "1", "format: jwt\nalgorithm: HS384": "{}"} {
 		p := newWorld(t).policy(yaml)
 		token := must(p.sign(payload, p.now()))
-		id, recovered := must(p.Format.Verify(token)).ID, 0
-		expect(t, "first use", p.use(token), decision.OK)
+		id, recovered := must(p.Format.Verify(token, client.Request{})).ID, 0
+		expect(t, "first use", p.use(token), result.OK)
 		for range 600 {
 			spelling := token
 			for range 1 + random.IntN(3) {
 				spelling = mangle(spelling)
 			}
-			if got, err := signing.Read(p.Format, spelling); err == nil {
+			if got, err := signing.Read(p.Format, spelling, client.Request{}); err == nil {
 				recovered++
 				expect(t, spelling, got.ID, id)
 			}
@@ -243,14 +245,14 @@ func TestStoreKeepsAReuseWindowThatDoesNotSlide(t *testing.T) {
 		token, base := a.fresh(), time.Now().Truncate(time.Millisecond)
 		at := func(d time.Duration) decision.Verdict {
 			b.now = func() time.Time { return base.Add(d) }
-			return b.Verify(decision.Request{Token: token})
+			return b.ask(question{token: token})
 		}
 		a.now = func() time.Time { return base.Add(time.Second) } // A slow store must not end the window.
-		expect(t, "first use", at(0).Result, decision.OK)
-		expect(t, "a double click", race(token, 8, a), [decision.ResultCount]int{decision.OK: 8})
-		expect(t, "at the window's end", at(10*time.Second).Result, decision.OK)
+		expect(t, "first use", at(0).Result, result.OK)
+		expect(t, "a double click", race(token, 8, a), [result.Count]int{result.OK: 8})
+		expect(t, "at the window's end", at(10*time.Second).Result, result.OK)
 		expect(t, "a repeat's subject", at(9*time.Second).Subject, "123")
-		expect(t, "after it", at(10*time.Second+time.Millisecond).Result, decision.Replayed)
+		expect(t, "after it", at(10*time.Second+time.Millisecond).Result, result.Replayed)
 	})
 }
 
@@ -258,21 +260,21 @@ func TestStoreCountsUsesExactly(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start("max_uses: 5"), start("max_uses: 5")
 		for range 10 {
-			expect(t, "results", race(a.fresh(), 32, a, b), [decision.ResultCount]int{decision.OK: 5, decision.Replayed: 27})
+			expect(t, "results", race(a.fresh(), 32, a, b), [result.Count]int{result.OK: 5, result.Replayed: 27})
 		}
 		token := a.fresh()
 		for _, id := range []string{"1", "1", "2", "2", "3", "4", "2"} {
-			expect(t, "request "+id, a.Verify(decision.Request{Token: token, GatewayID: id}).Result, decision.OK)
-			expect(t, "a peek", b.peek(token), decision.OK)
+			expect(t, "request "+id, a.ask(question{token: token, gatewayID: id}).Result, result.OK)
+			expect(t, "a peek", b.peek(token), result.OK)
 		}
-		expect(t, "the fifth use", b.use(token), decision.OK)
-		expect(t, "a peek at the sixth", b.peek(token), decision.Replayed)
+		expect(t, "the fifth use", b.use(token), result.OK)
+		expect(t, "a peek at the sixth", b.peek(token), result.Replayed)
 
 		p := start("max_uses: 2\nreuse_window: 1m")
 		token = p.fresh()
-		expect(t, "within the window", race(token, 8, p), [decision.ResultCount]int{decision.OK: 8})
+		expect(t, "within the window", race(token, 8, p), [result.Count]int{result.OK: 8})
 		p.now = func() time.Time { return time.Now().Add(2 * time.Minute) }
-		expect(t, "after it", race(token, 8, p), [decision.ResultCount]int{decision.OK: 1, decision.Replayed: 7})
+		expect(t, "after it", race(token, 8, p), [result.Count]int{result.OK: 1, result.Replayed: 7})
 	})
 }
 
@@ -281,15 +283,15 @@ func TestNoLossAndNoForeignMarkerGrantsARepeat(t *testing.T) {
 		w := newWorld(t)
 		p := w.policy(yaml)
 		token := p.fresh()
-		expect(t, "first use", p.use(token), decision.OK)
+		expect(t, "first use", p.use(token), result.OK)
 		key := w.markers()[0]
 		marker := must(w.Get(key))
 		_ = w.Set(key, "1")
-		expect(t, yaml+", on a marker of Django's", p.use(token), decision.Replayed)
+		expect(t, yaml+", on a marker of Django's", p.use(token), result.Replayed)
 		w.FlushAll()
-		expect(t, yaml+", after a loss", race(token, 16, sidecar{manager: p})[decision.OK], 0)
+		expect(t, yaml+", after a loss", race(token, 16, p)[result.OK], 0)
 		_ = w.Set(key, marker) // as a refused claim leaves it, until it is erased
-		expect(t, yaml+", on a marker written since", p.use(token), decision.Replayed)
+		expect(t, yaml+", on a marker written since", p.use(token), result.Replayed)
 	}
 }
 
@@ -300,14 +302,14 @@ func TestPages(t *testing.T) {
 		return w.Body.String(), w.Header()
 	}
 	titles := map[string]bool{}
-	for r := range decision.ResultCount {
+	for r := range result.Count {
 		for accept, lang := range map[string]string{"de, fr-CA;q=0.8, en;q=0.5": "fr", "<script>": "en"} {
 			if r.Passes() {
 				continue
 			}
 			body, header := page(g, r.String(), accept)
 			match := regexp.MustCompile(`(?s)<html lang="` + lang + `">.*<style nonce="(\w+)">.*<h1>(.+)</h1>\n<p>\S.+</p>`).FindStringSubmatch(body)
-			if match == nil || titles[match[2]] || strings.Contains(body, "<script") != (r == decision.Confirm) || strings.Contains(body, "//") {
+			if match == nil || titles[match[2]] || strings.Contains(body, "<script") != (r == result.Confirm) || strings.Contains(body, "//") {
 				t.Fatalf("%s in %s:\n%s", r, lang, body)
 			}
 			titles[match[2]] = true

@@ -19,7 +19,12 @@ var version string
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	context.AfterFunc(ctx, stop) // A second signal then ends the process at once.
-	os.Exit(cli.Run(ctx, cli.Core{Version: buildVersion(), LoadConfig: loadConfig, LoadListen: loadListen, OpenGate: openGate}))
+	os.Exit(cli.Run(ctx, cli.Core{
+		Version:    buildVersion(),
+		LoadConfig: loadConfig,
+		LoadListen: loadListen,
+		OpenGate:   openGate,
+	}))
 }
 
 func buildVersion() string {

@@ -1,5 +1,7 @@
 package main
 
+// This file does what an operator asks of a policy. admin.Policy and cli.Policy describe the exported methods.
+
 import (
 	"context"
 	"errors"
@@ -7,167 +9,182 @@ import (
 	"log/slog"
 	"time"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/client"
+	"oncegate/internal/failure"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
+	"oncegate/internal/web/admin"
 )
 
 const cleanEvery = 5 * time.Second
 
-// manager does what an operator asks of a policy. decision.Policy describes its methods.
-type manager struct {
-	*policy
-	opened *store.Store        // the store that the settings in Store describe
-	all    map[string]*manager // every policy of the configuration
-}
-
 // withStore gives a call the policy's store_timeout, and marks the store's faults as failures.
-func (m *manager) withStore(ctx context.Context, call func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, m.StoreTimeout)
+func (p *policy) withStore(ctx context.Context, call func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, p.StoreTimeout)
 	defer cancel()
 	err := call(ctx)
 	if err == nil || errors.Is(err, store.ErrRejected) || errors.Is(err, store.ErrNewLoss) {
 		return err
 	}
-	return decision.Failure(fmt.Errorf("the store is unavailable: %w", m.opened.Explain(err)))
+	return failure.Mark(fmt.Errorf("the store is unavailable: %w", p.opened.Explain(err)))
 }
 
-func (m *manager) Revoke(ctx context.Context, what decision.Revocation) (through time.Time, err error) {
-	now, longest := m.now(), m.longestLifetime()
+func (p *policy) Revoke(ctx context.Context, what admin.Revocation) (through time.Time, err error) {
+	r, err := p.revocationFor(what)
+	if err != nil {
+		return through, err
+	}
+	err = p.withStore(ctx, func(ctx context.Context) error { return p.opened.Revoke(ctx, r) })
+	if err != nil {
+		return through, err
+	}
+	p.opened.Log().Info("revoked", "policy", p.Name, "target", r.Targets[0])
+	if what.Subject != "" && p.sawNoSubject.Load() {
+		p.warnOfNoSubject()
+	}
+	return r.Through, nil
+}
+
+func (p *policy) revocationFor(what admin.Revocation) (store.Revocation, error) {
+	now := p.now()
+	longest := p.longestLifetime()
 	r := store.Revocation{
-		Signers: m.Format.Signers(), Targets: []string{store.TargetAll}, Through: now.Add(longest.clockSkew), Expired: now.Add(-longest.total()),
+		Signers: p.Format.Signers(),
+		Targets: []string{store.TargetAll},
+		Through: now.Add(longest.clockSkew),
+		Expired: now.Add(-longest.total()),
 	}
 	switch {
 	case what.Subject != "":
-		r.Targets = []string{store.TargetSubject(what.Subject), store.TargetField(m.SubjectField, what.Subject), store.TargetMode(m.Store.Registry)}
+		r.Targets = []string{
+			store.TargetSubject(what.Subject),
+			store.TargetField(p.SubjectField, what.Subject),
+			store.TargetMode(p.Store.Registry),
+		}
 	case what.TokenID != "":
 		r.Targets = []string{store.TargetToken(what.TokenID)}
 	case what.Token != "":
-		token, err := signing.Read(m.Format, what.Token)
+		token, err := signing.Read(p.Format, what.Token, client.Request{})
 		if err != nil {
-			return through, fmt.Errorf("that is not a token of this policy: %w", err)
+			return r, fmt.Errorf("that is not a token of this policy: %w", err)
 		}
-		if issued := token.Issued(m.longest[token.Signer].maxAge); issued.After(r.Through) {
+		r.Targets = []string{store.TargetToken(token.ID)}
+		issued := token.Issued(p.longest[token.Signer].maxAge)
+		if issued.After(r.Through) {
 			r.DatedAhead = issued
 		}
-		if r.Targets = []string{store.TargetToken(token.ID)}; token.Issued(0).After(now) {
+		if token.Issued(0).After(now) {
 			r.Through = token.Issued(0).Add(longest.clockSkew)
 		}
-		if nonce, err := nonceOf(token); err == nil && m.Store.Registry {
+		nonce, err := nonceOf(token)
+		if err == nil && p.Store.Registry {
 			r.Targets = append(r.Targets, store.TargetNonce(nonce))
 		}
 	}
-	if err := m.withStore(ctx, func(ctx context.Context) error { return m.opened.Revoke(ctx, r) }); err != nil {
-		return through, err
-	}
-	m.opened.Log().Info("revoked", "policy", m.Name, "target", r.Targets[0])
-	if what.Subject != "" && m.sawNoSubject.Load() {
-		m.warnOfNoSubject()
-	}
-	return r.Through, nil
+	return r, nil
 }
 
 func (p *policy) warnOfNoSubject() {
 	slog.Warn("a valid token has no subject, so revoking a subject does not cover it; check subject_field", "policy", p.Name, "subject_field", p.SubjectField)
 }
 
-func (m *manager) History(ctx context.Context, q store.HistoryQuery) (uses []store.Use, err error) {
-	if q.Policy = m.Name; m.opened.Ledger == nil {
+func (p *policy) History(ctx context.Context, q store.HistoryQuery) (uses []store.Use, err error) {
+	if q.Policy = p.Name; p.opened.Ledger == nil {
 		return nil, errors.New("only SQLite and PostgreSQL stores keep a history")
 	}
-	err = m.withStore(ctx, func(ctx context.Context) (err error) {
-		uses, err = m.opened.Ledger.History(ctx, q)
+	err = p.withStore(ctx, func(ctx context.Context) (err error) {
+		uses, err = p.opened.Ledger.History(ctx, q)
 		return err
 	})
 	return uses, err
 }
 
-func (m *manager) LiftFence(ctx context.Context) error { return m.withStore(ctx, m.opened.LiftFence) }
+func (p *policy) LiftFence(ctx context.Context) error { return p.withStore(ctx, p.opened.LiftFence) }
 
-func (m *manager) Fence(ctx context.Context) (decision.Fence, error) {
-	err := m.withStore(ctx, m.opened.Try)
-	return m.knownFence(), err
+func (p *policy) Fence(ctx context.Context) (admin.Fence, error) {
+	err := p.withStore(ctx, p.opened.Try)
+	return p.knownFence(), err
 }
 
 // knownFence does not ask the store.
-func (m *manager) knownFence() decision.Fence {
-	notes := m.opened.Notes()
-	fence := decision.Fence{Policy: m.Name, Store: m.Store.Label, FenceState: m.fenceState(notes)}
+func (p *policy) knownFence() admin.Fence {
+	notes := p.opened.Notes()
+	fence := admin.Fence{Policy: p.Name, Store: p.Store.Label, FenceState: p.fenceState(notes)}
 	if fence.Active {
-		fence.AfterLift = new(m.fenceState(notes.Lift(notes.InForce().LostAt)))
+		fence.AfterLift = new(p.fenceState(notes.Lift(notes.InForce().LostAt)))
 	}
 	return fence
 }
 
-func (m *manager) fenceState(notes store.Notes) (state decision.FenceState) {
+func (p *policy) fenceState(notes store.Notes) (state admin.FenceState) {
 	fence := notes.InForce()
 	if fence.LostAt == 0 {
 		return state
 	}
 	var latest int64
-	for _, signer := range m.Format.Signers() {
-		latest = max(latest, notes.RefusesUntil(fence, signer, m.longest[signer].clockSkew))
+	for _, signer := range p.Format.Signers() {
+		latest = max(latest, notes.RefusesUntil(fence, signer, p.longest[signer].clockSkew))
 	}
-	state = decision.FenceState{Cause: fence.Cause, LostAt: time.UnixMilli(fence.LostAt).UTC(), Lifted: fence.Lifted}
-	if until := time.UnixMilli(latest).UTC(); !fence.Lifted && !m.IgnoreFence && !m.now().After(until.Add(m.MaxAge)) {
-		state.Active, state.RefusesIssuedUntil, state.EndsAt = true, until, until.Add(m.MaxAge)
+	state = admin.FenceState{Cause: fence.Cause, LostAt: time.UnixMilli(fence.LostAt).UTC(), Lifted: fence.Lifted}
+	if until := time.UnixMilli(latest).UTC(); !fence.Lifted && !p.IgnoreFence && !p.now().After(until.Add(p.MaxAge)) {
+		state.Active, state.RefusesIssuedUntil, state.EndsAt = true, until, until.Add(p.MaxAge)
 	}
 	return state
 }
 
-func (m *manager) hasKeys() error {
-	if format, fetches := m.Format.(signing.Fetching); fetches {
+func (p *policy) hasKeys() error {
+	if format, fetches := p.Format.(signing.Fetching); fetches {
 		return format.Ready()
 	}
 	return nil
 }
 
-func (m *manager) Check(ctx context.Context) (advice store.Advice, err error) {
-	if err := m.hasKeys(); err != nil {
+func (p *policy) Check(ctx context.Context) (advice store.Advice, err error) {
+	if err := p.hasKeys(); err != nil {
 		return advice, err
 	}
-	if err = m.opened.Ping(ctx); err == nil {
-		advice, err = m.opened.Advise(ctx)
+	if err = p.opened.Ping(ctx); err == nil {
+		advice, err = p.opened.Advise(ctx)
 	}
 	if err != nil {
-		return advice, fmt.Errorf("store %s: %w", m.Store.Label, err)
+		return advice, fmt.Errorf("store %s: %w", p.Store.Label, err)
 	}
-	if fence := m.knownFence(); fence.Active {
+	if fence := p.knownFence(); fence.Active {
 		advice.Warnings = append(advice.Warnings, fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
-			fence.Cause, m.Name, fence.RefusesIssuedUntil.Format(time.RFC3339)))
+			fence.Cause, p.Name, fence.RefusesIssuedUntil.Format(time.RFC3339)))
 	}
 	return advice, nil
 }
 
 // retention keeps a SQL row while any policy could pass its token, and for the setting history after that.
-func (m *manager) retention() store.Retention {
-	expired := m.now().Add(-m.KeepHistory)
-	return store.Retention{Policy: m.Name, ExpiredBefore: expired, IssuedBefore: expired.Add(-m.longestLifetime().total())}
+func (p *policy) retention() store.Retention {
+	expired := p.now().Add(-p.KeepHistory)
+	return store.Retention{Policy: p.Name, ExpiredBefore: expired, IssuedBefore: expired.Add(-p.longestLifetime().total())}
 }
 
 // keepClean deletes old rows from oncegate's own tables until ctx ends. It never touches the application's table.
-func (m *manager) keepClean(ctx context.Context) {
-	if m.opened.Ledger == nil {
+func (p *policy) keepClean(ctx context.Context) {
+	if p.opened.Ledger == nil {
 		return
 	}
 	store.Repeat(ctx, cleanEvery, func() {
-		if _, err := m.opened.Ledger.Clean(ctx, m.retention()); err != nil && m.opened.Try(ctx) == nil {
-			m.opened.Log().Warn("old records were not deleted", "error", m.opened.Explain(err)) // A store that is down has its own line.
+		if _, err := p.opened.Ledger.Clean(ctx, p.retention()); err != nil && p.opened.Try(ctx) == nil {
+			p.opened.Log().Warn("old records were not deleted", "error", p.opened.Explain(err)) // A store that is down has its own line.
 		}
 	})
 }
 
-func (m *manager) Purge(ctx context.Context) (int64, error) {
-	own, err := m.opened.Ledger.Clean(ctx, m.retention())
+func (p *policy) Purge(ctx context.Context) (int64, error) {
+	own, err := p.opened.Ledger.Clean(ctx, p.retention())
 	if err != nil {
-		return own, m.opened.Explain(err)
+		return own, p.opened.Explain(err)
 	}
-	before := m.retention().IssuedBefore
-	for _, other := range m.all { // The rows of a registry_table name no policy, so the one that keeps them longest decides.
-		if limit := other.retention().IssuedBefore; other.Store.RegistryTable == m.Store.RegistryTable && limit.Before(before) {
+	before := p.retention().IssuedBefore
+	for _, other := range p.all { // The rows of a registry_table name no policy, so the one that keeps them longest decides.
+		if limit := other.retention().IssuedBefore; other.Store.RegistryTable == p.Store.RegistryTable && limit.Before(before) {
 			before = limit
 		}
 	}
-	theirs, err := m.opened.Ledger.PurgeRegistryTable(ctx, before)
-	return own + theirs, m.opened.Explain(err)
+	theirs, err := p.opened.Ledger.PurgeRegistryTable(ctx, before)
+	return own + theirs, p.opened.Explain(err)
 }

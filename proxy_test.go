@@ -16,10 +16,11 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/listen"
+	"oncegate/internal/result"
 	"oncegate/internal/settings"
 	"oncegate/internal/testserver"
-	"oncegate/internal/web"
+	"oncegate/internal/web/proxy"
 )
 
 // proxied is the proxy in front of an application, which does what the client's Do- headers say.
@@ -43,8 +44,8 @@ func startProxied(t *testing.T, yaml string) *proxied {
 
 func (p *proxied) front(t *testing.T, yaml string) {
 	p.testGate = newWorld(t).gate(yaml)
-	listeners := web.NewListeners(0, 100)
-	p.address = must(listeners.StartProxy("127.0.0.1:0", web.Proxy(p.gate)))
+	listeners := listen.NewListeners(0, 100)
+	p.address = must(listeners.StartProxy("127.0.0.1:0", proxy.New(p.gate)))
 	t.Cleanup(func() { _ = listeners.Stop() })
 }
 
@@ -110,7 +111,7 @@ func TestTheProxyReleasesOnTheListedAnswers(t *testing.T) {
 		token := p.byDefault().fresh()
 		fill := strings.NewReplacer("{T}", token, "{twice}", url.QueryEscape("/?token="+url.QueryEscape(token)), "{other}", p.byDefault().fresh())
 		answer := p.ask("GET /?token="+token+").", append(strings.Split(fill.Replace(do), "|"), "Do-Header: X-Token-Receipt=echoed")...)
-		expect(t, do, p.byDefault().peek(token) == decision.OK, released)
+		expect(t, do, p.byDefault().peek(token) == result.OK, released)
 		expect(t, "headers that reached the client", answer.header.Get("X-Token-Release")+answer.header.Get("X-Token-Receipt"), "")
 	}
 	expectIn(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="status"} 3`, `reason="redirect"} 2`, `reason="asked"} 1`)
@@ -120,7 +121,7 @@ func TestTheProxyReleasesOnTheListedAnswers(t *testing.T) {
 	p = startProxied(t, "release_on: [500]")
 	token := p.byDefault().fresh()
 	p.ask("GET /?token="+token, "Do-Header: X-Token-Release=true")
-	expect(t, "without asked", p.byDefault().peek(token), decision.Replayed)
+	expect(t, "without asked", p.byDefault().peek(token), result.Replayed)
 	expect(t, "its receipt", p.last().Header.Get("X-Token-Receipt"), "")
 }
 
@@ -134,7 +135,7 @@ func TestTheProxyAwaitsTheAnswerForAClientThatHasGone(t *testing.T) {
 	conn.Close()
 	time.Sleep(100 * time.Millisecond) // so that the proxy sees the hang-up first
 	close(goOn)
-	testserver.Eventually(t, "the release", func() bool { return p.byDefault().peek(token) == decision.OK })
+	testserver.Eventually(t, "the release", func() bool { return p.byDefault().peek(token) == result.OK })
 }
 
 func TestTheProxyNeverSendsASpendingRequestTwice(t *testing.T) {
@@ -146,7 +147,7 @@ func TestTheProxyNeverSendsASpendingRequestTwice(t *testing.T) {
 		p.ask("GET /open") // leaves a connection to reuse
 		before, token := len(p.visits()), p.byDefault().fresh()
 		expect(t, "status", p.ask(strings.Replace(c.line, "{T}", token, 1), "Do-Crash: yes", "Idempotency-Key: a").status, 502)
-		if visits := len(p.visits()) - before; visits > c.visits || c.visits == 1 && p.byDefault().peek(token) != decision.Replayed {
+		if visits := len(p.visits()) - before; visits > c.visits || c.visits == 1 && p.byDefault().peek(token) != result.Replayed {
 			t.Errorf("%s reached the application %d times, and is %v", c.line, visits, p.byDefault().peek(token))
 		}
 	}
@@ -267,9 +268,9 @@ func TestTheProxyBelievesOnlyTrustedProxies(t *testing.T) {
 func TestAReloadMovesTheUpstreamAndCannotRemoveIt(t *testing.T) {
 	p, other := startProxied(t, "paths: [/link]"), startProxied(t, "")
 	p.ask("GET /")
-	reload := func(proxy settings.Proxy) error {
+	reload := func(to settings.Proxy) error {
 		cfg := *p.Config()
-		cfg.Proxy = proxy
+		cfg.Proxy = to
 		return p.Reload(t.Context(), func() (*settings.Config, error) { return &cfg, nil })
 	}
 	expect(t, "reload", reload(other.Config().Proxy), nil)

@@ -11,25 +11,25 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/result"
 	"oncegate/internal/store"
 )
 
 const asked = "release_on: [asked]\n"
 
 // hold spends a token, and returns the receipt, or "" if it did not pass.
-func (m *manager) hold(token string) string { return m.Verify(decision.Request{Token: token}).Receipt }
+func (p sidecar) hold(token string) string { return p.ask(question{token: token}).Receipt }
 
-func (m *manager) gives(receipt string) bool {
-	return m.Release(receipt, decision.ReleasedAsAsked) == nil
-}
+func (p sidecar) gives(receipt string) bool { return p.gate.Release(p.Name, receipt) == nil }
+
+func (p sidecar) releaseUnsent(use *store.Marker) error { return p.release(*use, store.NotSent) }
 
 func TestStoreReleasesOneUseOnce(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(asked+"max_releases: 2"), start(asked+"max_releases: 2")
 		token := a.fresh()
 		first := a.hold(token)
-		expect(t, "while it is held", b.use(token), decision.Replayed)
+		expect(t, "while it is held", b.use(token), result.Replayed)
 		expect(t, "another secret", b.gives(first[:65]+strings.Repeat("0", 40)), false)
 		expect(t, "a release on another sidecar", b.gives(first), true)
 		expect(t, "the receipt again", a.gives(first), false)
@@ -37,9 +37,9 @@ func TestStoreReleasesOneUseOnce(t *testing.T) {
 		second := b.hold(token)
 		expect(t, "the first receipt, during the second use", a.gives(first), false)
 		expect(t, "the second receipt", a.gives(second), true)
-		expectIn(t, fmt.Sprint(b.Release(a.hold(token), decision.ReleasedAsAsked)), "max_releases")
-		expect(t, "after max_releases", a.use(token), decision.Replayed)
-		expect(t, "under a laxer policy", start("reuse_window: 1h").use(token), decision.Replayed)
+		expectIn(t, fmt.Sprint(b.gate.Release(b.Name, a.hold(token))), "max_releases")
+		expect(t, "after max_releases", a.use(token), result.Replayed)
+		expect(t, "under a laxer policy", start("reuse_window: 1h").use(token), result.Replayed)
 		expect(t, "a fence", a.knownFence().Active || b.knownFence().Active, false)
 	})
 }
@@ -48,11 +48,11 @@ func TestStoreGivesAGatewaysRepeatTheSameReceipt(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(asked), start(asked)
 		b.now = func() time.Time { return time.Now().Add(time.Second) }
-		req := decision.Request{Token: a.fresh(), GatewayID: "one"}
-		first := a.Verify(req).Receipt
-		expect(t, "the repeat's receipt", b.Verify(req).Receipt, first)
+		req := question{token: a.fresh(), gatewayID: "one"}
+		first := a.ask(req).Receipt
+		expect(t, "the repeat's receipt", b.ask(req).Receipt, first)
 		expect(t, "the release", a.gives(first), true)
-		expect(t, "a new use with that request id has that receipt", a.Verify(req).Receipt == first, false)
+		expect(t, "a new use with that request id has that receipt", a.ask(req).Receipt == first, false)
 		expect(t, "the old receipt", a.gives(first), false)
 	})
 }
@@ -64,13 +64,13 @@ func TestStoreDoesNotCountARequestThatWasNeverSent(t *testing.T) {
 			token := p.fresh()
 			var earlier *store.Marker
 			for range 3 {
-				use := p.Verify(decision.Request{Token: token}).Use
-				expect(t, "an earlier use, again", earlier != nil && p.ReleaseUnsent(earlier) == nil, false)
-				expect(t, "release", p.ReleaseUnsent(use), nil)
+				use := p.ask(question{token: token}).Use
+				expect(t, "an earlier use, again", earlier != nil && p.releaseUnsent(earlier) == nil, false)
+				expect(t, "release", p.releaseUnsent(use), nil)
 				earlier = use
 			}
 			expect(t, "a release that counts", p.gives(p.hold(token)), yaml != "")
-			expect(t, "passes left", race(token, 4, p)[decision.OK], min(len(yaml), 1))
+			expect(t, "passes left", race(token, 4, p)[result.OK], min(len(yaml), 1))
 		}
 	})
 }
@@ -81,14 +81,14 @@ func TestStoreReleasesAnUnsentRequestUnderMaxUsesAndReuseWindow(t *testing.T) {
 		for used := range 3 {
 			token := p.fresh()
 			race(token, used, p)
-			expect(t, "release", p.ReleaseUnsent(p.Verify(decision.Request{Token: token}).Use), nil)
-			expect(t, "uses left", race(token, 8, p)[decision.OK], 3-used)
+			expect(t, "release", p.releaseUnsent(p.ask(question{token: token}).Use), nil)
+			expect(t, "uses left", race(token, 8, p)[result.OK], 3-used)
 		}
 		p = start("reuse_window: 1h")
-		req := decision.Request{Token: p.fresh()}
-		first, repeat := p.Verify(req), p.Verify(req)
+		req := question{token: p.fresh()}
+		first, repeat := p.ask(req), p.ask(req)
 		expect(t, "a repeat has a use of its own", repeat.Use != nil, false)
-		expect(t, "released though a repeat has passed", p.ReleaseUnsent(first.Use) == nil, false)
+		expect(t, "released though a repeat has passed", p.releaseUnsent(first.Use) == nil, false)
 	})
 }
 
@@ -115,16 +115,16 @@ func TestStoreLetsOneRequestHoldATokenAtATime(t *testing.T) {
 					random := seeded(round<<8 | client)
 					pick := func() sidecar { return sidecars[random.IntN(len(sidecars))] }
 					for range 20 {
-						v := pick().Verify(decision.Request{Token: token})
+						v := pick().ask(question{token: token})
 						use := &heldUse{receipt: v.Receipt, passed: clock.Add(1)}
-						if v.Result != decision.OK && v.Result != decision.Replayed {
+						if v.Result != result.OK && v.Result != result.Replayed {
 							t.Errorf("a racing request got %v", v.Result)
 						}
-						if v.Result == decision.OK {
+						if v.Result == result.OK {
 							pick().peek(token) // The others get a moment to pass, if they can.
 						}
 						mu.Lock()
-						if v.Result == decision.OK {
+						if v.Result == result.OK {
 							use.letGo, uses = clock.Add(1), append(uses, use)
 						} else if use = nil; uses != nil {
 							use = uses[max(0, len(uses)-1-random.IntN(3))] // a replayed receipt, or one that races its holder
@@ -143,7 +143,7 @@ func TestStoreLetsOneRequestHoldATokenAtATime(t *testing.T) {
 }
 
 // checkAgainstModel wants a chain: each use but the last was let go and released once, before the next one passed.
-func checkAgainstModel(t *testing.T, uses []*heldUse, most int, afterwards decision.Result) {
+func checkAgainstModel(t *testing.T, uses []*heldUse, most int, afterwards result.Result) {
 	t.Helper()
 	slices.SortFunc(uses, func(a, b *heldUse) int { return int(a.passed - b.passed) })
 	released := 0
@@ -153,7 +153,7 @@ func checkAgainstModel(t *testing.T, uses []*heldUse, most int, afterwards decis
 			t.Fatalf("use %d of %d was released %d times, or the next one passed while it was held", i+1, len(uses), use.releases.Load())
 		}
 	}
-	if released == 0 || released > most || (afterwards == decision.OK) != (released == len(uses)) {
+	if released == 0 || released > most || (afterwards == result.OK) != (released == len(uses)) {
 		t.Fatalf("%d uses and %d releases, and then %v", len(uses), released, afterwards)
 	}
 }
@@ -176,12 +176,12 @@ func TestAReleasedUseStaysInTheHistory(t *testing.T) {
 		}
 		expect(t, "newest first", fmt.Sprint(released), "[false true true]")
 
-		req := decision.Request{Token: p.fresh()}
+		req := question{token: p.fresh()}
 		var id string
 		for range 105 {
-			v := p.Verify(req)
+			v := p.ask(req)
 			id = v.Token.ID
-			must(0, p.ReleaseUnsent(v.Use))
+			must(0, p.releaseUnsent(v.Use))
 		}
 		expect(t, "rows of requests that were never sent", len(must(p.History(t.Context(), store.HistoryQuery{TokenID: id, Limit: 1000}))), 100)
 	})
@@ -223,7 +223,8 @@ func TestTheReleaseRoute(t *testing.T) {
 	expect(t, "as a form", release("default", formType, form), "204 ")
 	expect(t, "a peek has a receipt", strings.Contains(get("/peek?token={T}").send(g, token).Body.String(), "receipt"), false)
 	expect(t, "a policy without asked gives one", strings.Contains(get("/verify/seen?token={T}").send(g, token).Body.String(), "receipt"), false)
-	expectIn(t, release("seen", formType, "receipt="+g.named("seen").hold(g.byDefault().fresh())), "409", "does not have asked")
+	seen := g.named("seen").ask(question{token: g.byDefault().fresh()})
+	expectIn(t, release("seen", formType, "receipt="+receiptFor(seen.Use)), "409", "does not have asked")
 	expectIn(t, get("/metrics").send(g, "").Body.String(), `oncegate_releases_total{policy="default",reason="asked"} 2`, `{policy="other",reason="not_sent"} 0`)
 
 	w.Close()

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/result"
 )
 
 const wholeSite = `
@@ -63,8 +63,8 @@ func TestWhichPolicyGuardsARequest(t *testing.T) {
 		"/" + strings.Repeat("a/%41;\\./", 3000): "reset too_large",
 	} {
 		filled := strings.ReplaceAll(uri, "{reset2}", g.named("reset").fresh())
-		for name, p := range g.current.Load().policies {
-			filled = strings.ReplaceAll(filled, "{"+name+"}", p.fresh())
+		for name := range g.current.Load().policies {
+			filled = strings.ReplaceAll(filled, "{"+name+"}", g.named(name).fresh())
 		}
 		expect(t, uri[:min(len(uri), 60)], verdictOf(site("GET", filled).send(g, "")), want)
 		if policy, passed := strings.CutSuffix(want, " ok"); passed {
@@ -204,7 +204,7 @@ func TestHeadPassesWhileTheTokenWould(t *testing.T) {
 	token = g.byDefault().fresh()
 	expect(t, "a preview", verdictOf(site("HEAD", "/?token={T}", "User-Agent: Twitterbot").send(g, token)), "default probe")
 	expect(t, "on /verify", verdictOf(call{line: "HEAD /verify?token={T}"}.send(g, token)), "default probe")
-	expect(t, "afterwards", g.byDefault().use(token), decision.OK)
+	expect(t, "afterwards", g.byDefault().use(token), result.OK)
 }
 
 func TestRefusalPagesLinkToTheHelpURL(t *testing.T) {

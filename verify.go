@@ -2,81 +2,220 @@ package main
 
 import (
 	"cmp"
+	"net/http"
 	"strings"
-	"sync/atomic"
 	"time"
 
+	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/locate"
+	"oncegate/internal/result"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
-	"oncegate/internal/store/batch"
 )
 
-// policy decides on one kind of token.
-type policy struct {
-	*settings.Policy
-	*policyMetrics
-	markers markerStore
-	timeout *batch.Timeout
-	longest map[string]lifetime // for each signing key, over all policies
-	now     func() time.Time
-
-	sawNoSubject *atomic.Bool // the log has said that a token has no subject
+// event is one decision. Decide emits exactly one, whatever its verdict.
+type event struct {
+	request decision.Request
+	verdict decision.Verdict
+	start   time.Time
 }
 
-func (p *policy) Settings() *settings.Policy { return p.Policy }
-func (p *policy) Now() time.Time             { return p.now() }
+// Decide is the whole decision, for the API, for forward auth and for the proxy.
+// Every check that needs no store comes first, so that a refused token stays unspent.
+func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
+	running := g.current.Load() // A reload during the decision changes nothing in it.
+	start := time.Now()
+	defer func() { running.record(event{request: r, verdict: v, start: start}) }()
 
-// Verify is the decision. Every check that needs no store comes first, so that a refused token stays unspent.
-func (p *policy) Verify(req decision.Request) decision.Verdict {
-	token, err := signing.Read(p.Format, req.Token)
-	now := p.now()
-	validFrom, validUntil := token.Valid(p.MaxAge)
-	switch {
-	case err != nil:
-		return decision.RefusalFor(err)
-	case req.MaxPayload > 0 && len(token.Payload) > req.MaxPayload:
-		return decision.Verdict{Result: decision.TooLarge}
-	case validFrom.After(now.Add(p.ClockSkew)):
-		return decision.Verdict{Result: decision.NotYetValid}
-	case now.After(validUntil):
-		return decision.Verdict{Result: decision.Expired}
+	// Choose the policy, and find the request's one token.
+	found := g.locate(running.config, r)
+	if found.Policy == "" {
+		return decision.Verdict{Result: result.Unguarded}
 	}
-	claim, err := p.claimFor(token, req, now)
-	if err = cmp.Or(err, p.checkPathAndMethod(token, req)); err != nil {
-		return decision.RefusalFor(err)
+	p := running.policies[found.Policy]
+	if p == nil { // A reload has just removed the policy that the route names.
+		return decision.Verdict{Result: result.StoreUnavailable}
 	}
 
-	outcome, err := p.spend(p.timeout.Start(), claim)
+	// Check the signature. From here on the verdict has the token, even if it is a refusal.
+	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
+	v = decision.Verdict{Policy: p.Policy, At: p.now(), Given: found.Token}
+	if tokenErr == nil {
+		v.Token = token
+	}
+
+	// Refuse a request that no person made, or that cannot be read with certainty.
+	if p.isProbe(r) {
+		return refuse(v, result.Refusal{Result: result.Probe})
+	}
+	if found.Err != nil {
+		return refuse(v, found.Err)
+	}
+	gatewayID := g.trustedID(r.GatewayID, found.Token)
+
+	// Validate the token, for this request and at this time.
+	if tokenErr != nil {
+		return refuse(v, tokenErr)
+	}
+	intent := p.intentOf(r, found, v.At)
+	err := p.validate(token, r, v.At)
+	if err != nil {
+		return refuse(v, err)
+	}
+	claim, err := p.claimFor(token, gatewayID, intent.onlyLooks, v.At)
+	err = cmp.Or(err, p.checkPathAndMethod(token, found.Path, intent))
+	if err != nil {
+		return refuse(v, err)
+	}
+
+	// Claim its use. This is the one step that asks the store.
+	outcome, err := p.spend(claim)
 	switch {
 	case err != nil:
-		return decision.Verdict{Result: decision.StoreUnavailable}
+		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
 	case outcome.State != store.Fresh:
-		return decision.Verdict{Result: refusals[outcome.State], FirstUse: outcome.FirstUse}
+		v.FirstUse = outcome.FirstUse
+		return refuse(v, result.Refusal{Result: refusals[outcome.State]})
 	case p.now().After(claim.IssuedAt.Add(claim.MaxAge)):
 		// The token expired while the claim waited for the store, so the marker of an earlier use may have expired too.
-		return decision.Verdict{Result: decision.Expired}
+		return refuse(v, result.Refusal{Result: result.Expired})
 	}
-	return decision.Verdict{
-		Result: decision.OK, Token: token, Subject: cmp.Or(outcome.Subject, claim.Subject),
-		IssuedAt: token.Issued(p.MaxAge), ExpiresAt: validUntil, Use: outcome.Use, Receipt: receiptFor(outcome),
+
+	v.Result = intent.ifValid
+	v.Subject = cmp.Or(outcome.Subject, claim.Subject)
+	v.IssuedAt = token.Issued(p.MaxAge)
+	_, v.ExpiresAt = token.Valid(p.MaxAge)
+	v.Use = outcome.Use
+	if p.ReleaseOn.Asked {
+		v.Receipt = receiptFor(outcome.Use)
 	}
+	return v
 }
 
 // refusals gives the zero result, store_unavailable, for any state that it does not list.
-var refusals = map[store.State]decision.Result{
-	store.Spent: decision.Replayed, store.Lost: decision.StateLost, store.Revoked: decision.Revoked, store.Unknown: decision.Unknown,
+var refusals = map[store.State]result.Result{
+	store.Spent:   result.Replayed,
+	store.Lost:    result.StateLost,
+	store.Revoked: result.Revoked,
+	store.Unknown: result.Unknown,
+}
+
+func refuse(v decision.Verdict, cause error) decision.Verdict {
+	refusal := result.RefusalFor(cause)
+	v.Result = refusal.Result
+	v.Detail = refusal.Detail
+	return v
+}
+
+// locate leaves the search to internal/locate, unless a mistake in the setup makes it pointless.
+// A request whose policy cannot be chosen is refused under the first one.
+func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Found) {
+	var rules *locate.Rules // of the policy that the route names
+	named := cfg.Policy(r.Policy)
+	if named != nil {
+		rules = &named.Rules
+	}
+
+	switch {
+	case r.Fault != nil:
+		found = locate.Found{Policy: cmp.Or(r.Policy, cfg.Policies[0].Name), Err: r.Fault}
+	case named == nil && (r.Policy != "" || r.Purpose != decision.Admit):
+		found = locate.Found{Policy: cmp.Or(r.Policy, cfg.Policies[0].Name), Err: locate.ErrMissing}
+	case r.Purpose != decision.Admit:
+		found = cfg.Site.FindInCall(r.Request, rules)
+	case named == nil && cfg.SiteFault != "":
+		refusal := g.advice.Refuse("The /site/ routes cannot choose a policy: " + cfg.SiteFault + ".")
+		found = locate.Found{Policy: cfg.Policies[0].Name, Err: refusal}
+	default:
+		found = cfg.Site.Find(r.Request, rules)
+	}
+
+	chosen := cfg.Policy(found.Policy)
+	if chosen != nil && chosen.SpendOn == settings.SpendOnConfirm && r.GatewayWithoutPages != "" {
+		found.Err = g.advice.Refuse(r.GatewayWithoutPages + " cannot show the page that spend_on: confirm needs.")
+	}
+	return found
+}
+
+// isProbe reports a request that neither uses a token nor passes: a preview, a prefetch, an OPTIONS, and most HEADs.
+func (p *policy) isProbe(r decision.Request) bool {
+	if client.DeclaresProbe(r.Header) {
+		return true
+	}
+	headMayLook := r.Purpose == decision.Admit && (p.SpendOn == settings.SpendOnSubmit || p.HeadPasses)
+	if r.Method == http.MethodHead && headMayLook {
+		return false
+	}
+	return client.OnlyAsks(r.Method) || client.OnlyAsks(r.OtherMethod)
+}
+
+// trustedID is "" for a request id that may be a constant, since all the requests with one id count as one use.
+func (g *gate) trustedID(id, token string) string {
+	if id == "" || g.gatewayIDs.Trusts(id, token) {
+		return id
+	}
+	g.advice.Warn(
+		"the gateway's request id does not look random, so it counts as none, "+
+			"and a request that the gateway asks about twice is refused as replayed",
+		"End the auth URL with $request_id in nginx, or {http.request.uuid} in Caddy.")
+	return ""
+}
+
+// intent is what a request does with a token that is valid.
+type intent struct {
+	onlyLooks bool // it spends nothing
+	ifValid   result.Result
+	method    string // what the token's method_field must say
+	anyMethod bool   // method_field is not checked
+}
+
+// intentOf applies spend_on and on_head, which are for a client's request and not for an application's call.
+func (p *policy) intentOf(r decision.Request, found locate.Found, now time.Time) intent {
+	isGet := r.Method == http.MethodGet
+	isHead := r.Method == http.MethodHead
+	followsClick := func() bool { return isGet && client.WasClicked(r.Header, found.Token, now, p.ClockSkew) }
+
+	switch {
+	case r.Purpose != decision.Admit:
+		return intent{onlyLooks: r.Purpose == decision.Peek, ifValid: result.OK, method: found.Method}
+	case p.SpendOn == settings.SpendOnSubmit && (isGet || isHead):
+		// This request shows the form, and the token names the method that submits it.
+		return intent{onlyLooks: true, ifValid: result.Unspent, anyMethod: true}
+	case isHead: // Any HEAD that is no probe has on_head: pass.
+		return intent{onlyLooks: true, ifValid: result.Unspent, method: http.MethodGet}
+	case p.SpendOn == settings.SpendOnConfirm && !followsClick():
+		return intent{onlyLooks: true, ifValid: result.Confirm, method: http.MethodGet}
+	}
+	return intent{ifValid: result.OK, method: found.Method}
+}
+
+// validate checks the size and the age of a token whose signature is valid.
+func (p *policy) validate(token signing.Token, r decision.Request, now time.Time) error {
+	validFrom, validUntil := token.Valid(p.MaxAge)
+	switch {
+	case r.Purpose == decision.Admit && len(token.Payload) > decision.MaxHeaderPayload:
+		return result.Refusal{Result: result.TooLarge} // The application would get the payload in a header.
+	case validFrom.After(now.Add(p.ClockSkew)):
+		return result.Refusal{Result: result.NotYetValid}
+	case now.After(validUntil):
+		return result.Refusal{Result: result.Expired}
+	}
+	return nil
 }
 
 // checkPathAndMethod compares the request with the token's path_field and method_field.
-func (p *policy) checkPathAndMethod(token signing.Token, req decision.Request) error {
-	path, method := token.Field(p.PathField), token.Field(p.MethodField)
+func (p *policy) checkPathAndMethod(token signing.Token, path string, intent intent) error {
+	signedPath := token.Field(p.PathField)
+	signedMethod := token.Field(p.MethodField)
 	switch {
-	case p.PathField != "" && path == "", p.MethodField != "" && method == "":
+	case p.PathField != "" && signedPath == "", p.MethodField != "" && signedMethod == "":
 		return signing.ErrBadPayload
-	case path != "" && path != req.Path, method != "" && !req.AnyMethod && !strings.EqualFold(method, req.Method):
-		return decision.Refusal{Result: decision.WrongRequest}
+	case signedPath != "" && signedPath != path:
+		return result.Refusal{Result: result.WrongRequest}
+	case signedMethod != "" && !intent.anyMethod && !strings.EqualFold(signedMethod, intent.method):
+		return result.Refusal{Result: result.WrongRequest}
 	}
 	return nil
 }

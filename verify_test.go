@@ -9,37 +9,37 @@ import (
 	"testing"
 	"time"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/result"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
 
 func TestDecision(t *testing.T) {
-	signedBy := func(o signing.Options, payload string) func(*manager) string {
-		return func(p *manager) string { return must(must(signing.New(o)).Sign(payload, p.now())) }
+	signedBy := func(o signing.Options, payload string) func(sidecar) string {
+		return func(p sidecar) string { return must(must(signing.New(o)).Sign(payload, p.now())) }
 	}
-	aged := func(age time.Duration) func(*manager) string { return func(p *manager) string { return p.aged(age) } }
-	literal := func(token string) func(*manager) string { return func(*manager) string { return token } }
+	aged := func(age time.Duration) func(sidecar) string { return func(p sidecar) string { return p.aged(age) } }
+	literal := func(token string) func(sidecar) string { return func(sidecar) string { return token } }
 	ours := []string{testSecret}
 	for name, c := range map[string]struct {
 		yaml  string
-		token func(*manager) string
+		token func(sidecar) string
 		wait  time.Duration
-		want  decision.Result
+		want  result.Result
 	}{
-		"fresh":                 {token: aged(0), want: decision.OK},
-		"exactly max_age old":   {token: aged(30 * time.Minute), want: decision.OK},
-		"a millisecond older":   {token: aged(30 * time.Minute), wait: time.Millisecond, want: decision.Expired},
-		"skew adds no time":     {yaml: "clock_skew: 1h", token: aged(31 * time.Minute), want: decision.Expired},
-		"ahead within the skew": {token: aged(-2 * time.Second), want: decision.OK},
-		"ahead by more":         {token: aged(-3 * time.Second), want: decision.NotYetValid},
-		"not a token":           {token: literal("hello"), want: decision.Malformed},
-		"over 8 KiB":            {token: literal(strings.Repeat("a", 8193)), want: decision.TooLarge},
-		"another secret":        {token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: decision.BadSignature},
-		"a fallback secret":     {yaml: "fallback_secrets: [w, x]", token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: decision.OK},
-		"another salt":          {yaml: "salt: reset", token: signedBy(signing.Options{Secrets: ours}, "1"), want: decision.BadSignature},
-		"text where JSON is":    {token: signedBy(signing.Options{Secrets: ours, Text: true}, "a b"), want: decision.BadPayload},
-		"text":                  {yaml: "payload: text", token: signedBy(signing.Options{Secrets: ours, Text: true}, "a:b"), want: decision.OK},
+		"fresh":                 {token: aged(0), want: result.OK},
+		"exactly max_age old":   {token: aged(30 * time.Minute), want: result.OK},
+		"a millisecond older":   {token: aged(30 * time.Minute), wait: time.Millisecond, want: result.Expired},
+		"skew adds no time":     {yaml: "clock_skew: 1h", token: aged(31 * time.Minute), want: result.Expired},
+		"ahead within the skew": {token: aged(-2 * time.Second), want: result.OK},
+		"ahead by more":         {token: aged(-3 * time.Second), want: result.NotYetValid},
+		"not a token":           {token: literal("hello"), want: result.Malformed},
+		"over 8 KiB":            {token: literal(strings.Repeat("a", 8193)), want: result.TooLarge},
+		"another secret":        {token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: result.BadSignature},
+		"a fallback secret":     {yaml: "fallback_secrets: [w, x]", token: signedBy(signing.Options{Secrets: []string{"x"}}, "1"), want: result.OK},
+		"another salt":          {yaml: "salt: reset", token: signedBy(signing.Options{Secrets: ours}, "1"), want: result.BadSignature},
+		"text where JSON is":    {token: signedBy(signing.Options{Secrets: ours, Values: signing.Values{"payload": "text"}}, "a b"), want: result.BadPayload},
+		"text":                  {yaml: "payload: text", token: signedBy(signing.Options{Secrets: ours, Values: signing.Values{"payload": "text"}}, "a:b"), want: result.OK},
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t)
@@ -49,9 +49,9 @@ func TestDecision(t *testing.T) {
 			expect(t, "peek", p.peek(token), c.want)
 			expect(t, "markers after a peek", len(w.markers()), 0)
 			expect(t, "first use", p.use(token), c.want)
-			if c.want == decision.OK {
-				expect(t, "second use", p.use(token), decision.Replayed)
-				expect(t, "peek afterwards", p.peek(token), decision.Replayed)
+			if c.want == result.OK {
+				expect(t, "second use", p.use(token), result.Replayed)
+				expect(t, "peek afterwards", p.peek(token), result.Replayed)
 			} else {
 				expect(t, "markers after a refusal", len(w.markers()), 0)
 			}
@@ -71,13 +71,16 @@ func TestNoAlteredTokenPassesOrSpends(t *testing.T) {
 			}
 		}
 		for _, other := range altered {
-			if got := p.use(other); got != decision.Malformed && got != decision.BadSignature {
+			got := p.use(other)
+			if other == "" {
+				expect(t, "no token at all", got, result.Missing)
+			} else if got != result.Malformed && got != result.BadSignature {
 				t.Fatalf("%q: %v", other, got)
 			}
 		}
 	}
 	expect(t, "commands that reached Redis", w.CommandCount(), 0)
-	expect(t, "the real token", p.use(token), decision.OK)
+	expect(t, "the real token", p.use(token), result.OK)
 }
 
 func TestTheMarker(t *testing.T) {
@@ -103,7 +106,7 @@ func TestTheMarker(t *testing.T) {
 	} {
 		token := p.fresh()
 		write(key(token))
-		expect(t, "a marker that holds "+name, p.use(token), decision.Replayed)
+		expect(t, "a marker that holds "+name, p.use(token), result.Replayed)
 	}
 }
 
@@ -111,30 +114,30 @@ func TestATokenDatedAheadNeverPassesAgain(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s")
 	token := p.aged(-time.Second)
-	expect(t, "first use", p.use(token), decision.OK)
+	expect(t, "first use", p.use(token), result.OK)
 	for range 30 {
 		w.wait(100 * time.Millisecond)
-		expect(t, "until it expires", p.use(token), decision.Replayed)
+		expect(t, "until it expires", p.use(token), result.Replayed)
 	}
 	w.wait(time.Millisecond)
-	expect(t, "afterwards", p.use(token), decision.Expired)
+	expect(t, "afterwards", p.use(token), result.Expired)
 }
 
 func TestAMarkerOutlivesEveryPolicyThatAcceptsItsToken(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}, other: {max_age: 9h, salt: other}}")
 	token := g.named("short").fresh()
-	expect(t, "first use", g.named("short").use(token), decision.OK)
+	expect(t, "first use", g.named("short").use(token), result.OK)
 	expect(t, "TTL", w.TTL(w.markers()[0]), time.Hour+2*time.Second)
 	w.wait(5 * time.Second)
-	expect(t, "under the longer policy", g.named("long").use(token), decision.Replayed)
+	expect(t, "under the longer policy", g.named("long").use(token), result.Replayed)
 }
 
 func TestTwoTokensSignedInOneSecondEachPassOnce(t *testing.T) {
 	p := newWorld(t).policy("")
 	for _, token := range []string{p.fresh(), p.fresh()} {
-		expect(t, "first use", p.use(token), decision.OK)
-		expect(t, "second use", p.use(token), decision.Replayed)
+		expect(t, "first use", p.use(token), result.OK)
+		expect(t, "second use", p.use(token), result.Replayed)
 	}
 }
 
@@ -152,13 +155,13 @@ func TestAReplayWhoseMarkerExpiresWhileItWaitsIsRefused(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s\nclock_skew: 0")
 	token := p.fresh()
-	expect(t, "first use", p.use(token), decision.OK)
+	expect(t, "first use", p.use(token), result.OK)
 	inner := p.markers
 	p.markers = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
-	expect(t, "the slow replay", p.use(token), decision.Expired)
+	expect(t, "the slow replay", p.use(token), result.Expired)
 }
 
 func TestAStoreFaultNeverPasses(t *testing.T) {
@@ -166,12 +169,12 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 	p := w.policy("")
 	token := p.fresh()
 	w.SetError("OOM command not allowed")
-	expect(t, "an error", p.use(token), decision.StoreUnavailable)
-	expect(t, "a peek", p.peek(token), decision.StoreUnavailable)
+	expect(t, "an error", p.use(token), result.StoreUnavailable)
+	expect(t, "a peek", p.peek(token), result.StoreUnavailable)
 	w.SetError("")
-	expect(t, "afterwards", p.use(token), decision.OK)
+	expect(t, "afterwards", p.use(token), result.OK)
 	w.Close()
-	expect(t, "no server", p.use(p.fresh()), decision.StoreUnavailable)
+	expect(t, "no server", p.use(p.fresh()), result.StoreUnavailable)
 
 	for name, claim := range map[string]func(context.Context, store.Claim) (store.Outcome, error){
 		"no answer": func(context.Context, store.Claim) (store.Outcome, error) { return store.Outcome{}, nil },
@@ -180,7 +183,7 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 		},
 	} {
 		p.markers = tampered{p.markers, claim}
-		expect(t, name, p.use(p.fresh()), decision.StoreUnavailable)
+		expect(t, name, p.use(p.fresh()), result.StoreUnavailable)
 	}
 }
 
@@ -192,5 +195,5 @@ func TestASlowClaimIsNotRefusedAndSpentAtOnce(t *testing.T) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
-	expect(t, "a token that came in time", p.use(p.fresh()), decision.OK)
+	expect(t, "a token that came in time", p.use(p.fresh()), result.OK)
 }

@@ -105,7 +105,7 @@ func newLab(b *testing.B) *lab {
 		b.Fatalf("%v: %s", err, output)
 	}
 	write := func(name, secret string, count int, payload func(i int) string) string {
-		format, path := must(signing.New(signing.Options{Secrets: []string{secret}, Salt: "bench"})), filepath.Join(l.dir, name)
+		format, path := must(signing.New(signing.Options{Secrets: []string{secret}, Values: signing.Values{"salt": "bench"}})), filepath.Join(l.dir, name)
 		var lines []byte
 		for i := range count {
 			lines = append(append(lines, must(format.Sign(payload(i), time.Now()))...), '\n')
@@ -128,3 +128,5 @@ func newLab(b *testing.B) *lab {
 		ANALYZE`, rows)))
 	return l
 }
+
+func TestMain(m *testing.M) { testserver.Run(m) }

@@ -80,7 +80,7 @@ func TestCheckNamesAMissingRight(t *testing.T) {
 
 func TestLibpqsOptionsWorkOrAreNamed(t *testing.T) {
 	t.Parallel()
-	url := "store=" + testserver.StartPostgres(t).URL("postgres") + "?"
+	url := "store=" + testserver.NewDatabase(t) + "?"
 	for _, options := range []string{"keepalives=1&keepalives_idle=30&keepalives_interval=5&keepalives_count=3", "keepalives=0", "gssencmode=disable&fallback_application_name=a&sslcompression=0"} {
 		newSetup(t, url+options).run(0, "check")
 	}

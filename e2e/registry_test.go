@@ -21,7 +21,7 @@ const (
 
 var databases = map[string]func(testing.TB) (url string){
 	"sqlite":   func(t testing.TB) string { return "sqlite:" + filepath.Join(t.TempDir(), "db.sqlite3") },
-	"postgres": func(t testing.TB) string { return testserver.StartPostgres(t).URL("postgres") },
+	"postgres": func(t testing.TB) string { return testserver.NewDatabase(t) },
 }
 
 // onDjangosTable runs test with oncegate's settings for a table that Django made, which has the user 42.
@@ -114,7 +114,7 @@ func TestPostgresCrashesUnderLoad(t *testing.T) {
 	lossy := []string{"-c", "synchronous_commit=off", "-c", "wal_writer_delay=10s"}
 	server := testserver.StartPostgres(t, lossy...)
 	for _, mode := range []string{"blacklist", "registry"} {
-		p := startPair(t, server.NewDatabase(), "mode="+mode, adminSetting)
+		p := startPair(t, server.NewDatabase(t), "mode="+mode, adminSetting)
 		var group sync.WaitGroup
 		var passes sync.Map
 		var passed, refused atomic.Int32

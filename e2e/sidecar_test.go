@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/rand"
-	"flag"
 	"fmt"
 	"io"
 	"io/fs"
@@ -35,8 +34,7 @@ var binFolder string
 func TestMain(m *testing.M) {
 	binFolder = must(os.MkdirTemp("", "oncegate-e2e-"))
 	defer os.RemoveAll(binFolder)
-	_ = flag.Set("test.parallel", "6") // these tests mostly wait, and -parallel still wins
-	m.Run()
+	testserver.Run(m)
 }
 
 func underRaceDetector() bool {

@@ -13,8 +13,13 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/encoding"
+	"oncegate/internal/failure"
 	"oncegate/internal/settings"
+	"oncegate/internal/store"
+	"oncegate/internal/web"
+	"oncegate/internal/web/admin"
+	"oncegate/internal/web/proxy"
 )
 
 // Core is what the commands need from the top level, which cannot be imported.
@@ -22,7 +27,30 @@ type Core struct {
 	Version    string
 	LoadConfig func(*pflag.FlagSet) (*settings.Config, error)
 	LoadListen func(*pflag.FlagSet) (address string, err error)
-	OpenGate   func(cfg *settings.Config, readOnly bool, withStores ...*settings.Policy) (decision.Gate, error)
+	OpenGate   func(cfg *settings.Config, readOnly bool, withStores ...*settings.Policy) (Gate, error)
+}
+
+// Gate is the running set of policies.
+type Gate interface {
+	web.Gate
+	proxy.Gate
+	// ForCommand takes the name of a policy that is in the configuration.
+	ForCommand(name string) Policy
+	// Start begins the work in the background, for as long as the gate serves.
+	Start()
+	// Reload switches to the configuration that load returns. After an error, the old one stays.
+	Reload(ctx context.Context, load func() (*settings.Config, error)) error
+	Close()
+}
+
+// Policy has one method for each of the commands sign, check and purge.
+type Policy interface {
+	// Issue signs a payload, and in registry mode inserts its row.
+	Issue(ctx context.Context, payload string) (admin.Issued, error)
+	// Check reaches the store, and lists what the operator should know about it.
+	Check(context.Context) (store.Advice, error)
+	// Purge deletes a SQL store's old rows, from the registry_table too.
+	Purge(context.Context) (deleted int64, err error)
 }
 
 // Run returns the exit status.
@@ -33,7 +61,7 @@ func Run(ctx context.Context, core Core) int {
 		return 0
 	}
 	fmt.Fprintln(os.Stderr, "oncegate:", err)
-	if decision.IsFailure(err) {
+	if failure.Is(err) {
 		return 1
 	}
 	return 2
@@ -71,8 +99,15 @@ func Root(core Core) *cobra.Command {
 			flags.String(key.Flag(), key.Default, key.Help)
 		}
 	}
-	version := core.bind(func(call) error { fmt.Println("oncegate", core.Version); return nil }, &cobra.Command{Use: "version", Short: "Print the version"})
-	root.AddCommand(core.serveCommand(), core.signCommand(), core.inspectCommand(), core.checkCommand(), core.purgeCommand(), core.healthcheckCommand(), version)
+	root.AddCommand(
+		core.serveCommand(),
+		core.signCommand(),
+		core.inspectCommand(),
+		core.checkCommand(),
+		core.purgeCommand(),
+		core.healthcheckCommand(),
+		core.versionCommand(),
+	)
 	return root
 }
 
@@ -100,7 +135,7 @@ func (core Core) bind(run func(call) error, cmd *cobra.Command) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c.argument = strings.TrimRight(string(settings.AsUTF8(text)), "\r\n")
+			c.argument = strings.TrimRight(string(encoding.AsUTF8(text)), "\r\n")
 		}
 		return run(c)
 	}
@@ -151,12 +186,11 @@ func named(cfg *settings.Config, name string) ([]*settings.Policy, error) {
 }
 
 // readOnly opens one policy's store so that nothing in it is created or changed.
-func (c call) readOnly(cfg *settings.Config, p *settings.Policy, use func(decision.Policy) error) error {
+func (c call) readOnly(cfg *settings.Config, p *settings.Policy, use func(Gate) error) error {
 	gate, err := c.OpenGate(cfg, true, p)
 	if err != nil {
 		return err
 	}
 	defer gate.Close()
-	policy, _ := gate.Policy(p.Name)
-	return use(policy)
+	return use(gate)
 }

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/failure"
 	"oncegate/internal/settings"
 	"oncegate/internal/store"
 )
@@ -31,8 +31,8 @@ func check(c call, cfg *settings.Config, policies []*settings.Policy) (faults er
 	said := map[string]bool{}
 	for _, p := range policies {
 		var advice store.Advice
-		err := c.readOnly(cfg, p, func(policy decision.Policy) (err error) {
-			advice, err = policy.Check(c.ctx)
+		err := c.readOnly(cfg, p, func(gate Gate) (err error) {
+			advice, err = gate.ForCommand(p.Name).Check(c.ctx)
 			return err
 		})
 		if err != nil {
@@ -51,7 +51,7 @@ func check(c call, cfg *settings.Config, policies []*settings.Policy) (faults er
 		}
 		fmt.Printf("ok: policy %s, max_age %s, store %s\n", p.Name, p.MaxAge, where)
 	}
-	return decision.Failure(faults)
+	return failure.Mark(faults)
 }
 
 func (core Core) purgeCommand() *cobra.Command {
@@ -73,14 +73,13 @@ func purge(c call, cfg *settings.Config, policies []*settings.Policy) error {
 	defer gate.Close()
 	var total int64
 	for _, p := range policies {
-		policy, _ := gate.Policy(p.Name)
-		deleted, fault := policy.Purge(c.ctx)
+		deleted, fault := gate.ForCommand(p.Name).Purge(c.ctx)
 		if total += deleted; fault != nil {
 			err = errors.Join(err, fmt.Errorf("policy %s: store %s: %w", p.Name, p.Store.Label, fault))
 		}
 	}
 	fmt.Println(total)
-	return decision.Failure(err)
+	return failure.Mark(err)
 }
 
 func (core Core) signCommand() *cobra.Command {
@@ -104,12 +103,20 @@ func sign(c call, cfg *settings.Config, p *settings.Policy) error {
 		return err
 	}
 	defer gate.Close()
-	policy, _ := gate.Policy(p.Name)
-	issued, err := policy.Issue(c.ctx, c.argument)
+	issued, err := gate.ForCommand(p.Name).Issue(c.ctx, c.argument)
 	if err == nil {
 		fmt.Println(issued.Token)
 	} else if errors.Is(err, store.ErrRejected) {
-		return decision.Failure(err)
+		return failure.Mark(err)
 	}
 	return err
+}
+
+func (core Core) versionCommand() *cobra.Command {
+	return core.bind(printVersion, &cobra.Command{Use: "version", Short: "Print the version"})
+}
+
+func printVersion(c call) error {
+	fmt.Println("oncegate", c.Version)
+	return nil
 }

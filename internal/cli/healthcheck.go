@@ -8,10 +8,10 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/spf13/cobra"
+	"oncegate/internal/failure"
+	"oncegate/internal/listen"
 
-	"oncegate/internal/decision"
-	"oncegate/internal/web"
+	"github.com/spf13/cobra"
 )
 
 func (core Core) healthcheckCommand() *cobra.Command {
@@ -33,7 +33,7 @@ func healthcheck(c call) error {
 	if ready, _ := c.flags.GetBool("ready"); ready {
 		path = "/readyz"
 	}
-	network, target := web.SplitAddress(address)
+	network, target := listen.SplitAddress(address)
 	if host, port, err := net.SplitHostPort(target); network == "tcp" && err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
 		target = net.JoinHostPort("127.0.0.1", port)
 	}
@@ -44,11 +44,11 @@ func healthcheck(c call) error {
 	}}
 	response, err := client.Get("http://localhost" + path)
 	if err != nil {
-		return decision.Failure(errors.Unwrap(err))
+		return failure.Mark(errors.Unwrap(err))
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return decision.Failure(fmt.Errorf("%s answered %s", path, response.Status))
+		return failure.Mark(fmt.Errorf("%s answered %s", path, response.Status))
 	}
 	return nil
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/http"
+	"net/url"
 	"os"
 	"slices"
 	"strings"
@@ -11,11 +13,15 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/failure"
+	"oncegate/internal/locate"
+	"oncegate/internal/result"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/store/sqlstore"
-	"oncegate/internal/web"
+	"oncegate/internal/web/answer"
 )
 
 func (core Core) inspectCommand() *cobra.Command {
@@ -31,9 +37,10 @@ func (core Core) inspectCommand() *cobra.Command {
 }
 
 func inspect(c call, cfg *settings.Config, policies []*settings.Policy) error {
-	result := explain(c, cfg, likeliest(policies, c.argument))
-	if show("result", result); !result.Passes() {
-		return decision.Failure(errors.New(result.Message()))
+	outcome := explain(c, cfg, likeliest(policies, c.argument))
+	show("result", outcome)
+	if !outcome.Passes() {
+		return failure.Mark(errors.New(outcome.Message()))
 	}
 	return nil
 }
@@ -42,11 +49,13 @@ func inspect(c call, cfg *settings.Config, policies []*settings.Policy) error {
 // and then one in whose format the token is.
 func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 	score := func(p *settings.Policy) (points int) {
-		raw, _ := tokenIn(text, p)
-		_, err := signing.Read(p.Format, raw)
+		_, err := signing.Read(p.Format, tokenIn(text, p).Token, client.Request{})
 		for _, holds := range []bool{
-			err == nil, errors.Is(err, signing.ErrBadPayload), listsPathOf(p, text),
-			p.Name == settings.DefaultPolicy, errors.Is(err, signing.ErrBadSignature),
+			err == nil,
+			errors.Is(err, signing.ErrBadPayload),
+			listsPathOf(p, text),
+			p.Name == settings.DefaultPolicy,
+			errors.Is(err, signing.ErrBadSignature),
 		} {
 			if points *= 2; holds {
 				points++
@@ -59,7 +68,7 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 
 func listsPathOf(p *settings.Policy, link string) bool {
 	path, _, _ := strings.Cut(uriOf(link), "?")
-	return p.ClaimsPath(path)
+	return p.ListsPath(path)
 }
 
 // uriOf is a link's path and query.
@@ -73,20 +82,51 @@ func uriOf(text string) string {
 
 func show(name string, value any) { fmt.Printf("%-9s %v\n", name+":", value) }
 
-func explain(c call, cfg *settings.Config, p *settings.Policy) decision.Result {
+func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 	show("policy", p.Name)
-	raw, path := tokenIn(c.argument, p)
-	token, err := signing.Read(p.Format, raw)
+	found := tokenIn(c.argument, p)
+	if found.Err != nil {
+		show("cause", found.Err)
+		return result.RefusalFor(found.Err).Result
+	}
+	token, err := signing.Read(p.Format, found.Token, client.Request{})
 	if err != nil {
-		show("cause", diagnose(cfg, p, raw))
-		return decision.RefusalFor(err).Result
+		show("cause", diagnose(cfg, p, found.Token))
+		return result.RefusalFor(err).Result
 	}
 	if p.Paths != nil && strings.HasPrefix(uriOf(c.argument), "/") && !listsPathOf(p, c.argument) {
-		show("note", "the link's path matches none of the policy's paths; correct paths or token_from, or the link is not fully guarded")
+		show("note", "the link's path matches none of the policy's paths; "+
+			"correct paths or token_from, or the link is not fully guarded")
 	}
+	showToken(p, token)
+
+	// What the argument does not say of the request is taken to be what the token asks for.
+	question := url.Values{
+		"token":  {found.Token},
+		"path":   {cmp.Or(found.Path, token.Field(p.PathField))},
+		"method": {token.Field(p.MethodField)},
+	}
+	var v decision.Verdict
+	err = c.readOnly(cfg, p, func(gate Gate) error {
+		v = gate.Decide(decision.Request{
+			Request: client.Request{Method: http.MethodGet, URI: "/?" + question.Encode()},
+			Purpose: decision.Peek,
+			Policy:  p.Name,
+		})
+		return nil
+	})
+	if err != nil {
+		show("cause", err)
+		return result.StoreUnavailable
+	}
+	showState(p, v)
+	return v.Result
+}
+
+func showToken(p *settings.Policy, token signing.Token) {
 	show("token id", token.ID)
 	if !p.Store.Registry {
-		show("subject", web.EscapeSubject(token.Subject(p.SubjectField)))
+		show("subject", answer.EscapeSubject(token.Subject(p.SubjectField)))
 	}
 	show("payload", string(token.Payload))
 	_, until := token.Valid(p.MaxAge)
@@ -94,53 +134,60 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) decision.Result {
 	show("expires", describeTime(until))
 	show("store", p.Store.Label)
 	file, isSQLite := p.Store.Address.(sqlstore.SQLiteAddress)
-	if _, err := os.Stat(string(file)); isSQLite && err != nil {
+	_, err := os.Stat(string(file))
+	if isSQLite && err != nil {
 		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
 	}
-
-	var v decision.Verdict
-	if err := c.readOnly(cfg, p, func(policy decision.Policy) error {
-		v = policy.Verify(decision.Request{Token: raw, Path: cmp.Or(path, token.Field(p.PathField)), AnyMethod: true, Peek: true})
-		return nil
-	}); err != nil {
-		show("cause", err)
-		return decision.StoreUnavailable
-	}
-	switch {
-	case v.Result.Passes():
-		if p.Store.Registry {
-			show("subject", web.EscapeSubject(v.Subject))
-		}
-		show("state", map[bool]string{true: "unspent", false: "has a use left"}[p.MaxUses == 1 && p.ReuseWindow == 0])
-	case v.Result == decision.BadPayload:
-		show("cause", "the payload lacks what the policy needs: a UUID nonce in registry mode, or its path_field or method_field")
-	case v.Result == decision.NotYetValid && token.IssuedAt.IsZero():
-		show("cause", "it has only an expiry, which is further ahead than max_age; max_age must be the link's real lifetime")
-	case !v.FirstUse.IsZero():
-		show("state", "spent at "+describeTime(v.FirstUse))
-	case v.Result == decision.StateLost:
-		show("cause", "since it was issued, the store lost data, the store settings changed, or max_age was raised; a new link will work")
-	case v.Result == decision.StoreUnavailable:
-		show("cause", "the store does not answer; oncegate check says why")
-	}
-	return v.Result
 }
 
-// tokenIn takes the token and the path out of a link. Any other text is the token itself.
-func tokenIn(text string, p *settings.Policy) (token, path string) {
-	if _, err := p.Format.Verify(text); err == nil || p.Signing.Kind().IsURL {
-		return strings.Trim(text, "<>\"' \t\r\n"), ""
+func showState(p *settings.Policy, v decision.Verdict) {
+	if v.Result.Passes() && p.Store.Registry {
+		show("subject", answer.EscapeSubject(v.Subject))
 	}
-	link := uriOf(text)
-	if token, err := web.TokenOnAnyPath(p, link); err == nil {
-		return token, cmp.Or(web.PathOf(link), "/")
+	switch {
+	case v.Result.Passes() && p.MaxUses == 1 && p.ReuseWindow == 0:
+		show("state", "unspent")
+	case v.Result.Passes():
+		show("state", "has a use left")
+	case v.Result == result.BadPayload:
+		show("cause", "the payload lacks what the policy needs: "+
+			"a UUID nonce in registry mode, or its path_field or method_field")
+	case v.Result == result.NotYetValid && v.Token.IssuedAt.IsZero():
+		show("cause", "it has only an expiry, which is further ahead than max_age; "+
+			"max_age must be the link's real lifetime")
+	case !v.FirstUse.IsZero():
+		show("state", "spent at "+describeTime(v.FirstUse))
+	case v.Result == result.StateLost:
+		show("cause", "since it was issued, the store lost data, the store settings changed, or max_age was raised; "+
+			"a new link will work")
+	case v.Result == result.StoreUnavailable:
+		show("cause", "the store does not answer; oncegate check says why")
 	}
-	return signing.Unescape(strings.TrimSpace(text)), ""
+}
+
+// tokenIn takes the token and the path out of a link, as the proxy would. Any other text is the token itself.
+// It has an error only for a link that has a token, and would be refused for what stands beside it.
+func tokenIn(text string, p *settings.Policy) locate.Found {
+	_, err := p.Format.Verify(text, client.Request{})
+	if err == nil || p.Signing.Kind().TokenIn != nil {
+		return locate.Found{Token: strings.Trim(text, "<>\"' \t\r\n")}
+	}
+	link := client.Request{Method: http.MethodGet, URI: uriOf(text)}
+	site := locate.Site{&p.Rules}
+	found := site.Find(link, &p.Rules)
+	if errors.Is(found.Err, locate.ErrMissing) && strings.HasPrefix(link.URI, "/") {
+		found = site.Find(link, nil)
+	}
+	if found.Token == "" {
+		return locate.Found{Token: signing.Unescape(strings.TrimSpace(text))}
+	}
+	found.Path = cmp.Or(found.Path, "/")
+	return found
 }
 
 func diagnose(cfg *settings.Config, p *settings.Policy, raw string) string {
 	for _, other := range cfg.Policies {
-		if _, err := signing.Read(other.Format, raw); err == nil {
+		if _, err := signing.Read(other.Format, raw, client.Request{}); err == nil {
 			return "it belongs to another policy; use --policy " + other.Name
 		}
 	}

@@ -12,17 +12,16 @@ import (
 	"slices"
 	"time"
 
+	"github.com/KimMachineGun/automemlimit/memlimit"
+
 	"oncegate/internal/settings"
-	"oncegate/internal/store"
 )
 
 func tuneRuntime(ctx context.Context, cfg *settings.Config) {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(400) // The live heap is a few megabytes, so the default would collect all the time.
 	}
-	if os.Getenv("GOMEMLIMIT") == "" {
-		go followMemory(ctx, cfg)
-	}
+	followMemory(ctx, cfg)
 	if os.Getenv("GOMAXPROCS") == "" && !doesMoreThanDecide(cfg) {
 		// The gateway does most of the work, on the same cores. With a thread for every core, the two only push each other off.
 		runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), max(1, runtime.NumCPU()/2)))
@@ -34,26 +33,31 @@ func doesMoreThanDecide(cfg *settings.Config) bool {
 	return cfg.Proxy.IsOn() || slices.ContainsFunc(cfg.Policies, func(p *settings.Policy) bool { return p.Store.IsEmbedded })
 }
 
-// followMemory keeps the collector's limit a little above what is in use. A fixed limit would either
-// let garbage pile up under a few connections, or make the collector run all the time under many.
+// followMemory keeps the collector's limit a little above what is in use, unless GOMEMLIMIT is set. A fixed limit
+// would either let garbage pile up under a few connections, or make the collector run all the time under many.
 func followMemory(ctx context.Context, cfg *settings.Config) {
-	inUse := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
-	var current int64
-	store.Repeat(ctx, 100*time.Millisecond, func() {
-		metrics.Read(inUse)
-		if limit := memoryLimit(cfg, int64(inUse[0].Value.Uint64()+inUse[1].Value.Uint64())); limit != current { //nolint:gosec // It is far below 2^63.
-			current = limit
-			debug.SetMemoryLimit(limit)
-		}
-	})
+	// The library would obey this variable, which is meant for programs that follow their container's limit.
+	os.Unsetenv("AUTOMEMLIMIT")
+	_, _ = memlimit.Set( // It fails only if its provider does.
+		memlimit.WithProvider(func() (uint64, error) { return memoryLimit(cfg, memoryInUse()), nil }),
+		memlimit.WithRatio(1),
+		memlimit.WithRefreshInterval(ctx, 100*time.Millisecond),
+	)
+}
+
+func memoryInUse() uint64 {
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/memory/classes/heap/stacks:bytes"}}
+	metrics.Read(samples)
+	return samples[0].Value.Uint64() + samples[1].Value.Uint64()
 }
 
 // memoryLimit is never more than max_connections can need. The listeners bound what is in use, and this bounds the garbage too.
-func memoryLimit(cfg *settings.Config, inUse int64) int64 {
+func memoryLimit(cfg *settings.Config, inUse uint64) uint64 {
 	const least = 42 << 20
 	most, perConnection := 64<<20, 32<<10
 	if cfg.Proxy.IsOn() {
 		most, perConnection = 88<<20, 132<<10
 	}
-	return min(max(least, inUse*7/4), int64(most+max(cfg.MaxConnections-1024, 0)*perConnection))
+	most += max(cfg.MaxConnections-1024, 0) * perConnection
+	return min(max(least, inUse*7/4), uint64(most))
 }

@@ -1,27 +1,22 @@
 package cli
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"log"
 	"log/slog"
-	"net"
-	"net/http"
-	"net/url"
 	"os"
 	"os/signal"
-	"path/filepath"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
-	"oncegate/internal/decision"
+	"oncegate/internal/failure"
+	"oncegate/internal/listen"
 	"oncegate/internal/settings"
 	"oncegate/internal/web"
+	"oncegate/internal/web/proxy"
 )
 
 func (core Core) serveCommand() *cobra.Command {
@@ -41,11 +36,11 @@ func serve(c call) error {
 	if dev, _ := c.flags.GetBool("dev"); dev {
 		return serveDev(c)
 	}
-	return serveUntilStopped(c, func(decision.Gate, string) error { return nil })
+	return serveUntilStopped(c, func(Gate, string) error { return nil })
 }
 
 // serveUntilStopped calls listening once, with the address that it got.
-func serveUntilStopped(c call, listening func(gate decision.Gate, address string) error) error {
+func serveUntilStopped(c call, listening func(gate Gate, address string) error) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	load := func() (*settings.Config, error) { return c.LoadConfig(c.flags) }
@@ -62,8 +57,8 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 	defer gate.Close()
 	gate.Start()
 
-	listeners := web.NewListeners(cfg.SlowestStore(), cfg.MaxConnections)
-	address, err := listen(listeners, gate)
+	listeners := listen.NewListeners(cfg.SlowestStore(), cfg.MaxConnections)
+	address, err := startListeners(listeners, gate)
 	if err == nil {
 		slog.Info("listening", "address", address, "version", c.Version)
 		err = listening(gate, address)
@@ -80,28 +75,32 @@ func serveUntilStopped(c call, listening func(gate decision.Gate, address string
 		case err = <-listeners.Failed:
 		case <-c.ctx.Done():
 			slog.Info("stopping")
-			return decision.Failure(listeners.Stop())
+			return failure.Mark(listeners.Stop())
 		}
 	}
-	return decision.Failure(errors.Join(err, listeners.Stop()))
+	return failure.Mark(errors.Join(err, listeners.Stop()))
 }
 
-func listen(listeners *web.Listeners, gate decision.Gate) (address string, err error) {
-	if address = gate.Config().MetricsListen; address != "" {
-		if address, err = listeners.Start(address, web.AddMetrics(http.NewServeMux(), gate)); err != nil {
+// startListeners returns the address that listen got.
+func startListeners(listeners *listen.Listeners, gate Gate) (string, error) {
+	cfg := gate.Config()
+	if cfg.MetricsListen != "" {
+		address, err := listeners.Start(cfg.MetricsListen, web.Metrics(gate))
+		if err != nil {
 			return "", fmt.Errorf("metrics_listen: %w", err)
 		}
 		slog.Info("serving metrics", "address", address)
 	}
-	if address, err = listeners.Start(gate.Config().Listen, web.Routes(gate)); err != nil {
+	address, err := listeners.Start(cfg.Listen, web.Routes(gate))
+	if err != nil {
 		return "", fmt.Errorf("listen: %w", err)
 	}
-	if proxy := gate.Config().Proxy; proxy.IsOn() {
-		site, err := listeners.StartProxy(proxy.Listen, web.Proxy(gate))
+	if cfg.Proxy.IsOn() {
+		site, err := listeners.StartProxy(cfg.Proxy.Listen, proxy.New(gate))
 		if err != nil {
 			return "", fmt.Errorf("proxy_listen: %w", err)
 		}
-		slog.Info("serving the site", "address", site, "upstream", proxy.Upstream.Host+proxy.Upstream.Socket)
+		slog.Info("serving the site", "address", site, "upstream", cfg.Proxy.Upstream.Host+cfg.Proxy.Upstream.Socket)
 	}
 	return address, nil
 }
@@ -118,65 +117,4 @@ func startLogging(cfg *settings.Config) {
 	for _, warning := range cfg.Warnings {
 		slog.Warn(warning)
 	}
-}
-
-// serveDev serves on loopback, with a secret and a store that are gone afterwards.
-func serveDev(c call) error {
-	dir, err := os.MkdirTemp("", "oncegate-dev-")
-	if err != nil {
-		return decision.Failure(err)
-	}
-	defer os.RemoveAll(dir)
-	secretFile := filepath.Join(dir, "secret")
-	// With its file there already, the store does not warn that it is new.
-	err = errors.Join(os.WriteFile(secretFile, []byte(rand.Text()), 0o600), os.WriteFile(filepath.Join(dir, "oncegate.db"), nil, 0o600))
-	// Given as flags, so that they beat whatever the environment holds for a real deployment.
-	for name, value := range map[string]string{
-		"config": "", "secret-file": secretFile, "mode": "blacklist", "registry-table": "",
-		"state-dir": dir, "store": "sqlite:" + filepath.Join(dir, "oncegate.db"),
-	} {
-		if c.flags.Changed(name) {
-			return fmt.Errorf("--dev makes its own secret and store, so it takes no --%s", name)
-		}
-		err = errors.Join(err, c.flags.Set(name, value))
-	}
-	if err != nil {
-		return decision.Failure(err)
-	}
-	load := c.LoadConfig
-	c.LoadConfig = func(flags *pflag.FlagSet) (*settings.Config, error) {
-		cfg, err := load(flags)
-		if err == nil {
-			cfg.Warnings = nil // They are about real deployments.
-			cfg.Listen, cfg.MetricsListen = onLoopback(cfg.Listen), onLoopback(cfg.MetricsListen)
-			cfg.Proxy.Listen = onLoopback(cfg.Proxy.Listen)
-		}
-		return cfg, err
-	}
-	return serveUntilStopped(c, func(gate decision.Gate, address string) error {
-		policy, _ := gate.Policy(settings.DefaultPolicy)
-		issued, err := policy.Issue(c.ctx, `{"user_id":123}`)
-		if err == nil {
-			printCurlLine(address, issued.Token)
-		}
-		return err
-	})
-}
-
-// onLoopback keeps only the port of an address that other machines could reach.
-func onLoopback(address string) string {
-	host, port, err := net.SplitHostPort(address)
-	if err != nil || host == "unix" || net.ParseIP(host).IsLoopback() {
-		return address
-	}
-	return net.JoinHostPort("127.0.0.1", port)
-}
-
-func printCurlLine(address, token string) {
-	target := "'http://" + address
-	if _, _, err := net.SplitHostPort(address); err != nil {
-		target = "--unix-socket '" + address + "' 'http://localhost"
-	}
-	token = strings.ReplaceAll(url.QueryEscape(token), "%3A", ":") // the colons make it recognisable
-	fmt.Printf("\nRun this twice. It passes once, and is then refused as replayed:\n\ncurl %s/verify?token=%s'\n\n", target, token)
 }

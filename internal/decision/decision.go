@@ -1,111 +1,92 @@
-// Package decision is how the HTTP handlers and the commands reach the decision in verify.go.
-// It holds only the interfaces, and the types that cross them.
+// Package decision holds the question that an entry point asks, and the answer that it gets.
+// The decision itself is in verify.go, whose package cannot be imported.
 package decision
 
 import (
-	"context"
-	"encoding/json"
+	"net/http"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-
+	"oncegate/internal/client"
+	"oncegate/internal/result"
 	"oncegate/internal/settings"
+	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
 
-// Gate is the running set of policies, with its metrics.
-type Gate interface {
-	prometheus.Gatherer
-	Config() *settings.Config
-	Policy(name string) (p Policy, found bool)
-	// RecordUnguarded counts a request of the site that no policy guards.
-	RecordUnguarded()
-	// RecordNoAnswer counts a request to which the proxy got no answer from the application.
-	RecordNoAnswer()
-	// Ping fails unless every store answers, and every policy has its keys.
-	Ping(context.Context) error
-	// Start begins the work in the background: watching the stores, and deleting old rows.
-	Start()
-	// Reload switches to the configuration that load returns. After an error, the old one stays.
-	Reload(ctx context.Context, load func() (*settings.Config, error)) error
-	Close()
+// Decider is what the API, forward auth, the proxy and the command inspect call.
+// Decide has no error to return: whatever goes wrong is a verdict that refuses.
+type Decider interface {
+	Decide(Request) Verdict
 }
 
-// Verifier is all that a route which checks tokens needs.
-type Verifier interface {
-	Verify(Request) Verdict
-	// Record counts an answer in the metrics. A route also calls it for a request that never came to Verify.
-	Record(v Verdict, peek bool, start time.Time)
-	// Release undoes the use that a receipt was given for. Unless it is a Failure, an error says why there was nothing to release.
-	Release(receipt, reason string) error
-	// ReleaseUnsent undoes a use whose request never left the proxy. That does not count towards max_releases.
-	ReleaseUnsent(use *store.Marker) error
-	Settings() *settings.Policy
-	Now() time.Time
+// Settler is what the proxy calls for each request that has passed, before the client gets its answer.
+type Settler interface {
+	Settle(Verdict, Delivery)
 }
 
-// The reasons for a release, as oncegate_releases_total and the SQL history give them.
+// These two headers pass between oncegate and the application, and never reach the client.
 const (
-	ReleasedByStatus   = "status"
-	ReleasedByRedirect = "redirect"
-	ReleasedAsAsked    = "asked"
-	ReleasedUnsent     = "not_sent"
+	ReceiptHeader = "X-Token-Receipt"
+	ReleaseHeader = "X-Token-Release"
 )
 
-// Request is a token, and what is known of the client's request that carried it.
+// MaxHeaderPayload is the most bytes of a payload that gateways can be relied on to carry in a header.
+const MaxHeaderPayload = 4 << 10
+
+// Purpose says what is asked about a request.
+type Purpose int
+
+const (
+	// Admit asks whether a client's request may go on to the application. Gateways and the proxy ask this.
+	Admit Purpose = iota
+	// Verify is an application's own call, which names a token and spends it.
+	Verify
+	// Peek is the same call, and spends nothing.
+	Peek
+)
+
+// Request is what an entry point knows of one request.
 type Request struct {
-	Token, Path, Method string
-	AnyMethod           bool   // do not check method_field
-	Peek                bool   // decide, but spend nothing
-	GatewayID           string // the same in each of a gateway's repeats of one request
-	MaxPayload          int    // the most bytes that the route can hand on, or 0 for any number
+	client.Request
+	Purpose Purpose
+	Policy  string // the one that the route names, or "" to choose it by the request
+
+	// OtherMethod is for a request that came inside another, such as a gateway's. It is the method that is not Method.
+	OtherMethod string
+	// GatewayID is the same in each of a gateway's repeats of one request.
+	GatewayID string
+	// GatewayWithoutPages is the name of the gateway that asks, if that one cannot show a page to the client.
+	GatewayWithoutPages string
+	// Fault is set if the entry point could not read the request, which is then refused.
+	Fault error
 }
 
-// Policy is one kind of token, with what an operator can do to it. A store's fault comes back as a Failure.
-type Policy interface {
-	Verifier
-	// Issue signs a payload, and in registry mode inserts its row.
-	Issue(ctx context.Context, payload string) (Issued, error)
-	// IssueJSON is Issue for the admin route, which sends a payload or else a subject.
-	IssueJSON(ctx context.Context, payload, subject json.RawMessage) (Issued, error)
-	// Revoke covers the tokens issued until now, on any clock. It returns the latest time of issue that it covers.
-	Revoke(context.Context, Revocation) (through time.Time, err error)
-	History(context.Context, store.HistoryQuery) ([]store.Use, error)
-	Fence(context.Context) (Fence, error)
-	// LiftFence lifts the newest fence that stands.
-	LiftFence(context.Context) error
-	// Check reaches the store, and lists what the operator should know about it.
-	Check(context.Context) (store.Advice, error)
-	// Purge deletes a SQL store's old rows, from the registry_table too.
-	Purge(context.Context) (deleted int64, err error)
+// Verdict is a result, with the details that go into the answer. The zero Verdict refuses.
+type Verdict struct {
+	Result result.Result
+	Detail string           // replaces the result's usual message
+	Policy *settings.Policy // nil if no policy guards the request
+	At     time.Time
+
+	// Given is the token as it stood in the request, and Token is set if its signature is valid.
+	// A refusal has both too, and its answer must show neither.
+	Given string
+	Token signing.Token
+
+	// These are set on a pass.
+	Subject             string
+	IssuedAt, ExpiresAt time.Time
+
+	// These are set on a pass that spent the token.
+	Use     *store.Marker
+	Receipt string // only if release_on has asked
+
+	FirstUse time.Time // on a replay, if the store knows it
 }
 
-// Issued is a new token.
-type Issued struct {
-	Token     string    `json:"token"`
-	TokenID   string    `json:"token_id"`
-	ExpiresAt time.Time `json:"expires_at"`
-}
-
-// Revocation has one of its fields set, or none to revoke all tokens.
-type Revocation struct{ Token, TokenID, Subject string }
-
-// Fence is what a store's losses of data mean for a policy.
-type Fence struct {
-	Policy string `json:"policy"`
-	Store  string `json:"store"`
-	FenceState
-	AfterLift *FenceState `json:"after_lift,omitempty"` // what would remain if the active fence were lifted
-}
-
-// FenceState describes the newest fence that stands, or else the newest that was lifted.
-type FenceState struct {
-	Active bool `json:"active"`
-
-	Cause  string    `json:"cause,omitempty"`
-	LostAt time.Time `json:"lost_at,omitzero"`
-	Lifted bool      `json:"lifted,omitempty"`
-
-	RefusesIssuedUntil time.Time `json:"refuses_issued_until,omitzero"` // these two while it is active
-	EndsAt             time.Time `json:"ends_at,omitzero"`
+// Delivery is what became of a request that the proxy let through.
+type Delivery struct {
+	Answer     *http.Response // nil if the application gave none
+	NeverSent  bool           // not one byte of the request left the proxy
+	ClientLeft bool           // the client hung up, which explains why there is no answer
 }

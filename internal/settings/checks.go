@@ -3,35 +3,37 @@ package settings
 import (
 	"fmt"
 	"slices"
+
+	"oncegate/internal/locate"
 )
 
 // This file finds the faults that lie between keys, or between policies.
 
 // CheckClashes refuses keys of one policy that cannot go together.
 func CheckClashes(r Reader, p *Policy) {
-	from := map[string]bool{}
-	for _, source := range p.TokenFrom {
-		from[source.Kind] = true
-	}
 	refuse := func(clashes bool, key, why string) {
 		if clashes {
 			r.Fault(key, "%s", why)
 		}
 	}
-	refuse(len(from) == 0, "token_from", "names no place")
+	refuse(p.Sources == nil && len(r.List("token_from")) == 0, "token_from", "names no place")
 	refuse(p.MaxUses > 1 && p.Store.Registry, "max_uses", "must be 1 in registry mode, where a row is used or is not")
 	refuse(p.ReleaseOn.Any() && (p.MaxUses > 1 || p.ReuseWindow > 0), "release_on",
 		"cannot go with max_uses or reuse_window, under which several requests hold the token at once; keep one of them")
-	refuse(p.PathField != "" && p.Signing.Text, "path_field", "needs payload: json")
-	refuse(p.MethodField != "" && p.Signing.Text, "method_field", "needs payload: json")
-	refuse(p.PathField != "" && from["path"], "path_field", "cannot go with a path in token_from: a token cannot name a path that holds it")
-	refuse(p.SpendOn == SpendOnConfirm && !from["query"] && !from["path"] && !from["cookie"] && !from["url"],
-		"spend_on", "confirm needs a token that a browser sends again: in the query, the path or a cookie")
+	refuse(p.PathField != "" && p.Signing.HasTextPayload(), "path_field", "needs payload: json")
+	refuse(p.MethodField != "" && p.Signing.HasTextPayload(), "method_field", "needs payload: json")
+	refuse(p.PathField != "" && locate.PathsOf(p.Sources) != nil, "path_field",
+		"cannot go with a path in token_from: a token cannot name a path that holds it")
+	refuse(p.SpendOn == SpendOnConfirm && !slices.ContainsFunc(p.Sources, locate.Source.SurvivesRedirect), "spend_on",
+		"confirm needs a token that a browser sends again: in the query, the path or a cookie")
+
 	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit {
-		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; it suits only a form that redirects on success, with spend_on: submit")
+		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; "+
+			"it suits only a form that redirects on success, with spend_on: submit")
 	}
 	if p.HeadPasses && p.SpendOn == SpendOnConfirm {
-		r.Warn("on_head", "pass lets HEAD reach the view without the button, any number of times, and most frameworks answer HEAD with the code for GET")
+		r.Warn("on_head", "pass lets HEAD reach the view without the button, any number of times, "+
+			"and most frameworks answer HEAD with the code for GET")
 	}
 }
 
@@ -59,23 +61,22 @@ func CheckSharing(policies []*Policy, report *Report) {
 // CheckUnusedKeys names the keys that would have no effect: a policy's own that it does not read,
 // and top-level ones that no policy reads.
 func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
-	check := func(reads func(*Policy) bool, report func(Reader, string, string, ...any), why string, keys ...string) {
+	check := func(reads func(*Policy) bool, report func(Reader, string, string, ...any), why, key string) {
 		for i, p := range policies {
-			for _, key := range keys {
-				if r := top.For(typed[i]); !reads(p) && r.Changed(key) && (r.Owns(key) || !slices.ContainsFunc(policies, reads)) {
-					report(r, key, "%s", why)
-				}
+			r := top.For(typed[i])
+			if !reads(p) && r.Changed(key) && (r.Owns(key) || !slices.ContainsFunc(policies, reads)) {
+				report(r, key, "%s", why)
 			}
 		}
 	}
-	for _, keys := range [][]string{
-		{"secret", "secret_file", "fallback_secrets"}, {"salt"}, {"separator"}, {"key_derivation"}, {"payload"},
-		{"public_key_file"}, {"jwks_url"}, {"issuer"}, {"audience"}, {"base_url"}, {"purpose"},
-	} {
-		check(func(p *Policy) bool { return p.Signing.Reads(keys[0]) }, Reader.Fault,
-			"does not apply to the policy's format, with its algorithm and key_derivation", keys...)
+	for _, key := range Keys {
+		if key.OfFormat {
+			check(func(p *Policy) bool { return p.Signing.Reads(key.Name) }, Reader.Fault,
+				"does not apply to the policy's format, with its algorithm and key_derivation", key.Name)
+		}
 	}
-	check(func(p *Policy) bool { return !p.Signing.Kind().IsURL }, Reader.Fault, "does not apply where the whole URL is the token", "token_from")
+	check(func(p *Policy) bool { return p.Signing.Kind().TokenIn == nil }, Reader.Fault,
+		"does not apply where the whole URL is the token", "token_from")
 	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
 	check(func(p *Policy) bool { return p.Store.IsRedis }, Reader.Warn,
 		"has no effect, since the store is not Redis", "key_prefix")
@@ -97,7 +98,8 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 		r := top.For(typed[i])
 		isForSite = isForSite || r.Changed("paths")
 		for _, b := range cfg.Policies[:i] {
-			if ofB, ofA, found := SharedPath(b, a); found {
+			ofB, ofA, found := locate.SharedPath(&b.Rules, &a.Rules)
+			if found {
 				cfg.SiteFault = fmt.Sprintf("%s (%s) and %s (%s) claim the same path; give each its own paths", b.Name, ofB, a.Name, ofA)
 			}
 		}
@@ -105,8 +107,8 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 			r.Fault("release_on", "only the proxy sees the application's status or redirect; set upstream, or use asked")
 		}
 		for _, path := range r.List("except_paths") {
-			claims := func(p *Policy) bool { return p.ClaimsPath(path) }
-			if cfg.GuardsEveryPath() || claims(a) || !r.Owns("except_paths") && slices.ContainsFunc(cfg.Policies, claims) {
+			claims := func(p *Policy) bool { return p.ListsPath(path) }
+			if cfg.Site.GuardsEveryPath() || claims(a) || !r.Owns("except_paths") && slices.ContainsFunc(cfg.Policies, claims) {
 				continue
 			}
 			r.Warn("except_paths", "%s is not inside paths, so it needs no token anyway", path)

@@ -15,6 +15,8 @@ type Key struct {
 	Help    string // empty for a secret, which has no flag: any user can read a command line
 	Server  bool   // cannot be set for one policy
 	List    bool
+	// OfFormat is set for a key that applies only if the policy's format reads it.
+	OfFormat bool
 	// MayBeEmpty is set where nothing means "none". Elsewhere it is a slip, such as an unset shell variable.
 	MayBeEmpty bool
 }
@@ -34,20 +36,20 @@ var Keys = []Key{
 	{Name: "log_format", Server: true, Default: "text", Help: "`format`: text or json"},
 
 	{Name: "format", Default: "django", Help: "token `format`: django, itsdangerous, jwt, laravel or rails"},
-	{Name: "secret", MayBeEmpty: true},
-	{Name: "secret_file", MayBeEmpty: true, Help: "`file` that holds the signing secret"},
-	{Name: "fallback_secrets", List: true, MayBeEmpty: true},
-	{Name: "salt", Help: "the `salt` that the application signs with"},
-	{Name: "algorithm", Help: "`name` of the signing algorithm"},
-	{Name: "separator", Help: "`text` between the parts of a token"},
-	{Name: "key_derivation", Help: "`name` of the way in which itsdangerous or Rails derives its key"},
-	{Name: "public_key_file", MayBeEmpty: true, Help: "`file` of a JWT issuer's public keys, as PEM or a JWK set"},
-	{Name: "jwks_url", MayBeEmpty: true, Help: "`URL` of a JWT issuer's public keys, in place of a file"},
-	{Name: "base_url", MayBeEmpty: true, Help: "`URL` with the scheme and host that Laravel signs; unset, its URLs are signed as relative"},
-	{Name: "purpose", MayBeEmpty: true, Help: "`purpose` that a Rails token must have"},
-	{Name: "issuer", MayBeEmpty: true, Help: "`iss` that a JWT must have"},
-	{Name: "audience", MayBeEmpty: true, Help: "`aud` that a JWT must have"},
-	{Name: "payload", Default: "json", Help: "`kind` of payload: json or text"},
+	{Name: "secret", OfFormat: true, MayBeEmpty: true},
+	{Name: "secret_file", OfFormat: true, MayBeEmpty: true, Help: "`file` that holds the signing secret"},
+	{Name: "fallback_secrets", OfFormat: true, List: true, MayBeEmpty: true},
+	{Name: "salt", OfFormat: true, Help: "the `salt` that the application signs with"},
+	{Name: "algorithm", OfFormat: true, Help: "`name` of the signing algorithm"},
+	{Name: "separator", OfFormat: true, Help: "`text` between the parts of a token"},
+	{Name: "key_derivation", OfFormat: true, Help: "`name` of the way in which itsdangerous or Rails derives its key"},
+	{Name: "public_key_file", OfFormat: true, MayBeEmpty: true, Help: "`file` of a JWT issuer's public keys, as PEM or a JWK set"},
+	{Name: "jwks_url", OfFormat: true, MayBeEmpty: true, Help: "`URL` of a JWT issuer's public keys, in place of a file"},
+	{Name: "base_url", OfFormat: true, MayBeEmpty: true, Help: "`URL` with the scheme and host that Laravel signs; unset, its URLs are signed as relative"},
+	{Name: "purpose", OfFormat: true, MayBeEmpty: true, Help: "`purpose` that a Rails token must have"},
+	{Name: "issuer", OfFormat: true, MayBeEmpty: true, Help: "`iss` that a JWT must have"},
+	{Name: "audience", OfFormat: true, MayBeEmpty: true, Help: "`aud` that a JWT must have"},
+	{Name: "payload", OfFormat: true, Default: "json", Help: "`kind` of payload: json or text"},
 	{Name: "max_age", Default: "30m", Help: "`time` for which a token is valid, such as 90s, 10m, 2h or 3d"},
 	{Name: "clock_skew", Default: "2s", Help: "`time` by which clocks may disagree"},
 	{Name: "subject_field", Help: "payload `field` that says whose token it is (default: user_id, or sub for a JWT)"},

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"time"
 
+	"oncegate/internal/locate"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
@@ -28,7 +29,12 @@ type Config struct {
 	LogLevel              slog.Level
 	LogJSON               bool
 	Proxy                 Proxy
-	Policies              []*Policy
+
+	// Add fills these three.
+	Policies []*Policy
+	Site     locate.Site
+	byName   map[string]*Policy
+
 	// SiteFault says why no request's policy can be chosen by its path. The /auth/ routes work all the same.
 	SiteFault string
 	Warnings  []string
@@ -36,16 +42,12 @@ type Config struct {
 
 // Policy is the settings of one kind of token.
 type Policy struct {
-	Name                   string
-	Signing                signing.Options
-	Format                 signing.Format
+	locate.Rules
+	Signing                signing.Options // what the format has read
 	MaxAge, ClockSkew      time.Duration
 	SubjectField           string
 	PathField, MethodField string
 
-	Paths       []PathPattern // with those in TokenFrom
-	ExceptPaths []string      // each as it was typed, and as a browser sends it
-	TokenFrom   []Source
 	SpendOn     string
 	HeadPasses  bool // on_head: pass
 	ReleaseOn   ReleaseOn
@@ -60,8 +62,18 @@ type Policy struct {
 	IgnoreFence               bool // on_loss: allow
 }
 
-// GuardsEveryPath reports that there is only one policy, and that it has no paths.
-func (c *Config) GuardsEveryPath() bool { return len(c.Policies) == 1 && c.Policies[0].Paths == nil }
+// Add puts a policy after those that the configuration has.
+func (c *Config) Add(p *Policy) {
+	if c.byName == nil {
+		c.byName = map[string]*Policy{}
+	}
+	c.byName[p.Name] = p
+	c.Policies = append(c.Policies, p)
+	c.Site = append(c.Site, &p.Rules)
+}
+
+// Policy is nil if no policy has that name.
+func (c *Config) Policy(name string) *Policy { return c.byName[name] }
 
 // SlowestStore is the longest store_timeout.
 func (c *Config) SlowestStore() (slowest time.Duration) {

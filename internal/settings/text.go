@@ -3,7 +3,6 @@ package settings
 // This file reads text as editors, web pages and Windows tools leave it.
 
 import (
-	"bytes"
 	"cmp"
 	"fmt"
 	"io"
@@ -12,8 +11,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"oncegate/internal/encoding"
 )
 
 // ReadText reads a small file, as UTF-8.
@@ -27,21 +25,7 @@ func ReadText(path string) ([]byte, error) {
 	if len(text) > maxFile {
 		return nil, fmt.Errorf("%s is over 1 MiB", path)
 	}
-	return AsUTF8(text), err
-}
-
-// AsUTF8 drops a byte-order mark, and converts UTF-16, which Windows PowerShell writes. Without a mark, only
-// a JSON object is taken for UTF-16, since a secret's file may hold any bytes.
-func AsUTF8(text []byte) []byte {
-	var decoder transform.Transformer = transform.Nop
-	switch {
-	case bytes.HasPrefix(text, []byte("{\x00")) && bytes.Contains(text, []byte("\"\x00")) && bytes.Contains(text, []byte("}\x00")):
-		decoder = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
-	case len(text) == 0 || text[0] < 0xEF:
-		return text
-	}
-	converted, _, _ := transform.Bytes(unicode.BOMOverride(decoder), text) // These decoders replace what they cannot read.
-	return converted
+	return encoding.AsUTF8(text), err
 }
 
 // oddSpace finds a character that looks like a space or like nothing, where YAML wants a space: in the indentation, or after a key or a dash.

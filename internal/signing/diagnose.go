@@ -1,12 +1,15 @@
 package signing
 
 import (
+	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
 	"regexp"
 	"slices"
 	"strings"
+
+	"oncegate/internal/client"
 )
 
 var (
@@ -18,13 +21,14 @@ var (
 
 // Diagnose names the likely reason why o does not accept raw. It never quotes a secret.
 func Diagnose(o Options, raw string) string {
-	o = o.withDefaults()
+	_, o, _ = reopen(o) // This fills in the defaults.
 	if djangoResetToken.MatchString(raw) {
 		return "this looks like a token of Django's PasswordResetTokenGenerator, which hashes the user's row, " +
 			"so no sidecar can verify it; issue the link with django.core.signing instead"
 	}
 	// Only where the setting payload applies can a bad payload have a cause that the error does not name.
-	if err := verify(o, raw); errors.Is(err, ErrTooLarge) || errors.Is(err, ErrNoKeys) || errors.Is(err, ErrBadPayload) && !o.Reads("payload") {
+	err := verify(o, raw)
+	if errors.Is(err, ErrTooLarge) || errors.Is(err, ErrNoKeys) || errors.Is(err, ErrBadPayload) && !o.Reads("payload") {
 		return err.Error()
 	}
 	for _, near := range nearMisses(o, raw) {
@@ -32,28 +36,31 @@ func Diagnose(o Options, raw string) string {
 			return near.advice
 		}
 	}
-	if advice := otherFormat(o, raw); advice != "" {
+	advice := otherFormat(o, raw)
+	if advice != "" {
 		return advice
 	}
-	if explain := o.Kind().explain; explain != nil {
-		return explain(o, raw, verify)
+	if o.Kind().explain != nil {
+		return o.Kind().explain(o, raw, verify)
 	}
-	if o.Kind() == &jsonWebToken {
-		return "the key differs from the issuer's, its kid is not among the policy's keys, or the token was cut short or altered"
-	}
-	_, signature := cutLast(raw, o.Separator)
-	want := base64.RawURLEncoding.EncodedLen(hashes[o.Algorithm]().Size())
-	switch err := verify(o, raw); {
+	return explainTimestamped(o, raw, err)
+}
+
+func explainTimestamped(o Options, raw string, err error) string {
+	separator, algorithm := o.Values["separator"], o.Values["algorithm"]
+	_, signature := cutLast(raw, separator)
+	want := base64.RawURLEncoding.EncodedLen(hashes[algorithm]().Size())
+	switch {
 	case errors.Is(err, ErrMalformed):
 		return fmt.Sprintf("a token is value%[1]stimestamp%[1]ssignature; this one was cut short, "+
-			"or made by a Signer that adds no timestamp", o.Separator)
+			"or made by a Signer that adds no timestamp", separator)
 	case !errors.Is(err, ErrBadSignature):
 		return fmt.Sprint(err)
 	case len(signature) != want:
 		return fmt.Sprintf("the signature has %d characters where %s gives %d; the token was cut short or added to, "+
-			"or the algorithm differs", len(signature), o.Algorithm, want)
+			"or the algorithm differs", len(signature), algorithm, want)
 	}
-	if o.Salt == "" && o.Reads("salt") {
+	if o.Values["salt"] == "" && o.Reads("salt") {
 		return "no salt is set, so set the one that the application signs with; or else the secret differs"
 	}
 	return "the secret or the salt differs from the application's, or the token was altered"
@@ -61,23 +68,26 @@ func Diagnose(o Options, raw string) string {
 
 // otherFormat goes by the token's looks alone.
 func otherFormat(o Options, raw string) string {
-	if header, _ := jwtHeader(raw); header["alg"] != nil {
+	header, _ := jwtHeader(raw)
+	if header["alg"] != nil {
 		algorithm, _ := header["alg"].(string)
 		switch {
-		case !slices.Contains(jsonWebToken.Algorithms, algorithm):
+		case !slices.Contains(jwtAlgorithms, algorithm):
 			return "this is a JWT that is not signed, or whose algorithm oncegate does not have"
 		case o.Kind() != &jsonWebToken:
 			return "this is a JWT; if you expect those, set format: jwt and algorithm: " + algorithm
-		case algorithm != o.Algorithm:
+		case algorithm != o.Values["algorithm"]:
 			return "it says that it was signed in another way; if you expect that, set algorithm: " + algorithm
 		}
 		return ""
 	}
-	for _, kind := range slices.Backward(Kinds) { // The later formats have the more telling looks.
-		if kind == o.Kind() && kind.shape != nil && kind.shape.MatchString(raw) {
-			break
-		}
-		if kind != o.Kind() && kind.shape != nil && kind.shape.MatchString(raw) && kind.defaults.Separator != o.Separator {
+	separator := cmp.Or(o.Values["separator"], o.Kind().separator)
+	for _, kind := range slices.Backward(kinds) { // The later formats have the more telling looks.
+		switch {
+		case kind.shape == nil || !kind.shape.MatchString(raw):
+		case kind == o.Kind():
+			return ""
+		case kind.separator != separator:
 			return "this looks like a token of another library; set format: " + kind.Name
 		}
 	}
@@ -90,35 +100,35 @@ type nearMiss struct {
 }
 
 // nearMisses lists the settings that differ from o by one common mistake.
-func nearMisses(o Options, raw string) []nearMiss {
-	var list []nearMiss
-	add := func(advice string, change func(*Options)) {
+func nearMisses(o Options, raw string) (list []nearMiss) {
+	withSecret := func(secret, advice string) {
 		changed := o
-		change(&changed)
+		changed.Secrets = []string{secret}
 		list = append(list, nearMiss{changed, advice})
 	}
+	with := func(key, value, advice string) { list = append(list, nearMiss{o.with(key, value), advice}) }
+
 	if o.Reads("secret") {
-		add("the configured secret has quotes or white space around it, and the application's has none",
-			func(o *Options) { o.Secrets = []string{strings.Trim(o.Secrets[0], " \t\r\n\"'")} })
-		add("the application's secret ends in a line break, and the configured one does not",
-			func(o *Options) { o.Secrets = []string{o.Secrets[0] + "\n"} })
+		withSecret(strings.Trim(o.Secrets[0], " \t\r\n\"'"),
+			"the configured secret has quotes or white space around it, and the application's has none")
+		withSecret(o.Secrets[0]+"\n", "the application's secret ends in a line break, and the configured one does not")
 	}
 	if !o.Reads("separator") {
 		return list
 	}
-	for _, derivation := range o.Kind().KeyDerivations {
-		add("its key was made in another way; set key_derivation: "+derivation, func(o *Options) { o.KeyDerivation = derivation })
+	for _, derivation := range o.Kind().keyDerivations {
+		with("key_derivation", derivation, "its key was made in another way; set key_derivation: "+derivation)
 	}
-	add("the payload is plain text; set payload: text", func(o *Options) { o.Text = true })
+	with("payload", "text", "the payload is plain text; set payload: text")
 	for _, algorithm := range hashNames {
-		add("it was signed with another hash; set algorithm: "+algorithm, func(o *Options) { o.Algorithm = algorithm })
+		with("algorithm", algorithm, "it was signed with another hash; set algorithm: "+algorithm)
 	}
 	for _, salt := range o.Kind().salts {
-		add("it was signed with the library's default salt; pass salt= when signing, or set salt: "+salt,
-			func(o *Options) { o.Salt = salt })
+		with("salt", salt, "it was signed with the library's default salt; pass salt= when signing, or set salt: "+salt)
 	}
-	if tail := djangoTail.FindStringSubmatch(raw); tail != nil {
-		add(fmt.Sprintf("it has another separator; set separator: %q", tail[2]), func(o *Options) { o.Separator = tail[2] })
+	tail := djangoTail.FindStringSubmatch(raw)
+	if tail != nil {
+		with("separator", tail[2], fmt.Sprintf("it has another separator; set separator: %q", tail[2]))
 	}
 	return list
 }
@@ -126,7 +136,7 @@ func nearMisses(o Options, raw string) []nearMiss {
 func verify(o Options, raw string) error {
 	format, err := New(o)
 	if err == nil {
-		_, err = format.Verify(raw)
+		_, err = format.Verify(raw, client.Request{})
 	}
 	return err
 }

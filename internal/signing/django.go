@@ -16,20 +16,25 @@ var unsafeForDjango = regexp.MustCompile(`^[A-z0-9=_-]*$`)
 // django is django.core.signing.
 var django = Kind{
 	Name:         "django",
-	Algorithms:   hashNames,
 	SubjectField: "user_id",
-	defaults:     Options{Algorithm: "sha256", Separator: ":"},
+	open:         openDjango,
+	separator:    ":",
 	salts:        djangoSalts,
 	shape:        regexp.MustCompile(`:[0-9A-Za-z]{6}:[\w-]{27,}$`),
-	reads:        func(Options) []string { return []string{"secret", "salt", "separator", "payload"} },
-	open: func(o Options) (Format, error) {
-		if unsafeForDjango.MatchString(o.Separator) {
-			return nil, errSeparator
-		}
-		f := &timestamped{Options: o, parseTime: parseBase62, formatTime: formatBase62}
-		f.derive(djangoSalts, func(salt, secret string) []byte { return f.digest(salt + "signer" + secret) })
-		return f, nil
-	},
+}
+
+func openDjango(r *reader) Format {
+	f := readTimestamped(r, "sha256", ":")
+	f.parseTime = parseBase62
+	f.formatTime = formatBase62
+	secrets := r.secrets()
+	salts := readSalts(r, djangoSalts)
+	if unsafeForDjango.MatchString(f.separator) {
+		r.Fault("separator", separatorRule)
+		return nil
+	}
+	f.addKeys(secrets, salts, func(salt, secret string) []byte { return f.digest(salt + "signer" + secret) })
+	return f
 }
 
 func parseBase62(s string) (n int64, ok bool) {

@@ -14,10 +14,10 @@ import (
 
 var (
 	appKey          = []string{"base64:cHJlZGljdGFibGUtc2VjcmV0LW9mLTMyLWJ5dGVzISE="}
-	absolute        = Options{Format: "laravel", Secrets: appKey, BaseURL: "https://site.test"}
+	absolute        = Options{Format: "laravel", Secrets: appKey, Values: Values{"base_url": "https://site.test"}}
 	relative        = Options{Format: "laravel", Secrets: appKey}
-	signedID        = Options{Format: "rails", Secrets: secrets, Salt: "active_record/signed_id", Algorithm: "sha256", KeyDerivation: "pbkdf2-sha1", Purpose: "user/login"}
-	messageVerifier = Options{Format: "rails", Secrets: secrets, Salt: "invite", KeyDerivation: "pbkdf2-sha1"}
+	signedID        = Options{Format: "rails", Secrets: secrets, Values: Values{"salt": "active_record/signed_id", "algorithm": "sha256", "key_derivation": "pbkdf2-sha1", "purpose": "user/login"}}
+	messageVerifier = Options{Format: "rails", Secrets: secrets, Values: Values{"salt": "invite", "key_derivation": "pbkdf2-sha1"}}
 )
 
 func madeBy(t testing.TB, name string) string {
@@ -41,7 +41,7 @@ func TestReadsWhatLaravelAndRailsSigned(t *testing.T) {
 		"absolute": {absolute, `"note":"a+b \u0026é"`}, "relative": {relative, `"user_id":"7"`},
 		"signed_id": {signedID, "7"}, "verifier": {with(messageVerifier, func(o *Options) { o.Secrets = []string{"newer", secrets[0]} }), "é"},
 	} {
-		token, err := open(t, c.options).Verify(madeBy(t, name))
+		token, err := open(t, c.options).Verify(madeBy(t, name), alone)
 		if err != nil || token.Subject("user_id") != "7" || !strings.Contains(string(token.Payload), c.holds) || token.Expires.IsZero() || !token.IssuedAt.IsZero() {
 			t.Errorf("%s: %+v with %s, %v", name, token, token.Payload, err)
 		}
@@ -50,12 +50,12 @@ func TestReadsWhatLaravelAndRailsSigned(t *testing.T) {
 
 // No Rails 7.1 runs here, so this envelope is built as its source says.
 func TestTheEnvelopeOfLaterRails(t *testing.T) {
-	f := open(t, Options{Format: "rails", Salt: "active_record/token_for", Purpose: "User\nlogin\n900"}).(*railsFormat)
+	f := open(t, Options{Format: "rails", Values: Values{"salt": "active_record/token_for", "purpose": "User\nlogin\n900"}}).(*railsFormat)
 	for _, encoding := range []*base64.Encoding{base64.StdEncoding, base64.RawURLEncoding} {
 		data := encoding.EncodeToString([]byte(`{"_rails":{"data":[7,">>>>>>?"],"exp":"2026-01-01T00:00:00.123Z","pur":"User\nlogin\n900"}}`))
 		raw := data + "--" + f.mac(f.keys[0], data)
 		for _, spelling := range []string{raw, raw + "--x", raw + "Thanks", strings.ReplaceAll(raw, "+", " "), "3D" + raw[:9] + "=" + raw[9:]} {
-			if token, err := Read(f, spelling); err != nil || token.Subject("user_id") != "7" || token.Text != raw || token.Expires.UnixMilli() != 1767225600123 {
+			if token, err := Read(f, spelling, alone); err != nil || token.Subject("user_id") != "7" || token.Text != raw || token.Expires.UnixMilli() != 1767225600123 {
 				t.Errorf("%s: %+v, %v", spelling, token, err)
 			}
 		}
@@ -70,23 +70,23 @@ func TestLaravelAndRailsRefusalsNameTheirCause(t *testing.T) {
 		want    error
 	}{
 		"temporarySignedRoute":            {absolute, madeBy(t, "permanent"), ErrBadPayload},
-		"set base_url: https://site.test": {with(absolute, func(o *Options) { o.BaseURL = "https://other.test" }), link, ErrBadSignature},
+		"set base_url: https://site.test": {absolute.with("base_url", "https://other.test"), link, ErrBadSignature},
 		"the link names another host":     {absolute, strings.Replace(link, "site.test", "other.test", 1), ErrBadSignature},
 		"remove base_url":                 {absolute, "https://site.test" + madeBy(t, "relative"), ErrBadSignature},
 		"the URL was altered":             {absolute, link + "&admin=1", ErrBadSignature},
 		"the whole URL":                   {absolute, "abc", ErrMalformed},
 		"set format: laravel":             {Options{Secrets: appKey}, link, ErrMalformed},
 		"set format: rails":               {absolute, madeBy(t, "signed_id"), ErrMalformed},
-		`its purpose is "user/login"`:     {with(signedID, func(o *Options) { o.Purpose = "" }), madeBy(t, "signed_id"), ErrBadPayload},
-		`its purpose is ""`:               {with(messageVerifier, func(o *Options) { o.Purpose = "a" }), madeBy(t, "verifier"), ErrBadPayload},
+		`its purpose is "user/login"`:     {signedID.with("purpose", ""), madeBy(t, "signed_id"), ErrBadPayload},
+		`its purpose is ""`:               {messageVerifier.with("purpose", "a"), madeBy(t, "verifier"), ErrBadPayload},
 		"make it with expires_in":         {signedID, madeBy(t, "endless"), ErrBadPayload},
 		"holds Marshal":                   {messageVerifier, madeBy(t, "marshal"), ErrBadPayload},
 		"message_serializer = :json":      {messageVerifier, madeBy(t, "bare"), ErrBadPayload},
 		"salt: active_record/signed_id, key_derivation: pbkdf2-sha1 and algorithm: sha256": {
-			Options{Format: "rails", Secrets: secrets, Salt: "x"}, madeBy(t, "signed_id"), ErrBadSignature,
+			Options{Format: "rails", Secrets: secrets, Values: Values{"salt": "x"}}, madeBy(t, "signed_id"), ErrBadSignature,
 		},
 	} {
-		if _, err := Read(open(t, c.options), c.token); !errors.Is(err, c.want) || !strings.Contains(Diagnose(c.options, c.token), says) {
+		if _, err := Read(open(t, c.options), c.token, alone); !errors.Is(err, c.want) || !strings.Contains(Diagnose(c.options, c.token), says) {
 			t.Errorf("%s: got %v, and %q", says, err, Diagnose(c.options, c.token))
 		}
 	}
@@ -95,19 +95,19 @@ func TestLaravelAndRailsRefusalsNameTheirCause(t *testing.T) {
 // The input changes a genuine token, which may then pass only as itself. It is also signed, which takes it to the payload's parser.
 func fuzzExpiring(f *testing.F, o Options, genuine string, signedAsIs func(Format, string) string) {
 	format := open(f, o)
-	want, _ := format.Verify(genuine)
+	want, _ := format.Verify(genuine, alone)
 	f.Add(uint8(20), "/", `{"_rails":{"message":"Nw==","exp":"2026-01-01T00:00:00Z","pur":"user/login"}}`)
 	f.Add(uint8(255), "&signature=%20--", "expires=1700000000&a=%ff&a[]=+")
 	f.Fuzz(func(t *testing.T, at uint8, inserted, content string) {
 		cut := min(int(at), len(genuine))
-		if got, found := Recognise(format, genuine[:cut]+inserted+genuine[cut:], true); found && (got.ID != want.ID || string(got.Payload) != string(want.Payload)) {
+		if got, found := Recognise(format, genuine[:cut]+inserted+genuine[cut:], alone, true); found && (got.ID != want.ID || string(got.Payload) != string(want.Payload)) {
 			t.Fatalf("passed as %+v", got)
 		}
-		if token, err := format.Verify(signedAsIs(format, content)); err == nil && (!json.Valid(token.Payload) || token.Expires.Unix() <= 0) {
+		if token, err := format.Verify(signedAsIs(format, content), alone); err == nil && (!json.Valid(token.Payload) || token.Expires.Unix() <= 0) {
 			t.Fatalf("%q gave %+v", content, token)
 		}
 		if signed, err := format.Sign(content, signedAt); err == nil {
-			if _, err := format.Verify(signed); err != nil {
+			if _, err := format.Verify(signed, alone); err != nil {
 				t.Fatalf("%q was signed as %s, and then: %v", content, signed, err)
 			}
 		}

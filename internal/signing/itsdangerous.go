@@ -7,8 +7,8 @@ import (
 	"regexp"
 )
 
-// keyDerivations are itsdangerous's ways to make a key of a salt and a secret.
-var keyDerivations = []string{"django-concat", "concat", "hmac", "none"}
+// itsdangerousDerivations are its ways to make a key of a salt and a secret.
+var itsdangerousDerivations = []string{"django-concat", "concat", "hmac", "none"}
 
 // The salts of the serializers and of TimestampSigner, when the caller gives none.
 const serializerSalt, signerSalt = "itsdangerous", "itsdangerous.Signer"
@@ -18,35 +18,37 @@ var inBase64 = regexp.MustCompile(`^[\w=-]*$`)
 // itsdangerous is Flask's URLSafeTimedSerializer and TimestampSigner.
 var itsdangerous = Kind{
 	Name:           "itsdangerous",
-	Algorithms:     hashNames,
 	SubjectField:   "user_id",
-	KeyDerivations: keyDerivations,
-	defaults:       Options{Algorithm: "sha1", Separator: ".", KeyDerivation: "django-concat"},
+	open:           openItsdangerous,
+	keyDerivations: itsdangerousDerivations,
+	separator:      ".",
 	salts:          []string{serializerSalt, signerSalt},
 	shape:          regexp.MustCompile(`\.[\w-]{6}\.[\w-]{27,}$`),
-	reads: func(o Options) []string {
-		if o.KeyDerivation == "none" {
-			return []string{"secret", "separator", "payload", "key_derivation"}
-		}
-		return []string{"secret", "separator", "payload", "key_derivation", "salt"}
-	},
-	open: openItsdangerous,
 }
 
-func openItsdangerous(o Options) (Format, error) {
-	if inBase64.MatchString(o.Separator) {
-		return nil, errSeparator
+func openItsdangerous(r *reader) Format {
+	f := readTimestamped(r, "sha1", ".")
+	f.parseTime = parseBigEndian
+	f.formatTime = formatBigEndian
+	derivation := r.choice("key_derivation", "django-concat", itsdangerousDerivations...)
+	secrets := r.secrets()
+
+	var salts []string // The first one signs.
+	switch {
+	case derivation == "none":
+		salts = []string{""}
+	case f.textPayload:
+		salts = readSalts(r, []string{signerSalt, serializerSalt})
+	default:
+		salts = readSalts(r, []string{serializerSalt, signerSalt})
 	}
-	salts := []string{serializerSalt, signerSalt} // the first one signs
-	if o.Text {
-		salts = []string{signerSalt, serializerSalt}
+	if inBase64.MatchString(f.separator) {
+		r.Fault("separator", separatorRule)
+		return nil
 	}
-	if o.KeyDerivation == "none" {
-		salts = salts[:1]
-	}
-	f := &timestamped{Options: o, parseTime: parseBigEndian, formatTime: formatBigEndian}
-	f.derive(salts, func(salt, secret string) []byte {
-		switch o.KeyDerivation {
+
+	f.addKeys(secrets, salts, func(salt, secret string) []byte {
+		switch derivation {
 		case "concat":
 			return f.digest(salt + secret)
 		case "hmac":
@@ -58,7 +60,7 @@ func openItsdangerous(o Options) (Format, error) {
 		}
 		return f.digest(salt + "signer" + secret)
 	})
-	return f, nil
+	return f
 }
 
 func parseBigEndian(s string) (int64, bool) {

@@ -13,6 +13,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"oncegate/internal/client"
 	"oncegate/internal/signing/jwks"
 
 	"github.com/golang-jwt/jwt/v5"
@@ -20,47 +21,63 @@ import (
 
 // jsonWebToken is a signed JWT in its compact form.
 var jsonWebToken = Kind{
-	Name: "jwt",
-	Algorithms: []string{
-		"HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA",
-	},
+	Name:         "jwt",
 	SubjectField: "sub",
 	ObjectsOnly:  true,
-	reads: func(o Options) []string {
-		if o.Algorithm == "" || strings.HasPrefix(o.Algorithm, "HS") {
-			return []string{"issuer", "audience", "secret"}
-		}
-		return []string{"issuer", "audience", "public_key_file", "jwks_url"}
-	},
-	open: openJWT,
+	open:         openJWT,
+	explain:      explainJWT,
+}
+
+var jwtAlgorithms = []string{
+	"HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA",
 }
 
 const year10000 = 253402300800 // in Unix seconds
 
 type jwtFormat struct {
-	Options
+	issuer, audience string
+	maxAge           time.Duration
+
 	method  jwt.SigningMethod
 	signers []string
 	keys    atomic.Pointer[keySet]
 	remote  *jwks.Source // nil unless the keys come from a URL
 }
 
-func openJWT(o Options) (Format, error) {
-	f := &jwtFormat{Options: o, method: jwt.GetSigningMethod(o.Algorithm)}
+func openJWT(r *reader) Format {
+	algorithm := r.choice("algorithm", "", jwtAlgorithms...) // It has no default, since a guess could be unsafe.
+	f := &jwtFormat{
+		issuer:   r.text("issuer", ""),
+		audience: r.text("audience", ""),
+		maxAge:   r.read.MaxAge,
+		method:   jwt.GetSigningMethod(algorithm),
+	}
+	if f.audience == "" {
+		r.WarnUnset("audience", "it accepts every JWT of that key; give each purpose its own")
+	}
+
 	var keys []jwtKey
-	var err error
-	if _, shared := f.method.(*jwt.SigningMethodHMAC); shared {
-		keys, err = secretKeys(o.Secrets)
-	} else if o.KeysURL != "" {
-		return openRemoteJWT(f)
-	} else {
-		keys, err = publicKeys(o.PublicKeys, f.method)
+	switch {
+	case algorithm == "" || f.sharesASecret():
+		keys = readSecretKeys(r)
+	case r.either("jwks_url", "public_key_file") == "jwks_url":
+		return openRemoteJWT(r, f)
+	default:
+		keys = readPublicKeys(r, f.method)
+	}
+	if algorithm == "" || keys == nil {
+		return nil
 	}
 	for _, key := range keys {
 		f.signers = append(f.signers, key.signer)
 	}
 	f.keys.Store(newKeySet(keys, f.method))
-	return f, err
+	return f
+}
+
+func (f *jwtFormat) sharesASecret() bool {
+	_, isHMAC := f.method.(*jwt.SigningMethodHMAC)
+	return isHMAC
 }
 
 func (f *jwtFormat) Signers() []string { return f.signers }
@@ -69,7 +86,7 @@ func (f *jwtFormat) Shape() Shape      { return f.keys.Load().shape }
 // Some issuers pad the parts with =, and sign them so. A token's id does not depend on how its signature is spelt.
 var jwtParser = jwt.NewParser(jwt.WithStrictDecoding(), jwt.WithPaddingAllowed())
 
-func (f *jwtFormat) Verify(raw string) (Token, error) {
+func (f *jwtFormat) Verify(raw string, _ client.Request) (Token, error) {
 	if len(raw) > MaxToken {
 		return Token{}, ErrTooLarge
 	}
@@ -83,7 +100,8 @@ func (f *jwtFormat) Verify(raw string) (Token, error) {
 	}
 	signed := parts[0] + "." + parts[1]
 	kid, _ := header["kid"].(string)
-	if header["alg"] != f.Algorithm { // The policy's algorithm checks the signature. The header must agree, and never chooses.
+	// The policy's algorithm checks the signature. The header must agree, and never chooses.
+	if header["alg"] != f.method.Alg() {
 		return Token{}, ErrBadSignature
 	}
 	key, err := f.findKey(kid, func(key jwtKey) bool { return f.method.Verify(signed, signature, key.key) == nil })
@@ -126,9 +144,9 @@ func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
 	switch {
 	case token.IssuedAt.IsZero() && token.Expires.IsZero():
 		return Token{}, fmt.Errorf("%w: it has neither iat nor exp", ErrBadPayload)
-	case f.Issuer != "" && token.Field("iss") != f.Issuer:
+	case f.issuer != "" && token.Field("iss") != f.issuer:
 		return Token{}, fmt.Errorf("%w: iss is not the policy's issuer", ErrBadPayload)
-	case f.Audience != "" && (json.Unmarshal(claims["aud"], &audience) != nil || !slices.Contains(audience, f.Audience)):
+	case f.audience != "" && (json.Unmarshal(claims["aud"], &audience) != nil || !slices.Contains(audience, f.audience)):
 		return Token{}, fmt.Errorf("%w: aud does not name the policy's audience", ErrBadPayload)
 	case id != "":
 		token.ID = tokenID(fmt.Sprintf("%d:%s:%s", len(issuer), issuer, id)) // no JWT holds a colon
@@ -138,7 +156,7 @@ func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
 
 // Sign adds the registered claims that the payload lacks.
 func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
-	if _, shared := f.method.(*jwt.SigningMethodHMAC); !shared {
+	if !f.sharesASecret() {
 		return "", errors.New("oncegate has no private key, so it can verify this policy's tokens but not sign them")
 	}
 	claims := AsObject(payload)
@@ -148,7 +166,7 @@ func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 	for _, claim := range []struct {
 		name  string
 		value any
-	}{{"iss", f.Issuer}, {"aud", f.Audience}, {"iat", now.Unix()}, {"exp", now.Add(f.MaxAge).Unix()}, {"jti", rand.Text()}} {
+	}{{"iss", f.issuer}, {"aud", f.audience}, {"iat", now.Unix()}, {"exp", now.Add(f.maxAge).Unix()}, {"jti", rand.Text()}} {
 		if claims[claim.name] == nil && claim.value != "" {
 			payload = WithField(payload, claim.name, claim.value)
 		}
@@ -157,7 +175,7 @@ func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	signed := base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"alg":%q,"typ":"JWT"}`, f.Algorithm)) + "." + body
+	signed := base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"alg":%q,"typ":"JWT"}`, f.method.Alg())) + "." + body
 	if _, err := f.readClaims(signed, body, ""); err != nil {
 		return "", err
 	}
@@ -166,4 +184,8 @@ func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 		return "", err
 	}
 	return withinLimit(signed + "." + base64.RawURLEncoding.EncodeToString(signature))
+}
+
+func explainJWT(Options, string, func(Options, string) error) string {
+	return "the key differs from the issuer's, its kid is not among the policy's keys, or the token was cut short or altered"
 }

@@ -27,7 +27,7 @@ func signJWT(t testing.TB, method jwt.SigningMethod, key any, claims string, hea
 }
 
 func TestJWTClaims(t *testing.T) {
-	o := Options{Format: "jwt", Algorithm: "HS256", Secrets: secrets, Issuer: "us", Audience: "reset"}
+	o := Options{Format: "jwt", Secrets: secrets, Values: Values{"algorithm": "HS256", "issuer": "us", "audience": "reset"}}
 	hs256 := func(claims string, header ...any) string {
 		return signJWT(t, jwt.SigningMethodHS256, []byte(secrets[0]), claims, header...)
 	}
@@ -58,9 +58,9 @@ func TestJWTClaims(t *testing.T) {
 }
 
 func TestJWTIDs(t *testing.T) {
-	format := open(t, Options{Format: "jwt", Algorithm: "HS256"})
+	format := open(t, Options{Format: "jwt", Values: Values{"algorithm": "HS256"}})
 	id := func(claims string) string {
-		token, err := format.Verify(signJWT(t, jwt.SigningMethodHS256, []byte(secrets[0]), claims))
+		token, err := format.Verify(signJWT(t, jwt.SigningMethodHS256, []byte(secrets[0]), claims), alone)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -86,14 +86,14 @@ func TestJWTKeys(t *testing.T) {
 	jwks := func(keys ...any) []byte { data, _ := json.Marshal(map[string]any{"keys": keys}); return data }
 	der, _ := x509.MarshalPKIXPublicKey(a.Public())
 	asPEM := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})
-	o := Options{Format: "jwt", Algorithm: "EdDSA", PublicKeys: jwks(
-		map[string]string{"kty": "future"}, jose.JSONWebKey{Key: a.Public(), KeyID: "a"}, jose.JSONWebKey{Key: b.Public(), KeyID: "b"})}
+	o := Options{Format: "jwt", Values: Values{"algorithm": "EdDSA", "public_key_file": string(jwks(
+		map[string]string{"kty": "future"}, jose.JSONWebKey{Key: a.Public(), KeyID: "a"}, jose.JSONWebKey{Key: b.Public(), KeyID: "b"}))}}
 	for kid, want := range map[string]error{"b": nil, "": nil, "a": ErrBadSignature, "c": ErrBadSignature} {
 		if err := verify(o, signJWT(t, jwt.SigningMethodEdDSA, b, `{"iat":1}`, "kid", kid)); !errors.Is(err, want) {
 			t.Errorf("b's token with the kid %q: %v", kid, err)
 		}
 	}
-	o.PublicKeys = asPEM
+	o = o.with("public_key_file", string(asPEM))
 	if err := verify(o, signJWT(t, jwt.SigningMethodHS256, asPEM, `{"iat":1}`)); !errors.Is(err, ErrBadSignature) {
 		t.Errorf("signed with the public key as a secret: %v", err)
 	}
@@ -101,12 +101,12 @@ func TestJWTKeys(t *testing.T) {
 		t.Errorf("signing: %v", err)
 	}
 	for want, o := range map[string]Options{
-		"secret: holds a key pair":          {Algorithm: "HS256", Secrets: []string{string(asPEM)}},
-		"secret: holds a key pair's":        {Algorithm: "HS256", Secrets: []string{"ok", string(der)}},
-		"a public key for RS256":            {Algorithm: "RS256", PublicKeys: asPEM},
-		"a public key for EdDSA":            {Algorithm: "EdDSA", PublicKeys: jwks(jose.JSONWebKey{Key: a.Public(), Use: "enc"})},
-		"holds a private key":               {Algorithm: "EdDSA", PublicKeys: jwks(jose.JSONWebKey{Key: a})},
-		"algorithm: must be one of: HS256,": {Algorithm: "none"},
+		"secret: holds a key pair":          {Secrets: []string{string(asPEM)}, Values: Values{"algorithm": "HS256"}},
+		"secret: holds a key pair's":        {Secrets: []string{"ok", string(der)}, Values: Values{"algorithm": "HS256"}},
+		"a public key for RS256":            {Values: Values{"algorithm": "RS256", "public_key_file": string(asPEM)}},
+		"a public key for EdDSA":            {Values: Values{"algorithm": "EdDSA", "public_key_file": string(jwks(jose.JSONWebKey{Key: a.Public(), Use: "enc"}))}},
+		"holds a private key":               {Values: Values{"algorithm": "EdDSA", "public_key_file": string(jwks(jose.JSONWebKey{Key: a}))}},
+		"algorithm: must be one of: HS256,": {Values: Values{"algorithm": "none"}},
 	} {
 		o.Format = "jwt"
 		if _, err := New(o); err == nil || !strings.Contains(err.Error(), want) {
@@ -124,9 +124,9 @@ func FuzzJWT(f *testing.F) {
 		}
 	}
 	f.Add(`{"iat":1,"exp":2e3,"nbf":0.5,"aud":["a"],"jti":7,"iss":"b"}`)
-	format := open(f, Options{Format: "jwt", Algorithm: "HS256"}).(*jwtFormat)
+	format := open(f, Options{Format: "jwt", Values: Values{"algorithm": "HS256"}}).(*jwtFormat)
 	f.Fuzz(func(t *testing.T, input string) {
-		if _, err := format.Verify(input); err == nil && !genuine[input] {
+		if _, err := format.Verify(input, alone); err == nil && !genuine[input] {
 			t.Fatalf("%q passed", input)
 		}
 		token, err := format.readClaims("", new(jwt.Token).EncodeSegment([]byte(input)), "")

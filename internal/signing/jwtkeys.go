@@ -8,7 +8,6 @@ import (
 	"encoding/json"
 	"encoding/pem"
 	"errors"
-	"fmt"
 	"regexp"
 
 	"github.com/go-jose/go-jose/v4"
@@ -22,15 +21,35 @@ type jwtKey struct {
 
 var looksPublic = regexp.MustCompile(`-----BEGIN |"kty"\s*:|^(ssh-|ecdsa-sha2-)`)
 
-func secretKeys(secrets []string) (keys []jwtKey, err error) {
-	for _, secret := range secrets {
-		if _, notDER := x509.ParsePKIXPublicKey([]byte(secret)); notDER == nil || looksPublic.MatchString(secret) {
-			return nil, SettingError{"secret", "holds a key pair's key, and with a public key as the secret anyone could sign; " +
-				"use public_key_file and that key's algorithm"}
+// readSecretKeys returns nil after a fault.
+func readSecretKeys(r *reader) (keys []jwtKey) {
+	for _, secret := range r.secrets() {
+		_, notDER := x509.ParsePKIXPublicKey([]byte(secret))
+		if notDER == nil || looksPublic.MatchString(secret) {
+			r.Fault("secret", "holds a key pair's key, and with a public key as the secret anyone could sign; "+
+				"use public_key_file and that key's algorithm")
+			return nil
 		}
 		keys = append(keys, jwtKey{key: []byte(secret), signer: fingerprint([]byte(secret), "jwt")})
 	}
-	return keys, nil
+	return keys
+}
+
+// readPublicKeys returns nil after a fault.
+func readPublicKeys(r *reader, method jwt.SigningMethod) []jwtKey {
+	file, ok := r.file("public_key_file")
+	if !ok {
+		return nil
+	}
+	keys, err := publicKeys(file, method)
+	switch {
+	case err != nil:
+		r.Fault("public_key_file", "%v", err)
+	case keys == nil:
+		r.Fault("public_key_file", "must name a file with a public key for %s, as PEM or JWK, "+
+			"unless jwks_url is set; RSA needs 2048 bits", method.Alg())
+	}
+	return keys
 }
 
 // publicKeys reads PEM or JWKs, and keeps the keys that fit the algorithm.
@@ -41,16 +60,13 @@ func publicKeys(file []byte, method jwt.SigningMethod) (keys []jwtKey, err error
 	}
 	all, err := read(file)
 	if err != nil {
-		return nil, SettingError{"public_key_file", err.Error()}
+		return nil, err
 	}
 	for _, k := range all {
 		if fits(k.Key, method) && (k.Algorithm == "" || k.Algorithm == method.Alg()) && (k.Use == "" || k.Use == "sig") {
 			der, _ := x509.MarshalPKIXPublicKey(k.Key) // every key that fits can be
 			keys = append(keys, jwtKey{key: k.Key, id: k.KeyID, signer: fingerprint(der, "jwt")})
 		}
-	}
-	if keys == nil {
-		return nil, SettingError{"public_key_file", fmt.Sprintf("must name a file with a public key for %s, as PEM or JWK, unless jwks_url is set; RSA needs 2048 bits", method.Alg())}
 	}
 	return keys, nil
 }

@@ -81,13 +81,17 @@ func (f *jwtFormat) currentKeys() *keySet {
 type remoteJWT struct{ *jwtFormat }
 
 // openRemoteJWT fetches nothing yet. Stores know all its keys by the URL, so that a revocation outlasts a rotation.
-func openRemoteJWT(f *jwtFormat) (_ Format, err error) {
-	if f.remote, err = jwks.At(f.KeysURL); err != nil {
-		return nil, SettingError{"jwks_url", err.Error()}
+func openRemoteJWT(r *reader, f *jwtFormat) Format {
+	address := r.text("jwks_url", "")
+	remote, err := jwks.At(address)
+	if err != nil {
+		r.Fault("jwks_url", "%v", err)
+		return nil
 	}
-	f.signers = []string{fingerprint([]byte(f.KeysURL), "jwks")}
+	f.remote = remote
+	f.signers = []string{fingerprint([]byte(address), "jwks")}
 	f.keys.Store(newKeySet(nil, f.method))
-	return remoteJWT{f}, nil
+	return remoteJWT{f}
 }
 
 func (f remoteJWT) KeepFresh() { f.remote.RefreshIfOld() }
@@ -102,5 +106,5 @@ func (f remoteJWT) Ready() error {
 	if err := f.remote.Err(); err != nil {
 		return fmt.Errorf("%w: %w", ErrNoKeys, err)
 	}
-	return fmt.Errorf("%w: it has no public key for %s, or it has a private one", ErrNoKeys, f.Algorithm)
+	return fmt.Errorf("%w: it has no public key for %s, or it has a private one", ErrNoKeys, f.method.Alg())
 }

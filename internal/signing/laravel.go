@@ -15,20 +15,20 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"oncegate/internal/client"
 )
 
 // laravel is the URL that URL::temporarySignedRoute gives.
 var laravel = Kind{
 	Name:         "laravel",
-	Algorithms:   []string{"sha256"},
 	SubjectField: "user_id",
 	ObjectsOnly:  true,
-	IsURL:        true,
 	OnlyExpiry:   true,
-	defaults:     Options{Algorithm: "sha256", Separator: "signature="},
-	shape:        regexp.MustCompile(`[?&;]signature=[0-9a-f]{64}`),
-	reads:        func(Options) []string { return []string{"secret", "base_url"} },
+	TokenIn:      signedURL,
 	open:         openLaravel,
+	separator:    "signature=",
+	shape:        regexp.MustCompile(`[?&;]signature=[0-9a-f]{64}`),
 	explain:      explainLaravel,
 }
 
@@ -42,19 +42,35 @@ var (
 )
 
 type laravelFormat struct {
-	Options
+	baseURL string // empty if the URLs are signed as relative
+	secrets []string
+	maxAge  time.Duration
 	signers []string
 }
 
-func openLaravel(o Options) (Format, error) {
-	if o.BaseURL = strings.TrimSuffix(o.BaseURL, "/"); origin.FindString(o.BaseURL) != o.BaseURL {
-		return nil, SettingError{"base_url", "must be a scheme and a host with no path, such as https://example.com"}
+func openLaravel(r *reader) Format {
+	r.choice("algorithm", "sha256", "sha256")
+	f := &laravelFormat{
+		baseURL: strings.TrimSuffix(r.text("base_url", ""), "/"),
+		secrets: r.secrets(),
+		maxAge:  r.read.MaxAge,
 	}
-	f := &laravelFormat{Options: o}
-	for _, secret := range o.Secrets { // Laravel does not decode a key that starts with base64:.
+	if origin.FindString(f.baseURL) != f.baseURL {
+		r.Fault("base_url", "must be a scheme and a host with no path, such as https://example.com")
+		return nil
+	}
+	for _, secret := range f.secrets { // Laravel does not decode a key that starts with base64:.
 		f.signers = append(f.signers, fingerprint([]byte(secret), "laravel"))
 	}
-	return f, nil
+	return f
+}
+
+// signedURL takes the whole URI for the token, if it may have a signature.
+func signedURL(r client.Request) string {
+	if !strings.Contains(r.Query(), "signature") {
+		return ""
+	}
+	return r.URI
 }
 
 func (f *laravelFormat) Signers() []string { return f.signers }
@@ -68,7 +84,7 @@ func (f *laravelFormat) Shape() Shape {
 }
 
 // Verify takes every spelling that Laravel does, and gives them one id, from the MAC.
-func (f *laravelFormat) Verify(raw string) (Token, error) {
+func (f *laravelFormat) Verify(raw string, _ client.Request) (Token, error) {
 	link, _, hasFragment := strings.Cut(raw, "#")
 	token, err := f.verify(link)
 	if hasFragment && isDamage(err) { // Some web servers leave a # in the query.
@@ -86,10 +102,10 @@ func (f *laravelFormat) verify(raw string) (Token, error) {
 		return Token{}, ErrTooLarge
 	case signatures == nil:
 		return Token{}, ErrMalformed
-	case host != "" && f.BaseURL != "" && !strings.EqualFold(hostOf(host), hostOf(f.BaseURL)):
+	case host != "" && f.baseURL != "" && !strings.EqualFold(hostOf(host), hostOf(f.baseURL)):
 		return Token{}, ErrBadSignature
 	}
-	for i, secret := range f.Secrets {
+	for i, secret := range f.secrets {
 		for _, signedPath := range []string{path, phpScript.ReplaceAllLiteralString(path, "")} {
 			want := f.mac(secret, signedPath, query)
 			for _, signature := range signatures {
@@ -122,8 +138,8 @@ func withoutSignatures(query string) (rest string, signatures []string) {
 }
 
 func (f *laravelFormat) mac(secret, path, query string) string {
-	signed := f.BaseURL + "/" + strings.Trim(path, "/")
-	if f.BaseURL != "" {
+	signed := f.baseURL + "/" + strings.Trim(path, "/")
+	if f.baseURL != "" {
 		signed = strings.TrimSuffix(signed, "/")
 	}
 	mac := hmac.New(sha256.New, []byte(secret))
@@ -165,29 +181,34 @@ func (f *laravelFormat) Sign(payload string, now time.Time) (string, error) {
 		return "", errors.New("oncegate chooses signature and expires")
 	}
 	query.Set("nonce", cmp.Or(query.Get("nonce"), rand.Text()))
-	query.Set("expires", strconv.FormatInt(now.Add(f.MaxAge).Unix(), 10))
+	query.Set("expires", strconv.FormatInt(now.Add(f.maxAge).Unix(), 10))
 	path, encoded := link.EscapedPath(), strings.ReplaceAll(query.Encode(), "+", "%20")
-	return withinLimit(f.BaseURL + path + "?" + encoded + "&signature=" + f.mac(f.Secrets[0], path, encoded))
+	return withinLimit(f.baseURL + path + "?" + encoded + "&signature=" + f.mac(f.secrets[0], path, encoded))
 }
 
 func explainLaravel(o Options, raw string, verify func(Options, string) error) string {
 	linked := origin.FindString(raw)
-	for _, host := range []string{hostOf(linked), hostOf(o.BaseURL)} {
-		for _, base := range []string{"", "https://" + host, "http://" + host} {
-			other := o
-			if other.BaseURL = base; (base == "" || host != "") && !isDamage(verify(other, raw[len(linked):])) {
-				if base == "" {
-					return "it was signed as a relative URL; remove base_url"
-				}
-				if base == strings.TrimSuffix(o.BaseURL, "/") {
-					return "it was signed for base_url, and the link names another host"
-				}
-				return "it was signed for another scheme or host; if you expect that, set base_url: " + base
-			}
+	configured := strings.TrimSuffix(o.Values["base_url"], "/")
+	bases := []string{""}
+	for _, host := range []string{hostOf(linked), hostOf(configured)} {
+		if host != "" {
+			bases = append(bases, "https://"+host, "http://"+host)
+		}
+	}
+	for _, base := range bases {
+		switch {
+		case isDamage(verify(o.with("base_url", base), raw[len(linked):])):
+		case base == "":
+			return "it was signed as a relative URL; remove base_url"
+		case base == configured:
+			return "it was signed for base_url, and the link names another host"
+		default:
+			return "it was signed for another scheme or host; if you expect that, set base_url: " + base
 		}
 	}
 	if errors.Is(verify(o, raw), ErrMalformed) {
 		return "a Laravel token is the whole URL, with its signature parameter"
 	}
-	return "the secret is not APP_KEY as it is typed, with its base64: in front; or base_url is not the host that was signed; or the URL was altered"
+	return "the secret is not APP_KEY as it is typed, with its base64: in front; " +
+		"or base_url is not the host that was signed; or the URL was altered"
 }

@@ -9,10 +9,13 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash"
 	"regexp"
 	"strings"
 	"time"
 	"unicode/utf8"
+
+	"oncegate/internal/client"
 )
 
 var (
@@ -23,39 +26,53 @@ var (
 // rails is ActiveSupport::MessageVerifier, which makes signed_id and generate_token_for too.
 var rails = Kind{
 	Name:           "rails",
-	Algorithms:     hashNames,
 	SubjectField:   "user_id",
-	KeyDerivations: railsDerivations,
 	OnlyExpiry:     true,
 	PathSuffixes:   true,
-	defaults:       Options{Algorithm: "sha1", Separator: "--", KeyDerivation: "pbkdf2-sha256"},
-	shape:          regexp.MustCompile(`--[0-9a-f]{40,}\b`),
-	reads:          func(Options) []string { return []string{"secret", "salt", "key_derivation", "purpose"} },
 	open:           openRails,
+	keyDerivations: railsDerivations,
+	separator:      "--",
+	shape:          regexp.MustCompile(`--[0-9a-f]{40,}\b`),
 	explain:        explainRails,
 }
 
 type railsFormat struct {
-	Options
+	hash    func() hash.Hash
+	purpose string
+	maxAge  time.Duration
+
 	keys    [][]byte
 	signers []string
 	length  int // of a signature
 }
 
-func openRails(o Options) (Format, error) {
-	if o.Salt == "" {
-		return nil, SettingError{"salt", "must be " + strings.Join(railsSalts, ", ") + ", or the name given to message_verifier"}
+func openRails(r *reader) Format {
+	derivation := r.choice("key_derivation", "pbkdf2-sha256", railsDerivations...)
+	f := &railsFormat{
+		hash:    hashes[r.choice("algorithm", "sha1", hashNames...)],
+		purpose: r.text("purpose", ""),
+		maxAge:  r.read.MaxAge,
 	}
-	f := &railsFormat{Options: o, length: hex.EncodedLen(hashes[o.Algorithm]().Size())}
-	for _, secret := range o.Secrets {
-		key, err := pbkdf2.Key(hashes[strings.TrimPrefix(o.KeyDerivation, "pbkdf2-")], secret, []byte(o.Salt), 1000, 64)
+	f.length = hex.EncodedLen(f.hash().Size())
+	secrets := r.secrets()
+	salt := r.text("salt", "")
+	if salt == "" {
+		r.Fault("salt", "must be %s, or the name given to message_verifier", strings.Join(railsSalts, ", "))
+		return nil
+	}
+
+	for _, secret := range secrets {
+		key, err := pbkdf2.Key(hashes[strings.TrimPrefix(derivation, "pbkdf2-")], secret, []byte(salt), 1000, 64)
 		if err != nil {
-			return nil, SettingError{"key_derivation", err.Error()}
+			r.Fault("key_derivation", "%v", err)
+			return nil
 		}
-		// Rails signs every model's ids with one key. A token fits only its own purpose, so each purpose counts as a key of its own.
-		f.keys, f.signers = append(f.keys, key), append(f.signers, fingerprint(key, "rails "+o.Purpose))
+		f.keys = append(f.keys, key)
+		// Rails signs every model's ids with one key. A token fits only
+		// its own purpose, so each purpose counts as a key of its own.
+		f.signers = append(f.signers, fingerprint(key, "rails "+f.purpose))
 	}
-	return f, nil
+	return f
 }
 
 func (f *railsFormat) Signers() []string { return f.signers }
@@ -68,12 +85,12 @@ func (f *railsFormat) Shape() Shape {
 }
 
 func (f *railsFormat) mac(key []byte, data string) string {
-	mac := hmac.New(hashes[f.Algorithm], key)
+	mac := hmac.New(f.hash, key)
 	mac.Write([]byte(data))
 	return hex.EncodeToString(mac.Sum(nil))
 }
 
-func (f *railsFormat) Verify(raw string) (Token, error) {
+func (f *railsFormat) Verify(raw string, _ client.Request) (Token, error) {
 	if len(raw) > MaxToken {
 		return Token{}, ErrTooLarge
 	}
@@ -116,7 +133,7 @@ func (f *railsFormat) readEnvelope(token Token, encoded string) (Token, error) {
 	if token.Expires, err = time.Parse(time.RFC3339, Scalar(envelope["exp"])); err != nil || token.Expires.Unix() <= 0 || token.Payload == nil {
 		return Token{}, fmt.Errorf("%w: it has no expiry, so make it with expires_in", ErrBadPayload)
 	}
-	if purpose := Scalar(envelope["pur"]); purpose != f.Purpose {
+	if purpose := Scalar(envelope["pur"]); purpose != f.purpose {
 		return Token{}, fmt.Errorf("%w: its purpose is %q, which is not the policy's purpose", ErrBadPayload, purpose)
 	}
 	return token, nil
@@ -129,8 +146,8 @@ func (f *railsFormat) Sign(payload string, now time.Time) (string, error) {
 		return "", errors.New("the payload is not JSON; for a signed_id, give the record's id, such as 123")
 	}
 	envelope := WithField("{}", "message", base64.StdEncoding.EncodeToString(compact.Bytes()))
-	envelope = WithField(envelope, "exp", now.Add(f.MaxAge).UTC().Format("2006-01-02T15:04:05.000Z"))
-	data := base64.StdEncoding.EncodeToString([]byte(`{"_rails":` + WithField(envelope, "pur", f.Purpose) + "}"))
+	envelope = WithField(envelope, "exp", now.Add(f.maxAge).UTC().Format("2006-01-02T15:04:05.000Z"))
+	data := base64.StdEncoding.EncodeToString([]byte(`{"_rails":` + WithField(envelope, "pur", f.purpose) + "}"))
 	return withinLimit(data + "--" + f.mac(f.keys[0], data))
 }
 
@@ -138,11 +155,11 @@ func explainRails(o Options, raw string, verify func(Options, string) error) str
 	if errors.Is(verify(o, raw), ErrMalformed) {
 		return "a Rails token is base64--signature; this one was cut short, or is encrypted and not signed"
 	}
-	for _, salt := range append([]string{o.Salt}, railsSalts...) {
+	for _, salt := range append([]string{o.Values["salt"]}, railsSalts...) {
 		for _, derivation := range railsDerivations {
 			for _, algorithm := range hashNames {
-				other := o
-				if other.Salt, other.KeyDerivation, other.Algorithm = salt, derivation, algorithm; !isDamage(verify(other, raw)) {
+				other := o.with("salt", salt).with("key_derivation", derivation).with("algorithm", algorithm)
+				if !isDamage(verify(other, raw)) {
 					return fmt.Sprintf("its key or its hash differs; set salt: %s, key_derivation: %s and algorithm: %s", salt, derivation, algorithm)
 				}
 			}

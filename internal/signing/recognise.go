@@ -5,6 +5,8 @@ import (
 	"errors"
 	"strings"
 	"unicode"
+
+	"oncegate/internal/client"
 )
 
 // This file notices a token on a path where no policy expects one.
@@ -17,15 +19,16 @@ func Resembles(format Format, text string) bool {
 // Recognise finds a token in any spelling that an application may accept, though oncegate would not. A form's field
 // strips white space, and most libraries take a signature in several spellings.
 // With repair it also makes the guesses that Read makes, which no application does.
-func Recognise(format Format, text string, repair bool) (Token, bool) {
+func Recognise(format Format, text string, from client.Request, repair bool) (Token, bool) {
 	text = strings.TrimFunc(text, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) })
-	read := format.Verify
+	read := Format.Verify
 	if repair {
-		read = func(text string) (Token, error) { return Read(format, text) }
+		read = Read
 	}
-	token, err := read(text)
-	if lenient := format.Shape().lenient; err != nil && lenient != nil && lenient(text) != text {
-		token, err = format.Verify(lenient(text))
+	token, err := read(format, text, from)
+	lenient := format.Shape().lenient
+	if err != nil && lenient != nil && lenient(text) != text {
+		token, err = format.Verify(lenient(text), from)
 	}
 	return token, err == nil || errors.Is(err, ErrNoKeys) // Without keys it cannot be ruled out.
 }

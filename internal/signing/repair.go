@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"oncegate/internal/client"
 )
 
 // mostGuesses bounds the signature checks that one bad token can cause.
@@ -29,13 +31,15 @@ var (
 // Read verifies a token as it came. If that fails, it guesses what the token was before a mail
 // program changed it. It accepts a repaired token only if its signature is valid, and takes the id
 // from the repaired text. So a repair makes no unsigned token valid, and gives no token a second id.
-func Read(format Format, text string) (Token, error) {
-	token, first := format.Verify(text)
-	if token.Text = cmp.Or(token.Text, text); !isDamage(first) {
+func Read(format Format, text string, from client.Request) (Token, error) {
+	token, first := format.Verify(text, from)
+	token.Text = cmp.Or(token.Text, text)
+	if !isDamage(first) {
 		return token, first
 	}
 	for _, guess := range guesses(format.Shape(), text) {
-		if token, err := format.Verify(guess); !isDamage(err) {
+		token, err := format.Verify(guess, from)
+		if !isDamage(err) {
 			token.Text = cmp.Or(token.Text, guess)
 			return token, err
 		}

@@ -13,14 +13,16 @@ import (
 	"strings"
 	"testing"
 
+	"oncegate/internal/client"
+
 	"github.com/golang-jwt/jwt/v5"
 )
 
-var repairable = []Options{{}, {Algorithm: "sha384"}, {Format: "itsdangerous"}, {Format: "jwt", Algorithm: "HS384"}}
+var repairable = []Options{{}, {Values: Values{"algorithm": "sha384"}}, {Format: "itsdangerous"}, {Format: "jwt", Values: Values{"algorithm": "HS384"}}}
 
 func expectRepaired(t *testing.T, format Format, damaged, token string) {
 	t.Helper()
-	if got, err := Read(format, damaged); err != nil || got.Text != token {
+	if got, err := Read(format, damaged, alone); err != nil || got.Text != token {
 		t.Errorf("%q became %q, %v", damaged, got.Text, err)
 	}
 }
@@ -41,7 +43,7 @@ func TestWhatMailDoesToAToken(t *testing.T) {
 		}
 		expectRepaired(t, format, strings.NewReplacer(":", "=3A", ".", "=2E").Replace(token), token)
 	}
-	text := Options{Text: true}
+	text := Options{Values: Values{"payload": "text"}}
 	token := sign(t, text, "a+b@example.com")
 	for _, damaged := range []string{strings.ReplaceAll(token, "+", " "), "3D" + token[:5] + "=\r\n" + token[5:] + "Thanks", token[:5] + "\u00ad" + token[5:]} {
 		expectRepaired(t, open(t, text), damaged, token)
@@ -63,7 +65,7 @@ func TestALinkThatLostItsLastCharacters(t *testing.T) {
 }
 
 func TestAPaddedJWTIsSignedAsItStands(t *testing.T) {
-	o := Options{Format: "jwt", Algorithm: "HS256", Secrets: []string{"k"}}
+	o := Options{Format: "jwt", Secrets: []string{"k"}, Values: Values{"algorithm": "HS256"}}
 	format, _ := New(o)
 	encode := func(text string) string { return base64.URLEncoding.EncodeToString([]byte(text)) }
 	signed := encode(`{"alg":"HS256" }`) + "." + encode(`{"iat":1000000}  `)
@@ -71,7 +73,7 @@ func TestAPaddedJWTIsSignedAsItStands(t *testing.T) {
 	mac.Write([]byte(signed))
 	token := signed + "." + encode(string(mac.Sum(nil)))
 	for _, spelling := range []string{token, strings.TrimRight(token, "="), token + "Thanks", "3D" + strings.ReplaceAll(token, "=", "=3D"), strings.ReplaceAll(token, "=", "%3D")} {
-		if got, err := Read(format, spelling); err != nil || got.ID != tokenID(signed) || strings.Count(signed, "=") < 2 {
+		if got, err := Read(format, spelling, alone); err != nil || got.ID != tokenID(signed) || strings.Count(signed, "=") < 2 {
 			t.Errorf("%s: %+v, %v", spelling, got, err)
 		}
 	}
@@ -83,14 +85,17 @@ type counting struct {
 	checks int
 }
 
-func (c *counting) Verify(raw string) (Token, error) { c.checks++; return c.Format.Verify(raw) }
+func (c *counting) Verify(raw string, from client.Request) (Token, error) {
+	c.checks++
+	return c.Format.Verify(raw, from)
+}
 
 func TestAWellFormedForgeryGetsNoGuess(t *testing.T) {
 	forger := Options{Secrets: []string{"another"}}
 	format, _ := New(forger)
 	token, _ := format.Sign("1", signedAt)
 	c := &counting{Format: open(t, Options{})}
-	if _, err := Read(c, token); err == nil || c.checks != 1 {
+	if _, err := Read(c, token, alone); err == nil || c.checks != 1 {
 		t.Errorf("%d checks, %v", c.checks, err)
 	}
 }
@@ -107,12 +112,12 @@ func FuzzRepair(f *testing.F) {
 	f.Fuzz(func(t *testing.T, before, inside, behind string, at uint8) {
 		for i, token := range tokens {
 			c, cut := &counting{Format: formats[i]}, int(at)%len(token)
-			want, _ := formats[i].Verify(token)
+			want, _ := formats[i].Verify(token, alone)
 			damaged := before + token[:cut] + inside + token[cut:] + behind
-			if got, err := Read(c, damaged); err == nil && got.ID != want.ID || c.checks > 1+mostGuesses {
+			if got, err := Read(c, damaged, alone); err == nil && got.ID != want.ID || c.checks > 1+mostGuesses {
 				t.Fatalf("%q gave %+v after %d checks", damaged, got, c.checks)
 			}
-			if got, found := Recognise(c, damaged, true); found && got.ID != want.ID {
+			if got, found := Recognise(c, damaged, alone, true); found && got.ID != want.ID {
 				t.Fatalf("%q was recognised as %+v", damaged, got)
 			}
 		}
@@ -123,7 +128,7 @@ func FuzzRepair(f *testing.F) {
 func BenchmarkWorstRepair(b *testing.B) {
 	key, _ := ecdsa.GenerateKey(elliptic.P521(), rand.Reader)
 	der, _ := x509.MarshalPKIXPublicKey(&key.PublicKey)
-	slowest, _ := New(Options{Format: "jwt", Algorithm: "ES512", PublicKeys: pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})})
+	slowest, _ := New(Options{Format: "jwt", Values: Values{"algorithm": "ES512", "public_key_file": string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}))}})
 	const damage = "a-\n=3D =\r\n\u200b%2541!"
 	forged := signJWT(b, jwt.SigningMethodES512, key, `{"iat":1}`)
 	header, rest, _ := strings.Cut(forged, ".")
@@ -137,7 +142,7 @@ func BenchmarkWorstRepair(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			format := &counting{Format: c.format}
 			for b.Loop() {
-				_, _ = Read(format, c.text)
+				_, _ = Read(format, c.text, alone)
 			}
 			b.ReportMetric(float64(format.checks)/float64(b.N), "checks/op")
 		})

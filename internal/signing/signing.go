@@ -2,18 +2,16 @@
 package signing
 
 import (
-	"cmp"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
-	"regexp"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/tidwall/gjson"
+
+	"oncegate/internal/client"
 )
 
 // Limits on a token, and on its payload once inflated.
@@ -46,9 +44,10 @@ type Token struct {
 
 // Format is one way to sign tokens, with its keys.
 type Format interface {
-	// Verify checks the signature, and leaves the age to the caller.
-	Verify(raw string) (Token, error)
-	// Sign makes a token from JSON, or from plain text where Options.Text is set.
+	// Verify checks the signature, and leaves the age to the caller. from is the whole request that
+	// carried the token. It is empty if the token came alone, as in a revocation.
+	Verify(raw string, from client.Request) (Token, error)
+	// Sign makes a token from JSON, or from plain text under payload: text.
 	Sign(payload string, now time.Time) (string, error)
 	// Signers has a fingerprint of each key that verifies.
 	// Two formats that share one accept the same tokens.
@@ -143,7 +142,7 @@ func tokenID(canonical string) string {
 	return string(hex.AppendEncode(scratch, sum[:]))
 }
 
-// fingerprint names a key. Stores hold it, so it must stay the same from release to release.
+// fingerprint names a key. Stores hold it, so it must never change.
 func fingerprint(key []byte, use string) string {
 	mac := hmac.New(sha256.New, key)
 	mac.Write([]byte("oncegate signer " + use))
@@ -155,81 +154,4 @@ func withinLimit(token string) (string, error) {
 		return "", ErrTooLarge
 	}
 	return token, nil
-}
-
-// Kinds are the formats. A new one is a file like django.go, and a name here.
-var Kinds = []*Kind{&django, &itsdangerous, &jsonWebToken, &laravel, &rails}
-
-// Kind describes a format.
-type Kind struct {
-	Name           string
-	Algorithms     []string
-	SubjectField   string // the default
-	ObjectsOnly    bool   // its payload must be a JSON object
-	KeyDerivations []string
-	IsURL          bool // the whole URL is the token
-	OnlyExpiry     bool // its tokens never say when they were issued
-	PathSuffixes   bool // its framework routes /a.json, with any ending, to the view of /a
-
-	defaults Options
-	salts    []string       // the library's defaults
-	shape    *regexp.Regexp // of its usual tokens, for Diagnose
-	reads    func(Options) []string
-	open     func(Options) (Format, error)
-	// explain names the likely cause of a bad signature, where Diagnose's usual guesses do not fit.
-	explain func(o Options, raw string, verify func(Options, string) error) string
-}
-
-// Options are a policy's signing settings. An empty string means the format's default.
-type Options struct {
-	Format    string
-	Secrets   []string // the first one signs
-	Algorithm string
-
-	Salt, Separator, KeyDerivation string
-	Text                           bool // the payload is a plain string, not JSON
-
-	PublicKeys       []byte
-	KeysURL          string
-	BaseURL, Purpose string
-	Issuer, Audience string
-	MaxAge           time.Duration // for the exp of the tokens that it signs
-}
-
-// SettingError is a setting that a format cannot work with.
-type SettingError struct{ Key, Problem string }
-
-func (e SettingError) Error() string { return e.Key + ": " + e.Problem }
-
-var errSeparator = SettingError{"separator", "must hold a character other than letters, digits and -_="}
-
-// Kind is the format that the options name, which is the first unless they name another.
-func (o Options) Kind() *Kind {
-	return Kinds[max(0, slices.IndexFunc(Kinds, func(k *Kind) bool { return k.Name == o.Format }))]
-}
-
-// Reads reports whether a setting that only some formats have applies.
-func (o Options) Reads(key string) bool { return slices.Contains(o.Kind().reads(o), key) }
-
-func (o Options) withDefaults() Options {
-	kind := o.Kind()
-	o.Format, o.Algorithm = kind.Name, cmp.Or(o.Algorithm, kind.defaults.Algorithm)
-	o.Separator, o.KeyDerivation = cmp.Or(o.Separator, kind.defaults.Separator), cmp.Or(o.KeyDerivation, kind.defaults.KeyDerivation)
-	return o
-}
-
-// New returns the format with its keys, or a SettingError.
-func New(o Options) (Format, error) {
-	o = o.withDefaults()
-	if !slices.Contains(o.Kind().Algorithms, o.Algorithm) {
-		return nil, SettingError{"algorithm", "must be one of: " + strings.Join(o.Kind().Algorithms, ", ")}
-	}
-	if o.Reads("key_derivation") && !slices.Contains(o.Kind().KeyDerivations, o.KeyDerivation) {
-		return nil, SettingError{"key_derivation", "must be one of: " + strings.Join(o.Kind().KeyDerivations, ", ")}
-	}
-	format, err := o.Kind().open(o)
-	if err != nil {
-		return nil, err
-	}
-	return format, nil
 }

@@ -12,16 +12,24 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"oncegate/internal/client"
 )
 
 var (
 	signedAt = time.Unix(1700000000, 0)
 	secrets  = []string{"predictable-secret"}
+	alone    client.Request // for a token that no request has carried
 )
 
 type vector struct {
 	Name, Token, Payload, Subject, Public string
-	Options                               Options
+	Options                               Options `json:"-"`
+	Typed                                 struct {
+		Format, Salt, Algorithm, Separator, KeyDerivation string
+		Secrets                                           []string
+		Text                                              bool
+	} `json:"options"`
 }
 
 func vectors(t testing.TB) []vector {
@@ -33,8 +41,18 @@ func vectors(t testing.TB) []vector {
 	if err := json.Unmarshal(data, &file); err != nil || len(file.Vectors) == 0 {
 		t.Fatalf("no vectors: %v", err)
 	}
-	for i := range file.Vectors {
-		file.Vectors[i].Options.PublicKeys = []byte(file.Vectors[i].Public)
+	for i, v := range file.Vectors {
+		o := Options{Format: v.Typed.Format, Secrets: v.Typed.Secrets, Values: Values{
+			"salt":            v.Typed.Salt,
+			"algorithm":       v.Typed.Algorithm,
+			"separator":       v.Typed.Separator,
+			"key_derivation":  v.Typed.KeyDerivation,
+			"public_key_file": v.Public,
+		}}
+		if v.Typed.Text {
+			o = o.with("payload", "text")
+		}
+		file.Vectors[i].Options = o
 	}
 	return file.Vectors
 }
@@ -78,7 +96,7 @@ func compressed(data []byte) string {
 func TestReadsWhatTheLibrariesSigned(t *testing.T) {
 	for _, v := range vectors(t) {
 		t.Run(v.Name, func(t *testing.T) {
-			token, err := open(t, v.Options).Verify(v.Token)
+			token, err := open(t, v.Options).Verify(v.Token, alone)
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -111,7 +129,7 @@ func TestFallbackSecretsNeverSign(t *testing.T) {
 }
 
 func TestFailures(t *testing.T) {
-	signedValue := func(value string) string { return sign(t, Options{Text: true}, value) }
+	signedValue := func(value string) string { return sign(t, Options{Values: Values{"payload": "text"}}, value) }
 	quoted := func(size int) []byte { return []byte(`"` + strings.Repeat("a", size-2) + `"`) }
 	good := sign(t, Options{}, "1")
 	for name, c := range map[string]struct {
@@ -124,8 +142,8 @@ func TestFailures(t *testing.T) {
 		"negative time":     {"MQ:-1r31eq:abc", ErrMalformed},
 		"overflowing time":  {"MQ:zzzzzzzzzzzz:abc", ErrMalformed},
 		"padded":            {good + "=", ErrBadSignature},
-		"other salt":        {sign(t, Options{Salt: "x"}, "1"), ErrBadSignature},
-		"other algorithm":   {sign(t, Options{Algorithm: "sha1"}, "1"), ErrBadSignature},
+		"other salt":        {sign(t, Options{Values: Values{"salt": "x"}}, "1"), ErrBadSignature},
+		"other algorithm":   {sign(t, Options{Values: Values{"algorithm": "sha1"}}, "1"), ErrBadSignature},
 		"unsigned bomb":     {compressed(quoted(1<<20)) + ":1r31eq:abc", ErrBadSignature},
 		"not base64":        {signedValue("a b"), ErrBadPayload},
 		"not JSON":          {signedValue("YWJj"), ErrBadPayload},
@@ -143,7 +161,7 @@ func TestFailures(t *testing.T) {
 }
 
 func TestItsdangerousHasTheSameLimits(t *testing.T) {
-	bomb := sign(t, Options{Format: "itsdangerous", Text: true}, compressed(make([]byte, MaxPayload+1)))
+	bomb := sign(t, Options{Format: "itsdangerous", Values: Values{"payload": "text"}}, compressed(make([]byte, MaxPayload+1)))
 	for _, token := range []string{bomb, strings.Repeat("a", MaxToken+1)} {
 		if err := verify(Options{Format: "itsdangerous", Secrets: secrets}, token); !errors.Is(err, ErrTooLarge) {
 			t.Errorf("got %v", err)
@@ -152,10 +170,10 @@ func TestItsdangerousHasTheSameLimits(t *testing.T) {
 }
 
 func TestABombInflatesNoFurtherThanTheLimit(t *testing.T) {
-	token, format := sign(t, Options{Text: true}, compressed(make([]byte, 5<<20))), open(t, Options{})
+	token, format := sign(t, Options{Values: Values{"payload": "text"}}, compressed(make([]byte, 5<<20))), open(t, Options{})
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	_, err := format.Verify(token)
+	_, err := format.Verify(token, alone)
 	runtime.ReadMemStats(&after)
 	if used := after.TotalAlloc - before.TotalAlloc; !errors.Is(err, ErrTooLarge) || used > 1<<20 {
 		t.Errorf("got %v after allocating %d bytes", err, used)
@@ -163,23 +181,23 @@ func TestABombInflatesNoFurtherThanTheLimit(t *testing.T) {
 }
 
 func TestSignersAreStable(t *testing.T) {
-	if got := open(t, Options{Salt: "reset"}).Signers(); !reflect.DeepEqual(got, []string{"6ebc33a11db6"}) {
+	if got := open(t, Options{Values: Values{"salt": "reset"}}).Signers(); !reflect.DeepEqual(got, []string{"6ebc33a11db6"}) {
 		t.Errorf("got %v: stores hold these fingerprints, so they must not change", got)
 	}
 }
 
 func TestDiagnose(t *testing.T) {
-	reset := Options{Secrets: secrets, Salt: "reset"}
+	reset := Options{Secrets: secrets, Values: Values{"salt": "reset"}}
 	good := sign(t, reset, "1")
 	for want, token := range map[string]string{
-		"algorithm: sha1":                  sign(t, Options{Salt: "reset", Algorithm: "sha1"}, "1"),
+		"algorithm: sha1":                  sign(t, Options{Values: Values{"salt": "reset", "algorithm": "sha1"}}, "1"),
 		"default salt":                     sign(t, Options{}, "1"),
-		`separator: "/"`:                   sign(t, Options{Salt: "reset", Separator: "/"}, "1"),
-		"payload: text":                    sign(t, Options{Salt: "reset", Text: true}, "a b"),
+		`separator: "/"`:                   sign(t, Options{Values: Values{"salt": "reset", "separator": "/"}}, "1"),
+		"payload: text":                    sign(t, Options{Values: Values{"salt": "reset", "payload": "text"}}, "a b"),
 		"format: itsdangerous":             sign(t, Options{Format: "itsdangerous"}, "1"),
-		"format: jwt and algorithm: HS384": sign(t, Options{Format: "jwt", Algorithm: "HS384"}, "{}"),
-		"line break":                       sign(t, Options{Salt: "reset", Secrets: []string{secrets[0] + "\n"}}, "1"),
-		"the secret or the salt":           sign(t, Options{Salt: "other"}, "1"),
+		"format: jwt and algorithm: HS384": sign(t, Options{Format: "jwt", Values: Values{"algorithm": "HS384"}}, "{}"),
+		"line break":                       sign(t, Options{Secrets: []string{secrets[0] + "\n"}, Values: Values{"salt": "reset"}}, "1"),
+		"the secret or the salt":           sign(t, Options{Values: Values{"salt": "other"}}, "1"),
 		"has 40 characters":                good[:len(good)-3],
 		"adds no timestamp":                "value:signature",
 		"hashes the user's row":            "https://example.com/reset/MQ/bxk3zq-0123456789abcdef0123456789abcdef/",
@@ -189,13 +207,13 @@ func TestDiagnose(t *testing.T) {
 		}
 	}
 	for want, o := range map[string]Options{
-		"format: django": {Format: "jwt", Algorithm: "HS256", Secrets: secrets}, "set format: django": {Format: "itsdangerous", Secrets: secrets},
+		"format: django": {Format: "jwt", Secrets: secrets, Values: Values{"algorithm": "HS256"}}, "set format: django": {Format: "itsdangerous", Secrets: secrets},
 	} {
 		if got := Diagnose(o, good); !strings.Contains(got, want) {
 			t.Errorf("got %q, want %q in it", got, want)
 		}
 	}
-	if got := Diagnose(Options{Secrets: []string{`"predictable-secret"`}, Salt: "reset"}, good); !strings.Contains(got, "quotes") {
+	if got := Diagnose(Options{Secrets: []string{`"predictable-secret"`}, Values: Values{"salt": "reset"}}, good); !strings.Contains(got, "quotes") {
 		t.Errorf("a quoted secret: %q", got)
 	}
 }
@@ -215,31 +233,31 @@ func fuzzTimestamped(f *testing.F, format, separator string) {
 		f.Add(v.Token)
 		f.Add(value)
 	}
-	asJSON, asText := open(f, Options{Format: format}), open(f, Options{Format: format, Text: true})
+	asJSON, asText := open(f, Options{Format: format}), open(f, Options{Format: format, Values: Values{"payload": "text"}})
 	f.Fuzz(func(t *testing.T, input string) {
-		if _, err := asText.Verify(input); err == nil && !genuine[input] {
+		if _, err := asText.Verify(input, alone); err == nil && !genuine[input] {
 			t.Fatalf("%q passed", input)
 		}
 		signed, err := asText.Sign(input, signedAt)
 		if err != nil {
 			return
 		}
-		if token, err := asText.Verify(signed); err != nil || token.Subject("user_id") != input {
+		if token, err := asText.Verify(signed, alone); err != nil || token.Subject("user_id") != input {
 			t.Fatalf("%q came back as %s, %v", input, token.Payload, err)
 		}
-		if token, err := asJSON.Verify(signed); err == nil && (!json.Valid(token.Payload) || len(token.Payload) > MaxPayload) {
+		if token, err := asJSON.Verify(signed, alone); err == nil && (!json.Valid(token.Payload) || len(token.Payload) > MaxPayload) {
 			t.Fatalf("%q gave the payload %q", input, token.Payload)
 		}
 	})
 }
 
 func BenchmarkVerify(b *testing.B) {
-	for _, o := range []Options{{Format: "django"}, {Format: "itsdangerous"}, {Format: "jwt", Algorithm: "HS256"}} {
+	for _, o := range []Options{{Format: "django"}, {Format: "itsdangerous"}, {Format: "jwt", Values: Values{"algorithm": "HS256"}}} {
 		b.Run(o.Format, func(b *testing.B) {
 			format, raw := open(b, o), sign(b, o, `{"user_id":123,"nonce":"0123456789abcdef"}`)
 			b.ReportAllocs()
 			for b.Loop() {
-				if token, err := format.Verify(raw); err != nil || token.Subject("user_id") != "123" {
+				if token, err := format.Verify(raw, alone); err != nil || token.Subject("user_id") != "123" {
 					b.Fatal(err)
 				}
 			}

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"oncegate/internal/client"
 )
 
 var (
@@ -19,12 +21,15 @@ var (
 	}
 )
 
+const separatorRule = "must hold a character other than letters, digits and -_="
+
 // timestamped is a value, a timestamp and an HMAC, with a separator between.
 // Django and itsdangerous differ only in their keys and in how they write the time.
 type timestamped struct {
-	Options
-	parseTime  func(string) (seconds int64, ok bool)
-	formatTime func(seconds int64) string
+	name, separator string
+	textPayload     bool
+	parseTime       func(string) (seconds int64, ok bool)
+	formatTime      func(seconds int64) string
 
 	hash    func() hash.Hash
 	macs    []*sync.Pool // of HMACs, one pool for each key: setting one up costs more than using it
@@ -32,19 +37,35 @@ type timestamped struct {
 	shape   Shape
 }
 
-// derive makes a key for each secret and salt.
-func (f *timestamped) derive(defaultSalts []string, key func(salt, secret string) []byte) {
-	f.hash = hashes[f.Algorithm]
-	f.shape = base64Shape(f.Separator, base64.RawURLEncoding.EncodedLen(f.hash().Size()))
-	salts := defaultSalts
-	if f.Salt != "" {
-		salts = []string{f.Salt}
+// readTimestamped reads the settings that both libraries have. The format still needs its keys.
+func readTimestamped(r *reader, defaultAlgorithm, defaultSeparator string) *timestamped {
+	f := &timestamped{
+		name:        r.read.Format,
+		textPayload: r.choice("payload", "json", "json", "text") == "text",
+		hash:        hashes[r.choice("algorithm", defaultAlgorithm, hashNames...)],
+		separator:   r.text("separator", defaultSeparator),
 	}
-	for _, secret := range f.Secrets {
+	f.shape = base64Shape(f.separator, base64.RawURLEncoding.EncodedLen(f.hash().Size()))
+	return f
+}
+
+// readSalts gives the policy's salt, or else all the library's defaults.
+func readSalts(r *reader, defaults []string) []string {
+	salt := r.text("salt", "")
+	if salt != "" {
+		return []string{salt}
+	}
+	r.WarnUnset("salt", "it accepts whatever the application signs with a default salt; give each purpose its own")
+	return defaults
+}
+
+// addKeys derives a key for each secret and salt.
+func (f *timestamped) addKeys(secrets, salts []string, derive func(salt, secret string) []byte) {
+	for _, secret := range secrets {
 		for _, salt := range salts {
-			derived := key(salt, secret)
-			f.macs = append(f.macs, &sync.Pool{New: func() any { return &mac{Hash: hmac.New(f.hash, derived)} }})
-			f.signers = append(f.signers, fingerprint(derived, f.Format+" "+f.Separator))
+			key := derive(salt, secret)
+			f.macs = append(f.macs, &sync.Pool{New: func() any { return &mac{Hash: hmac.New(f.hash, key)} }})
+			f.signers = append(f.signers, fingerprint(key, f.name+" "+f.separator))
 		}
 	}
 }
@@ -73,12 +94,12 @@ func appendSignature(to []byte, macs *sync.Pool, signed string) []byte {
 func (f *timestamped) Signers() []string { return f.signers }
 func (f *timestamped) Shape() Shape      { return f.shape }
 
-func (f *timestamped) Verify(raw string) (Token, error) {
+func (f *timestamped) Verify(raw string, _ client.Request) (Token, error) {
 	if len(raw) > MaxToken {
 		return Token{}, ErrTooLarge
 	}
-	signed, signature := cutLast(raw, f.Separator)
-	value, stamp := cutLast(signed, f.Separator)
+	signed, signature := cutLast(raw, f.separator)
+	value, stamp := cutLast(signed, f.separator)
 	seconds, ok := f.parseTime(stamp)
 	if !ok || signature == "" {
 		return Token{}, ErrMalformed
@@ -87,7 +108,7 @@ func (f *timestamped) Verify(raw string) (Token, error) {
 		// Compared as text, so a token has one spelling and one id. itsdangerous itself decodes
 		// the signature first, and so takes several.
 		if hmac.Equal(appendSignature(make([]byte, 0, 128), macs, signed), []byte(signature)) {
-			payload, err := decodePayload(value, f.Text)
+			payload, err := decodePayload(value, f.textPayload)
 			if err != nil {
 				return Token{}, err
 			}
@@ -98,12 +119,12 @@ func (f *timestamped) Verify(raw string) (Token, error) {
 }
 
 func (f *timestamped) Sign(payload string, now time.Time) (string, error) {
-	value, err := encodePayload(payload, f.Text)
+	value, err := encodePayload(payload, f.textPayload)
 	if err != nil {
 		return "", err
 	}
-	signed := value + f.Separator + f.formatTime(now.Unix())
-	return withinLimit(string(appendSignature([]byte(signed+f.Separator), f.macs[0], signed)))
+	signed := value + f.separator + f.formatTime(now.Unix())
+	return withinLimit(string(appendSignature([]byte(signed+f.separator), f.macs[0], signed)))
 }
 
 // cutLast splits at the last separator, since a text value may hold one too.

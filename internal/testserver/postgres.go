@@ -28,16 +28,55 @@ type Postgres struct {
 	owner *syscall.Credential // PostgreSQL will not run as root
 }
 
-// StartPostgres returns a running server, whose user "app" needs no password.
+// StartPostgres returns a running server of the test's own, whose user "app" needs no password.
+// A test that does not stop, copy or reconfigure its server is quicker with NewDatabase.
 func StartPostgres(t testing.TB, args ...string) *Postgres {
 	t.Helper()
+	p := newPostgres(t)
+	err := os.CopyFS(p.Dir, os.DirFS(emptyDataFolder.get(t)))
+	if err != nil {
+		t.Fatal(err)
+	}
+	p.ownFolder()
+	p.Start(args...)
+	return p
+}
+
+// emptyDataFolder is what initdb writes, which takes far longer than copying it.
+var emptyDataFolder = shared[string]{start: func(t testing.TB) string {
+	p := newPostgres(t)
+	initdb := p.command("initdb", "--no-sync", "--auth=trust", "--username=app", "--encoding=UTF8", "--locale=C")
+	output, err := initdb.CombinedOutput()
+	if err != nil {
+		t.Fatalf("initdb: %v\n%s", err, output)
+	}
+	return p.Dir
+}}
+
+// sharedPostgres is never crashed, so it need not wait for the disk.
+var sharedPostgres = shared[*Postgres]{start: func(t testing.TB) *Postgres {
+	return StartPostgres(t, "-c", "fsync=off", "-c", "max_connections=500")
+}}
+
+// NewDatabase returns the URL of an empty database, on the server that a package's tests share.
+// Each setting, such as "synchronous_commit = off", becomes a default of that database.
+func NewDatabase(t testing.TB, settings ...string) string {
+	t.Helper()
+	return sharedPostgres.get(t).NewDatabase(t, settings...)
+}
+
+// newPostgres reserves an address and an empty folder.
+func newPostgres(t testing.TB) *Postgres {
+	t.Helper()
 	initdb := "initdb"
-	if debian, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(debian) > 0 {
+	debian, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb")
+	if len(debian) > 0 {
 		initdb = debian[len(debian)-1]
 	}
 	p := &Postgres{t: t, Address: Address(t), bin: filepath.Dir(Program(t, initdb))}
 	var err error
-	if p.Dir, err = os.MkdirTemp("", "oncegate-pg-"); err != nil { // not t.TempDir, which only its owner may enter
+	p.Dir, err = os.MkdirTemp("", "oncegate-pg-") // Only its owner may enter a folder of t.TempDir.
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = os.RemoveAll(p.Dir) })
@@ -50,11 +89,14 @@ func StartPostgres(t testing.TB, args ...string) *Postgres {
 		p.owner = &syscall.Credential{Uid: uint32(id), Gid: uint32(id)}
 		p.Own(p.Dir)
 	}
-	if output, err := p.command("initdb", "--no-sync", "--auth=trust", "--username=app", "--encoding=UTF8", "--locale=C").CombinedOutput(); err != nil {
-		t.Fatalf("initdb: %v\n%s", err, output)
-	}
-	p.Start(args...)
 	return p
+}
+
+func (p *Postgres) ownFolder() {
+	_ = filepath.WalkDir(p.Dir, func(path string, _ fs.DirEntry, _ error) error {
+		p.Own(path)
+		return nil
+	})
 }
 
 // Own gives a file to the server's user.
@@ -100,13 +142,21 @@ func (p *Postgres) Exec(database, sql string) error {
 // URL is a database as a store.
 func (p *Postgres) URL(database string) string { return "postgres://app@" + p.Address + "/" + database }
 
-// NewDatabase returns the URL of an empty database.
-func (p *Postgres) NewDatabase() string {
-	p.t.Helper()
+// NewDatabase returns the URL of an empty database on this server, which lasts until the test ends.
+func (p *Postgres) NewDatabase(t testing.TB, settings ...string) string {
+	t.Helper()
 	name := "db" + strings.ToLower(rand.Text())
-	if err := p.Exec("postgres", "CREATE DATABASE "+name); err != nil {
-		p.t.Fatal(err)
+	statements := []string{"CREATE DATABASE " + name}
+	for _, setting := range settings {
+		statements = append(statements, "ALTER DATABASE "+name+" SET "+setting)
 	}
+	for _, statement := range statements {
+		err := p.Exec("postgres", statement)
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	t.Cleanup(func() { _ = p.Exec("postgres", "DROP DATABASE "+name+" WITH (FORCE)") })
 	return p.URL(name)
 }
 
@@ -125,7 +175,7 @@ func (p *Postgres) Backup(args ...string) *Postgres {
 	backup := &Postgres{t: p.t, Address: Address(p.t), bin: p.bin, owner: p.owner, Dir: p.Dir + "-" + rand.Text()}
 	p.t.Cleanup(func() { _ = os.RemoveAll(backup.Dir) })
 	p.Tool("pg_basebackup", append([]string{"-D", backup.Dir, "--checkpoint=fast", "--no-sync"}, args...)...)
-	_ = filepath.WalkDir(backup.Dir, func(path string, _ fs.DirEntry, _ error) error { p.Own(path); return nil })
+	backup.ownFolder()
 	return backup
 }
 

@@ -1,61 +1,63 @@
-// Package web is all that is HTTP. It turns a request into a decision.Request, and the verdict into an answer.
+// Package web has the routes of the listen address. Each package below it has one job.
+// api, gateway and proxy are the entry points: they build a decision.Request, and decide nothing.
 package web
 
 import (
 	"cmp"
+	"context"
 	"fmt"
-	"log/slog"
 	"net/http"
-	"sync"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"oncegate/internal/advice"
 	"oncegate/internal/decision"
 	"oncegate/internal/settings"
+	"oncegate/internal/web/admin"
+	"oncegate/internal/web/answer"
+	"oncegate/internal/web/api"
+	"oncegate/internal/web/gateway"
 )
 
-// handlers looks each policy up when a request comes, so a reload needs no new routes.
-type handlers struct {
-	gate       decision.Gate
-	advised    sync.Map // the advice that has been logged
-	requestIDs requestIDs
+// Gate is what the routes need of the running policies.
+type Gate interface {
+	api.Gate
+	gateway.Gate
+	admin.Gate
+	prometheus.Gatherer
+	// Ping fails unless every store answers, and every policy has its keys.
+	Ping(context.Context) error
 }
 
-type policyHandler func(http.ResponseWriter, *http.Request, decision.Verifier)
+// router looks each policy up when a request comes, so a reload needs no new routes.
+type router struct {
+	*http.ServeMux
+	gate   Gate
+	advice advice.Log
+}
+
+type policyHandler = func(http.ResponseWriter, *http.Request, *settings.Policy)
 
 // Routes is all that the listen address serves.
-func Routes(gate decision.Gate) http.HandlerFunc {
-	h, mux := &handlers{gate: gate}, http.NewServeMux()
-	for _, suffix := range []string{"", "/{$}", "/{policy}"} {
-		mux.Handle("/verify"+suffix, h.withPolicy(h.serveAPI(false)))
-		mux.Handle("/peek"+suffix, h.withPolicy(h.serveAPI(true)))
-	}
-	for _, d := range dialects {
-		for pattern, handler := range map[string]http.Handler{"/auth/" + d.Name + "/{policy}": h.withPolicy(h.serveAuth(d)), "/site/" + d.Name: h.serveSite(d)} {
-			if mux.Handle(pattern, handler); d.HasID {
-				mux.Handle(pattern+"/{id}", handler)
-			}
-		}
-	}
-	noSuchGateway := h.notFound("No such route. A gateway must ask /site/{gateway}, or /auth/{gateway}/{policy}, such as /auth/nginx/default.")
-	for _, pattern := range []string{"/auth", "/auth/", "/site", "/site/"} {
-		mux.Handle(pattern, noSuchGateway)
-	}
-	mux.Handle("/page/nginx/{policy}", h.withPolicy(h.serveNginxPage))
-	mux.HandleFunc("/page/nginx/{$}", serveNginxFault)
-	mux.HandleFunc("/page/office", serveOfficePage)
-	for _, suffix := range []string{"", "/{$}", "/{policy}"} {
-		mux.Handle("POST /release"+suffix, h.withPolicy(serveRelease))
-	}
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	mux.HandleFunc("GET /readyz", h.serveReady)
-	mux.Handle("/admin/", adminRoutes(gate))
+func Routes(gate Gate) http.Handler {
+	mux := &router{ServeMux: http.NewServeMux(), gate: gate}
+	gateways := gateway.New(gate, &mux.advice)
+	mux.addAPI(api.New(gate, &mux.advice))
+	mux.addGateways(gateways)
+	mux.Handle("/admin/", admin.Routes(gate))
+	mux.HandleFunc("GET /healthz", serveHealth)
+	mux.HandleFunc("GET /readyz", mux.serveReady)
 	if gate.Config().MetricsListen == "" {
-		AddMetrics(mux, gate)
+		mux.Handle("GET /metrics", Metrics(gate))
 	}
-	envoyAuth, envoySite := h.withPolicy(h.serveAuth(envoy)), h.serveSite(envoy)
-	return func(w http.ResponseWriter, r *http.Request) {
-		switch policy, uri := splitEnvoy(r); { // ServeMux would clean the client's path.
+
+	// Envoy puts the client's path behind the route, and ServeMux would clean that path.
+	envoyAuth := mux.withPolicy(gateways.Auth(gateway.Envoy))
+	envoySite := gateways.Site(gateway.Envoy)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		policy, uri := gateway.SplitEnvoy(r)
+		switch {
 		case uri == "":
 			mux.ServeHTTP(w, r)
 		case policy == "":
@@ -64,47 +66,67 @@ func Routes(gate decision.Gate) http.HandlerFunc {
 			r.SetPathValue("policy", policy)
 			envoyAuth(w, r)
 		}
-	}
+	})
 }
 
-// AddMetrics adds /metrics to the routes of listen, or of metrics_listen.
-func AddMetrics(mux *http.ServeMux, gate decision.Gate) http.Handler {
-	mux.Handle("GET /metrics", promhttp.HandlerFor(gate, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
+// Metrics serves /metrics and nothing else, on listen or on metrics_listen.
+func Metrics(gatherer prometheus.Gatherer) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(gatherer, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	return mux
 }
 
-func (h *handlers) withPolicy(next policyHandler) http.HandlerFunc {
+func (mux *router) addAPI(calls *api.Handlers) {
+	for _, suffix := range []string{"", "/{$}", "/{policy}"} {
+		mux.Handle("/verify"+suffix, mux.withPolicy(calls.Ask(decision.Verify)))
+		mux.Handle("/peek"+suffix, mux.withPolicy(calls.Ask(decision.Peek)))
+		mux.Handle("POST /release"+suffix, mux.withPolicy(calls.Release))
+	}
+}
+
+func (mux *router) addGateways(gateways *gateway.Handlers) {
+	for _, d := range gateway.Dialects {
+		suffixes := []string{""}
+		if d.HasID {
+			suffixes = append(suffixes, "/{id}")
+		}
+		for _, suffix := range suffixes {
+			mux.Handle("/auth/"+d.Name+"/{policy}"+suffix, mux.withPolicy(gateways.Auth(d)))
+			mux.Handle("/site/"+d.Name+suffix, gateways.Site(d))
+		}
+	}
+	for _, pattern := range []string{"/auth", "/auth/", "/site", "/site/"} {
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, _ *http.Request) {
+			mux.notFound(w, "No such route. A gateway must ask /site/{gateway}, "+
+				"or /auth/{gateway}/{policy}, such as /auth/nginx/default.")
+		})
+	}
+	mux.Handle("/page/nginx/{policy}", mux.withPolicy(gateways.NginxPage))
+	mux.HandleFunc("/page/nginx/{$}", gateway.NginxFaultPage)
+	mux.HandleFunc("/page/office", gateway.OfficePage)
+}
+
+func (mux *router) withPolicy(next policyHandler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if p, found := h.gate.Policy(cmp.Or(r.PathValue("policy"), settings.DefaultPolicy)); found {
-			next(w, r, p)
+		p := mux.gate.Config().Policy(cmp.Or(r.PathValue("policy"), settings.DefaultPolicy))
+		if p == nil {
+			mux.notFound(w, "No such policy. The path must name one that is in oncegate's configuration.")
 			return
 		}
-		h.notFound("No such policy. The path must name one that is in oncegate's configuration.")(w, r)
+		next(w, r, p)
 	}
 }
 
-func (h *handlers) notFound(advice string) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) {
-		writeError(w, http.StatusNotFound, h.misconfigured(advice).Detail)
-	}
+func (mux *router) notFound(w http.ResponseWriter, advice string) {
+	answer.Error(w, http.StatusNotFound, mux.advice.Refuse(advice).Detail)
 }
 
-// misconfigured refuses a request that shows a mistake in a gateway's file. It also logs the advice,
-// once, since nginx shows an answer's body to no one. The advice must quote nothing from the request.
-func (h *handlers) misconfigured(advice string) decision.Refusal {
-	h.warnOnce("a request was refused", advice)
-	return decision.Refusal{Result: decision.Missing, Detail: advice}
-}
+func serveHealth(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }
 
-func (h *handlers) warnOnce(message, advice string) {
-	if _, said := h.advised.LoadOrStore(advice, true); !said {
-		slog.Warn(message, "advice", advice)
-	}
-}
-
-func (h *handlers) serveReady(w http.ResponseWriter, r *http.Request) {
-	if h.gate.Ping(r.Context()) != nil {
-		http.Error(w, "a store or a jwks_url does not answer; the log says which, and why", http.StatusServiceUnavailable)
+func (mux *router) serveReady(w http.ResponseWriter, r *http.Request) {
+	if mux.gate.Ping(r.Context()) != nil {
+		const message = "a store or a jwks_url does not answer; the log says which, and why"
+		http.Error(w, message, http.StatusServiceUnavailable)
 		return
 	}
 	fmt.Fprintln(w, "ready")

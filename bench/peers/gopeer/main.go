@@ -18,6 +18,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"oncegate/internal/client"
 	"oncegate/internal/signing"
 )
 
@@ -57,8 +58,8 @@ func (b *buffers) Get() []byte       { return b.pool.Get().(*[bufferSize]byte)[:
 func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferSize]byte)(buffer)) }
 
 // plain uses oncegate's own signer, so that it gains whatever that does.
-func plain(client *redis.Client) http.HandlerFunc {
-	format, err := signing.New(signing.Options{Secrets: []string{"bench-secret"}, Salt: "bench"})
+func plain(markers *redis.Client) http.HandlerFunc {
+	format, err := signing.New(signing.Options{Secrets: []string{"bench-secret"}, Values: signing.Values{"salt": "bench"}})
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -68,12 +69,12 @@ func plain(client *redis.Client) http.HandlerFunc {
 			w.WriteHeader(http.StatusUnauthorized)
 			return
 		}
-		token, err := format.Verify(uri.Query().Get("token"))
+		token, err := format.Verify(uri.Query().Get("token"), client.Request{})
 		if err != nil || time.Since(token.IssuedAt) > maxAge {
 			w.WriteHeader(http.StatusUnauthorized)
 			return
 		}
-		if first, _ := client.SetNX(r.Context(), "used_token:"+token.ID, 1, maxAge).Result(); !first {
+		if first, _ := markers.SetNX(r.Context(), "used_token:"+token.ID, 1, maxAge).Result(); !first {
 			w.WriteHeader(http.StatusForbidden)
 			return
 		}

@@ -13,6 +13,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/singleflight"
 )
 
 const (
@@ -30,9 +32,14 @@ type Source struct {
 	url    string
 	latest atomic.Pointer[Document]
 
-	mu        sync.Mutex // held during a fetch, so that callers share it
-	lastFetch time.Time
-	err       error
+	fetching  singleflight.Group // callers that ask together share one fetch
+	lastFetch atomic.Pointer[fetchResult]
+}
+
+// fetchResult says when a fetch ended, and how.
+type fetchResult struct {
+	at  time.Time
+	err error
 }
 
 // sources lets policies share a URL's fetches, and lets its keys outlast a reload while the issuer is down.
@@ -50,10 +57,13 @@ func check(u *url.URL) error {
 
 // At fetches nothing yet.
 func At(address string) (*Source, error) {
-	if u, err := url.Parse(address); err != nil || check(u) != nil {
+	u, err := url.Parse(address)
+	if err != nil || check(u) != nil {
 		return nil, errAddress
 	}
-	source, _ := sources.LoadOrStore(address, &Source{url: address})
+	fresh := &Source{url: address}
+	fresh.lastFetch.Store(&fetchResult{})
+	source, _ := sources.LoadOrStore(address, fresh)
 	return source.(*Source), nil
 }
 
@@ -62,9 +72,7 @@ func (s *Source) Latest() *Document { return s.latest.Load() }
 
 // Err is the fault of the last fetch, if it had one.
 func (s *Source) Err() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.err
+	return s.lastFetch.Load().err
 }
 
 // Refresh fetches the keys, unless that was done a moment ago.
@@ -80,18 +88,27 @@ func (s *Source) RefreshIfOld() {
 }
 
 func (s *Source) refreshAfter(age time.Duration) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if time.Since(s.lastFetch) < age {
+	isDue := func() bool { return time.Since(s.lastFetch.Load().at) >= age }
+	// A caller that needs no fetch starts no flight, or one that does need a fetch could join it and get none.
+	if !isDue() {
 		return
 	}
+	_, _, _ = s.fetching.Do("keys", func() (any, error) {
+		if isDue() { // Another fetch may have ended just now.
+			s.update()
+		}
+		return nil, nil
+	})
+}
+
+func (s *Source) update() {
 	text, err := s.fetch()
 	if err == nil {
 		s.latest.Store(&Document{text})
-	} else if s.err == nil {
+	} else if s.Err() == nil {
 		slog.Warn("jwks_url gave no keys, so the last ones serve, if there are any", "error", err)
 	}
-	s.lastFetch, s.err = time.Now(), err
+	s.lastFetch.Store(&fetchResult{at: time.Now(), err: err})
 }
 
 var client = &http.Client{Timeout: timeout, CheckRedirect: func(r *http.Request, earlier []*http.Request) error {

@@ -64,7 +64,7 @@ func TestEachClaimOfABatchGetsItsOwnAnswer(t *testing.T) {
 
 func TestABatchTakesEachNonceOnceWhateverItsColumnsType(t *testing.T) {
 	t.Parallel()
-	address, _ := ParsePostgres(testserver.StartPostgres(t).URL("postgres"), "")
+	address, _ := ParsePostgres(testserver.NewDatabase(t), "")
 	app, ctx := openAt(t, address, store.Config{}, store.Options{}), t.Context()
 	for _, kind := range []string{"uuid", "text", "varchar(36)", "char(40)"} {
 		app.exec(ctx, t, fmt.Sprintf(`CREATE TABLE "%[1]s" AS SELECT user_id, nonce::%[1]s, now() AS created_at, false AS used
@@ -96,9 +96,9 @@ func TestNoStatementHasAKeyTwice(t *testing.T) {
 
 func TestABatchWorksInEveryModeOfPgx(t *testing.T) {
 	t.Parallel()
-	server := testserver.StartPostgres(t)
+	url := testserver.NewDatabase(t)
 	for _, mode := range []string{"cache_describe", "describe_exec", "exec", "simple_protocol"} {
-		address, _ := ParsePostgres(server.URL("postgres")+"?default_query_exec_mode="+mode, "")
+		address, _ := ParsePostgres(url+"?default_query_exec_mode="+mode, "")
 		s := openAt(t, address, store.Config{}, store.Options{})
 		expectStates(t, mode, s.inOneBatch(t.Context(), t, 1, store.Claim{TokenID: mode + "a"}, store.Claim{TokenID: mode + "b"}), store.Fresh, store.Fresh)
 	}
@@ -107,7 +107,7 @@ func TestABatchWorksInEveryModeOfPgx(t *testing.T) {
 // Two batches that took the same rows in different orders would deadlock.
 func TestABatchLocksItsNoncesInOrder(t *testing.T) {
 	t.Parallel()
-	address, _ := ParsePostgres(testserver.StartPostgres(t).URL("postgres"), "")
+	address, _ := ParsePostgres(testserver.NewDatabase(t), "")
 	s, app, ctx := openAt(t, address, store.Config{}, store.Options{}), openAt(t, address, store.Config{}, store.Options{}), t.Context()
 	for _, nonce := range []string{lastNonce, firstNonce} { // The table has them in the wrong order.
 		if err := s.Register(ctx, store.Registration{Nonce: nonce}); err != nil {
@@ -126,7 +126,8 @@ func TestABatchLocksItsNoncesInOrder(t *testing.T) {
 			s.inOneBatch(ctx, t, 1, store.Claim{TokenID: "a", Nonce: firstNonce}, store.Claim{TokenID: "b", Nonce: lastNonce})
 		})
 		testserver.Eventually(t, "the batch to wait for its first row", func() (waits bool) {
-			return run(query{sql: `SELECT 1 FROM pg_locks WHERE NOT granted`, row: into(&waits)}) == nil && waits
+			const waitsForUs = `SELECT 1 FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY (pg_blocking_pids(pid))`
+			return run(query{sql: waitsForUs, row: into(&waits)}) == nil && waits
 		})
 		return run(query{sql: lock, args: []any{lastNonce}, row: into(&lastIsFree)})
 	})

@@ -16,6 +16,8 @@ import (
 	"oncegate/internal/testserver"
 )
 
+func TestMain(m *testing.M) { testserver.Run(m) }
+
 func openAt(t *testing.T, address store.Address, c store.Config, o store.Options) *Store {
 	t.Helper()
 	c.StateDir, c.TrustEmpty = t.TempDir(), true
@@ -38,8 +40,8 @@ func onBoth(t *testing.T, test func(t *testing.T, ctx context.Context, open func
 	})
 	t.Run("postgres", func(t *testing.T) {
 		// The defaults that would do most harm.
-		server := testserver.StartPostgres(t, "-c", "default_transaction_isolation=serializable", "-c", "synchronous_commit=off")
-		address, _ := ParsePostgres(server.URL("postgres"), "")
+		url := testserver.NewDatabase(t, "default_transaction_isolation = serializable", "synchronous_commit = off")
+		address, _ := ParsePostgres(url, "")
 		test(t, ctx, func(o store.Options) *Store { return openAt(t, address, store.Config{}, o) })
 	})
 }
@@ -193,8 +195,8 @@ func TestRevocationsDoNotPileUp(t *testing.T) {
 
 func TestARowThatTheApplicationHoldsFailsOnlyItsOwnClaim(t *testing.T) {
 	t.Parallel()
-	server, ctx := testserver.StartPostgres(t), t.Context()
-	address, _ := ParsePostgres(server.URL("postgres"), "")
+	ctx := t.Context()
+	address, _ := ParsePostgres(testserver.NewDatabase(t), "")
 	app := openAt(t, address, store.Config{}, store.Options{})
 	app.exec(ctx, t, `CREATE TABLE t AS SELECT 1 AS user_id, nonce::uuid, now() AS created_at, false AS used
 		FROM unnest(ARRAY['`+firstNonce+`', '`+lastNonce+`']) nonce`)

@@ -1,0 +1,102 @@
+package listen
+
+import (
+	"bytes"
+	"net"
+	"sync/atomic"
+	"time"
+)
+
+// This file counts what each connection holds, and notes when it waits for its client. limits.go acts on that.
+
+const evicted = -1
+
+type limitedConn struct {
+	Socket
+	listener *limitedListener
+	// waitingSince is in Unix nanoseconds while the connection waits for its client. Otherwise it is 0, or evicted.
+	waitingSince atomic.Int64
+	stream       atomic.Pointer[stream]
+
+	// Only the connection's own goroutine uses these.
+	began                 int64 // when the wait for this request began, or else its first byte came
+	idle                  bool
+	spoilt                bool // the rest of a body may yet arrive, and must not be taken for a request
+	cost, lastRead, taken int
+}
+
+func (c *limitedConn) Read(p []byte) (int, error) {
+	if len(p) == 1 { // net/http is only watching for a hang-up while a handler runs, in another goroutine.
+		return c.Socket.Read(p)
+	}
+	if s := c.stream.Load(); s != nil {
+		return s.move(c, c.Socket.Read, p)
+	}
+	c.waitingSince.Store(c.began)
+	n, err := c.Socket.Read(p)
+	if c.waitingSince.Swap(0) == evicted {
+		return 0, net.ErrClosed
+	}
+	if c.idle {
+		c.idle = false
+		c.began = time.Now().UnixNano()
+	}
+	c.lastRead = n*costOfByte + bytes.Count(p[:n], []byte{'\n'})*costOfLine
+	if !c.hold(c.cost + c.lastRead) {
+		c.Close()
+		return 0, net.ErrClosed
+	}
+	return n, err
+}
+
+// hold makes room in the budget by closing large requests that are still arriving, and that began earlier or are slow. An honest
+// request arrives in an instant, so it is the last to go. If there are none, it waits for those that are being decided.
+func (c *limitedConn) hold(cost int) bool {
+	c.cost = min(cost, maxCost)
+	taken := max(0, c.cost-allowance)
+	if taken == c.taken {
+		return true
+	}
+	grew := taken > c.taken
+	c.taken = taken
+	for !c.listener.take(c, taken) && grew {
+		spareAfter := max(c.began, time.Now().Add(-patience/2).UnixNano())
+		if c.listener.closeSlowest(time.Unix(0, spareAfter), 1) {
+			continue
+		}
+		c.waitingSince.Store(c.began)
+		time.Sleep(5 * time.Millisecond)
+		if c.waitingSince.Swap(0) == evicted || time.Since(time.Unix(0, c.began)) > headerTimeout {
+			return false
+		}
+	}
+	return true
+}
+
+// answered frees what the request held. The last read still counts, since it may have brought the start of the next request.
+func (c *limitedConn) answered() {
+	if c.stopStreaming(); c.spoilt {
+		c.Close()
+	}
+	c.idle = true
+	c.began = time.Now().UnixNano()
+	c.hold(c.lastRead)
+}
+
+func (c *limitedConn) Write(p []byte) (int, error) {
+	if s := c.stream.Load(); s != nil {
+		return s.move(c, c.Socket.Write, p)
+	}
+	c.waitingSince.Store(time.Now().UnixNano())
+	defer c.waitingSince.Store(0)
+	return c.Socket.Write(p)
+}
+
+func (c *limitedConn) Close() error {
+	c.stopStreaming()
+	c.listener.mu.Lock()
+	c.listener.taken -= c.listener.conns[c]
+	delete(c.listener.conns, c)
+	c.listener.mu.Unlock()
+	return c.Socket.Close()
+}

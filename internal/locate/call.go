@@ -1,0 +1,61 @@
+package locate
+
+// This file reads an application's own call to /verify or /peek, to which token_from does not apply.
+
+import (
+	"slices"
+
+	"oncegate/internal/client"
+)
+
+// callSources are where a call has its token, under every policy. The first that has one is taken.
+var callSources = []Source{querySource{name: "token"}, postedSource{}, bearerSource{}}
+
+// FindInCall is Find for an application's own call, which also says what path and method its token must be for.
+func (site Site) FindInCall(call client.Request, named *Rules) Found {
+	found := Found{Policy: named.Name}
+	posted, err := readForm(call)
+	if err != nil {
+		found.Err = err
+		return found
+	}
+	found.Path = only(append(inQuery(call.Query(), "path"), posted.fields["path"]...))
+	found.Method = only(append(inQuery(call.Query(), "method"), posted.fields["method"]...))
+
+	r := &request{Request: call, call: posted, longParameters: longParameters(call.Query())}
+	found.Token, found.Err = site.tokenOfNamedPolicy(r, named)
+	return found
+}
+
+// Receipt is the field receipt of a call's body, or "". It never comes from the URL, since that ends up in logs.
+func Receipt(call client.Request) string {
+	posted, err := readForm(call)
+	if err != nil {
+		return ""
+	}
+	return only(posted.fields["receipt"])
+}
+
+// only gives "" for two values that differ, which then match no token.
+func only(values []string) string {
+	values = slices.Compact(values)
+	if len(values) != 1 {
+		return ""
+	}
+	return values[0]
+}
+
+// postedSource is the field token of a call's body.
+type postedSource struct{ outsideURI }
+
+func (postedSource) SurvivesRedirect() bool { return false }
+
+func (postedSource) values(r *request) ([]string, error) { return r.call.fields["token"], nil }
+
+func (postedSource) search(s *search) error {
+	err := s.offer(s.call.fields["token"]...)
+	if err != nil {
+		return err
+	}
+	return s.offerNamed("token", s.call.longParameters)
+}

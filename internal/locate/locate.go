@@ -1,0 +1,202 @@
+// Package locate finds a request's token, and chooses the policy that guards it. It does no I/O of its own.
+//
+// This file has the steps. search.go looks for valid tokens all over a request, and each kind of source
+// that token_from can name has a file of its own, which source.go lists.
+package locate
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"oncegate/internal/client"
+	"oncegate/internal/result"
+	"oncegate/internal/signing"
+)
+
+// ErrMissing is the refusal of a guarded request that has no token.
+var ErrMissing = result.Refusal{Result: result.Missing}
+
+var (
+	errTwoTokens = result.Refusal{
+		Result: result.Malformed,
+		Detail: "The request has two different tokens.",
+	}
+	errTwoReadings = result.Refusal{
+		Result: result.WrongRequest,
+		Detail: "The path can be read as that of more than one policy.",
+	}
+	errTwoPolicies = result.Refusal{
+		Result: result.WrongRequest,
+		Detail: "Several policies accept this token, and the path is that of none of them.",
+	}
+)
+
+// Rules are the settings of one policy that say which requests are its own, and where their token is.
+type Rules struct {
+	Name        string
+	Format      signing.Format
+	Sources     []Source
+	Paths       []Pattern // with those of the Sources
+	ExceptPaths []string  // each as it was typed, and as a browser sends it
+	// PathSuffixes is set if the application routes /a.json, with any ending, to the view of /a.
+	PathSuffixes bool
+}
+
+// Site is the rules of every policy, in the order of the configuration.
+type Site []*Rules
+
+// Found is a request's policy and its one token.
+type Found struct {
+	Policy string // empty if the request is unguarded
+	Token  string // as it stands in the request, perhaps damaged or forged
+	Err    error  // the request is refused under that policy
+
+	// Path and Method are what a token's path_field and method_field are compared with.
+	Path, Method string
+}
+
+// Find reads a client's request. If named is nil, it also chooses the policy.
+func (site Site) Find(from client.Request, named *Rules) Found {
+	found := Found{Path: DecodedPath(from), Method: from.Method}
+	r, err := splitClientRequest(from)
+	var p *Rules
+	switch {
+	case err != nil:
+		p, found.Err = cmp.Or(named, site[0]), err
+	case named != nil:
+		p = named
+		found.Token, found.Err = site.tokenOfNamedPolicy(r, named)
+	default:
+		p, found.Token, found.Err = site.choose(r)
+	}
+	if p != nil {
+		found.Policy = p.Name
+	}
+	return found
+}
+
+// tokenOfNamedPolicy takes the token only from where the policy looks for it.
+func (site Site) tokenOfNamedPolicy(r *request, p *Rules) (string, error) {
+	token, err := r.tokenInPlace(p)
+	if err != nil {
+		return "", err
+	}
+	if token == "" {
+		return "", ErrMissing
+	}
+	others, _, err := site.search(r, token)
+	if err != nil {
+		return token, err
+	}
+	return token, r.requireOneToken(p, token, others)
+}
+
+// choose returns the policy whose paths match, or else the one whose valid token is in the request, or else nil.
+// The second rule is why it does no harm if the application reads a path in a way that is not foreseen here.
+func (site Site) choose(r *request) (p *Rules, token string, err error) {
+	p, err = site.policyByPath(r)
+	if err == nil && p != nil {
+		token, err = r.tokenInPlace(p)
+	}
+	if err != nil {
+		return p, "", err
+	}
+
+	others, gaveUp, err := site.search(r, token)
+	if err != nil {
+		return cmp.Or(p, gaveUp), token, err
+	}
+	if p == nil {
+		p, err = policyByToken(others)
+	}
+	if p == nil || err != nil {
+		return p, "", err
+	}
+
+	token = r.bestToken(p, token, others)
+	if token == "" {
+		return p, "", ErrMissing
+	}
+	return p, token, r.requireOneToken(p, token, others)
+}
+
+// GuardsEveryPath reports that there is only one policy, and that it has no paths.
+func (site Site) GuardsEveryPath() bool { return len(site) == 1 && site[0].Paths == nil }
+
+// policyByPath is nil if no policy lists any reading of the path.
+func (site Site) policyByPath(r *request) (chosen *Rules, err error) {
+	readings := make([][]string, len(r.readings))
+	for i, reading := range r.readings {
+		readings[i] = foldedSegments(reading)
+	}
+	for _, p := range site {
+		listed := site.GuardsEveryPath() || slices.ContainsFunc(readings, p.lists)
+		// An exception is for one exact spelling. The application could take any other for a guarded path.
+		if !listed || slices.Contains(p.ExceptPaths, r.Path()) {
+			continue
+		}
+		if chosen != nil {
+			return chosen, errTwoReadings
+		}
+		chosen = p
+	}
+	return chosen, nil
+}
+
+// policyByToken is nil if the request has no valid token.
+func policyByToken(valid []validToken) (*Rules, error) {
+	if len(valid) == 0 {
+		return nil, nil
+	}
+	first := valid[0]
+	for _, other := range valid {
+		if other.id == first.id && other.policy != first.policy {
+			return first.policy, errTwoPolicies
+		}
+	}
+	return first.policy, nil
+}
+
+// bestToken replaces what stands in the policy's place, if that is not valid, with a valid token that overlaps it.
+// The place may be empty, or a pattern such as {uid}-{token} may have cut the token at the wrong hyphen.
+func (r *request) bestToken(p *Rules, inPlace string, others []validToken) string {
+	if len(others) == 0 {
+		return inPlace
+	}
+	_, valid := r.idOf(p, inPlace)
+	if valid {
+		return inPlace
+	}
+	// A token that stands whole, as in T.json, comes before a repair that would take .json off the URL.
+	slices.SortStableFunc(others, func(a, b validToken) int { return cmp.Compare(a.damage, b.damage) })
+	for _, other := range others {
+		if other.policy == p && (strings.Contains(other.text, inPlace) || strings.Contains(inPlace, other.text)) {
+			return other.text
+		}
+	}
+	return inPlace
+}
+
+// requireOneToken is the check that every route makes. Of two valid tokens only one
+// would be spent, and the application might act on the other.
+func (r *request) requireOneToken(p *Rules, token string, others []validToken) error {
+	if len(others) == 0 {
+		return nil
+	}
+	id, valid := r.idOf(p, token)
+	if valid && slices.ContainsFunc(others, func(other validToken) bool { return other.id != id }) {
+		return errTwoTokens
+	}
+	return nil // A token that is not valid is refused for its own fault.
+}
+
+// idOf takes a token as the decision will read it, or else as an application might.
+func (r *request) idOf(p *Rules, text string) (id string, valid bool) {
+	token, err := signing.Read(p.Format, text, r.Request)
+	if err == nil {
+		return token.ID, true
+	}
+	token, valid = signing.Recognise(p.Format, text, r.Request, true)
+	return token.ID, valid
+}

@@ -1,0 +1,200 @@
+package locate
+
+import (
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+
+	"oncegate/internal/client"
+	"oncegate/internal/signing"
+)
+
+var (
+	quotedNamedPart = regexp.MustCompile(`\\\{\w+\\\}`) // a {name}, after regexp.QuoteMeta
+	tokenSegment    = regexp.MustCompile(`([^/]*)\{token\}([^/]*)`)
+	extension       = regexp.MustCompile(`\.[^.]+$`)
+	// usualFormat is an ending that asks for a kind of answer, and so is no joined text.
+	usualFormat = regexp.MustCompile(`^\.(json|xml|html|js|turbo_stream|pdf|csv|ics|txt|zip)$`)
+)
+
+// pathSource is path:/reset/{token}/.
+type pathSource struct {
+	text  string
+	whole *regexp.Regexp // matches the whole path, and captures the token
+	start *regexp.Regexp // the same without its last slash, and with any text behind it
+	// before and after are the rest of the token's segment, cut at each other {name}.
+	before, after []string
+}
+
+func parsePathSource(text string) Source {
+	if !strings.HasPrefix(text, "/") || strings.Count(text, "{token}") != 1 || strings.Contains(text, "?") {
+		return nil
+	}
+	// Each {name} stands for one segment, or a part of one.
+	pattern := strings.Replace(regexp.QuoteMeta(text), `\{token\}`, "([^/]+)", 1)
+	pattern = "^" + quotedNamedPart.ReplaceAllLiteralString(pattern, "[^/]+")
+	around := tokenSegment.FindStringSubmatch(text)
+	return &pathSource{
+		text:   text,
+		whole:  regexp.MustCompile(pattern + "$"),
+		start:  regexp.MustCompile(strings.TrimSuffix(pattern, "/")),
+		before: namedPart.Split(around[1], -1),
+		after:  namedPart.Split(around[2], -1),
+	}
+}
+
+func pathSources(sources []Source) (paths []*pathSource) {
+	for _, source := range sources {
+		path, isPath := source.(*pathSource)
+		if isPath {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
+// PathsOf lists the paths that the sources name. They need a token just as those in the setting paths do.
+func PathsOf(sources []Source) (patterns []Pattern) {
+	for _, source := range pathSources(sources) {
+		patterns = append(patterns, newPattern(source.text))
+	}
+	return patterns
+}
+
+// DecodedPath is a request's path, decoded and not cleaned.
+// It is empty if it holds an encoded slash, on whose meaning applications differ.
+func DecodedPath(r client.Request) string {
+	path := r.Path()
+	decoded := signing.Unescape(path)
+	if strings.Count(decoded, "/") != strings.Count(path, "/") {
+		return ""
+	}
+	return decoded
+}
+
+func (*pathSource) SurvivesRedirect() bool { return true }
+
+func (p *pathSource) values(r *request) ([]string, error) {
+	match := p.whole.FindStringSubmatch(DecodedPath(r.Request))
+	if match == nil {
+		return nil, nil
+	}
+	return match[1:], nil
+}
+
+// inDamagedPath finds a valid token in a path that has lost or gained its last slash, or has text joined on behind.
+// It is the last resort, after every source has been asked for its exact place.
+func inDamagedPath(r *request, format signing.Format, sources []Source) string {
+	for _, source := range pathSources(sources) {
+		match := source.start.FindStringSubmatch(signing.Unescape(r.Path()))
+		if match == nil {
+			continue
+		}
+		_, err := signing.Read(format, match[1], r.Request)
+		if err == nil {
+			return match[1]
+		}
+	}
+	return ""
+}
+
+func (p *pathSource) search(s *search) error {
+	for _, segment := range s.longSegments {
+		if !s.resembles(segment) {
+			continue
+		}
+		for _, text := range p.candidatesIn(segment) {
+			err := s.check(text)
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// candidatesIn also reads the segment without an ending such as .json, which Rails takes for the format, whatever it is.
+func (p *pathSource) candidatesIn(segment string) (texts []string) {
+	for _, spelling := range []string{segment, extension.ReplaceAllLiteralString(segment, "")} {
+		texts = append(texts, p.tokensIn(spelling, mostCandidates+1)...)
+		texts = append(texts, spelling)
+	}
+	return texts
+}
+
+// tokensIn lists the parts of a segment that {token} could stand for, up to a number.
+// There are several if it shares the segment with another {name}, since a token can hold a hyphen too.
+func (p *pathSource) tokensIn(segment string, most int) (tokens []string) {
+	opening := p.before[len(p.before)-1]
+	closing := p.after[0]
+	var starts, ends []int
+	for i := range len(segment) + 1 {
+		if strings.HasSuffix(segment[:i], opening) && (len(p.before) > 1 || i == len(opening)) {
+			starts = append(starts, i)
+		}
+		if strings.HasPrefix(segment[i:], closing) && (len(p.after) > 1 || i == len(segment)-len(closing)) {
+			ends = append(ends, i)
+		}
+	}
+	for _, start := range starts {
+		for i := len(ends) - 1; i >= 0 && ends[i] > start && len(tokens) < most; i-- {
+			tokens = append(tokens, segment[start:ends[i]])
+		}
+	}
+	return tokens
+}
+
+func (p *pathSource) rewrite(uri string, r repair) string {
+	if usualFormat.MatchString(strings.TrimPrefix(r.given, r.token)) {
+		return uri
+	}
+	path, query, hasQuery := strings.Cut(uri, "?")
+	path = p.withoutJoinedText(repairedSegments(path, r), r)
+	if hasQuery {
+		return path + "?" + query
+	}
+	return path
+}
+
+func repairedSegments(path string, r repair) string {
+	if r.given == r.token {
+		return path
+	}
+	segments := strings.Split(path, "/")
+	for i, segment := range segments {
+		decoded := signing.Unescape(segment)
+		if strings.Contains(decoded, r.given) {
+			segments[i] = url.PathEscape(strings.Replace(decoded, r.given, r.token, 1))
+		}
+	}
+	return strings.Join(segments, "/")
+}
+
+// withoutJoinedText ends a path as the source's pattern does, unless the policy lists the path as it is.
+func (p *pathSource) withoutJoinedText(path string, r repair) string {
+	decoded := signing.Unescape(path)
+	start := p.start.FindString(decoded)
+	if !strings.Contains(start, r.token) || p.isListedAsItIs(decoded, r.policy) {
+		return path
+	}
+	if strings.HasSuffix(p.text, "/") {
+		start += "/"
+	}
+	return escapePath(start)
+}
+
+// isListedAsItIs leaves out this source's own item of Paths, which would also match a path that has lost its slash.
+func (p *pathSource) isListedAsItIs(decoded string, policy *Rules) bool {
+	matchesExactly := func(source *pathSource) bool { return source.whole.MatchString(decoded) }
+	isOtherMatch := func(pattern Pattern) bool {
+		return pattern.Text != p.text && pattern.matches(foldedSegments(decoded))
+	}
+	return slices.ContainsFunc(pathSources(policy.Sources), matchesExactly) ||
+		slices.ContainsFunc(policy.Paths, isOtherMatch)
+}
+
+func escapePath(decoded string) string {
+	link := url.URL{Path: decoded}
+	return link.EscapedPath()
+}

@@ -1,0 +1,156 @@
+package locate
+
+// This file says which paths a policy lists.
+
+import (
+	"errors"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"oncegate/internal/signing"
+)
+
+// Pattern is one item of paths. It ignores case, and empty segments.
+type Pattern struct {
+	Text     string
+	segments []string // patterns for path.Match
+	rest     bool     // it ends with {name...}
+}
+
+const (
+	anyText       = "?*"
+	patternAdvice = "write {name} for one segment, and {name...} at the end for the rest"
+)
+
+var (
+	namedPart   = regexp.MustCompile(`\{\w+\}`)
+	namedRest   = regexp.MustCompile(`/\{\w+\.\.\.\}/?$`)
+	globEscaper = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`)
+)
+
+// ParsePattern reads one item of paths. After an error the pattern can still be compared with others.
+func ParsePattern(text string) (Pattern, error) {
+	bare := namedPart.ReplaceAllString(namedRest.ReplaceAllString(text, "/"), "x")
+	var err error
+	switch {
+	case !isPlainPath(bare):
+		err = errors.New("each item must start with /, and have no query, host, . or .. in it; " + patternAdvice)
+	case strings.ContainsAny(bare, "*<>$^"):
+		err = errors.New("takes no *, <name> or regular expression; " + patternAdvice)
+	}
+	return newPattern(text), err
+}
+
+// ParseException reads one item of except_paths. It returns the path as it was typed, and as a browser sends it.
+func ParseException(text string) (spellings []string, err error) {
+	if !isPlainPath(text) || strings.Contains(text, "*") {
+		return nil, errors.New("each item must be one exact path, such as /activate/complete/, with no {name}, * or query")
+	}
+	return []string{text, escapePath(signing.Unescape(text))}, nil
+}
+
+func isPlainPath(text string) bool {
+	segments := splitPath(text)
+	return strings.HasPrefix(text, "/") &&
+		!strings.HasPrefix(text, "//") &&
+		!strings.ContainsAny(text, "?#{}") &&
+		!slices.Contains(segments, ".") &&
+		!slices.Contains(segments, "..")
+}
+
+func newPattern(text string) Pattern {
+	p := Pattern{Text: text, rest: namedRest.MatchString(text)}
+	for _, segment := range splitPath(namedRest.ReplaceAllString(text, "")) {
+		segment = globEscaper.Replace(foldCase(signing.Unescape(segment)))
+		p.segments = append(p.segments, namedPart.ReplaceAllLiteralString(segment, anyText))
+	}
+	return p
+}
+
+// splitPath leaves out the empty segments.
+func splitPath(path string) []string {
+	return strings.FieldsFunc(path, func(c rune) bool { return c == '/' })
+}
+
+// foldCase gives one spelling to all the cases of a path. It goes through upper case, where ſ meets s.
+func foldCase(text string) string {
+	return strings.Map(func(c rune) rune { return unicode.ToLower(unicode.ToUpper(c)) }, text)
+}
+
+// foldedSegments is the form in which a path is compared with a pattern.
+func foldedSegments(path string) []string { return splitPath(foldCase(path)) }
+
+func (p Pattern) matches(folded []string) bool {
+	if len(folded) < len(p.segments) || len(folded) > len(p.segments) && !p.rest {
+		return false
+	}
+	return slices.EqualFunc(p.segments, folded[:len(p.segments)], matchSegment)
+}
+
+func matchSegment(pattern, segment string) bool {
+	matches, _ := path.Match(pattern, segment) // globEscaper leaves no pattern malformed.
+	return matches
+}
+
+// overlaps reports that some path matches both.
+func (p Pattern) overlaps(q Pattern) bool {
+	if len(p.segments) > len(q.segments) {
+		p, q = q, p
+	}
+	if len(p.segments) < len(q.segments) && !p.rest {
+		return false
+	}
+	return slices.EqualFunc(p.segments, q.segments[:len(p.segments)], segmentsOverlap)
+}
+
+func segmentsOverlap(a, b string) bool {
+	x := strings.Split(a, anyText)
+	y := strings.Split(b, anyText)
+	switch {
+	case a == b:
+		return true
+	case len(x) == 1:
+		return matchSegment(b, a)
+	case len(y) == 1:
+		return matchSegment(a, b)
+	}
+	// Both have a {name}, which can take up whatever lies between their first and last parts.
+	endX, endY := x[len(x)-1], y[len(y)-1]
+	startAlike := strings.HasPrefix(x[0], y[0]) || strings.HasPrefix(y[0], x[0])
+	endAlike := strings.HasSuffix(endX, endY) || strings.HasSuffix(endY, endX)
+	return startAlike && endAlike
+}
+
+// SharedPath returns a pattern of each policy that match one path, unless except_paths gives that path to one of them.
+func SharedPath(a, b *Rules) (ofA, ofB string, found bool) {
+	for _, x := range a.Paths {
+		for _, y := range b.Paths {
+			if x.overlaps(y) && !slices.Contains(a.ExceptPaths, y.Text) && !slices.Contains(b.ExceptPaths, x.Text) {
+				return x.Text, y.Text, true
+			}
+		}
+	}
+	return "", "", false
+}
+
+// ListsPath reports that one of the policy's paths matches a path as a person wrote it, in that one reading only.
+func (p *Rules) ListsPath(raw string) bool { return p.lists(foldedSegments(signing.Unescape(raw))) }
+
+func (p *Rules) lists(folded []string) bool {
+	matches := func(folded []string) bool {
+		return slices.ContainsFunc(p.Paths, func(pattern Pattern) bool { return pattern.matches(folded) })
+	}
+	return matches(folded) || p.PathSuffixes && matches(withoutSuffix(folded))
+}
+
+// withoutSuffix takes an ending such as .json off the last segment.
+func withoutSuffix(segments []string) []string {
+	if len(segments) == 0 {
+		return segments
+	}
+	last := len(segments) - 1
+	return append(segments[:last:last], strings.TrimSuffix(segments[last], path.Ext(segments[last])))
+}

@@ -1,0 +1,42 @@
+package settings
+
+// This file reads the keys that say where a policy's tokens are. internal/locate knows what their items mean.
+
+import "oncegate/internal/locate"
+
+// Sources reads token_from.
+func (r Reader) Sources() (sources []locate.Source) {
+	for _, item := range r.List("token_from") {
+		source, err := locate.ParseSource(item)
+		if err != nil {
+			r.Fault("token_from", "%v", err)
+			continue
+		}
+		sources = append(sources, source)
+	}
+	return sources
+}
+
+// Paths reads paths, and adds those that the sources name.
+func (r Reader) Paths(sources []locate.Source) (patterns []locate.Pattern) {
+	for _, item := range r.List("paths") {
+		pattern, err := locate.ParsePattern(item)
+		if err != nil {
+			r.Fault("paths", "%v", err)
+		}
+		patterns = append(patterns, pattern)
+	}
+	return append(patterns, locate.PathsOf(sources)...)
+}
+
+// ExceptPaths reads except_paths.
+func (r Reader) ExceptPaths() (paths []string) {
+	for _, item := range r.List("except_paths") {
+		spellings, err := locate.ParseException(item)
+		if err != nil {
+			r.Fault("except_paths", "%v", err)
+		}
+		paths = append(paths, spellings...)
+	}
+	return paths
+}

@@ -1,0 +1,194 @@
+package main
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/alicebob/miniredis/v2"
+
+	"oncegate/internal/cli"
+	"oncegate/internal/client"
+	"oncegate/internal/decision"
+	"oncegate/internal/result"
+	"oncegate/internal/settings"
+	"oncegate/internal/testserver"
+	"oncegate/internal/web"
+)
+
+const testSecret = "predictable-secret"
+
+func TestMain(m *testing.M) {
+	for _, entry := range os.Environ() {
+		if name, _, _ := strings.Cut(entry, "="); strings.HasPrefix(name, "ONCEGATE_") {
+			os.Unsetenv(name)
+		}
+	}
+	slog.SetDefault(slog.New(slog.DiscardHandler))
+	testserver.Run(m)
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func writeFile(t testing.TB, text string) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "file")
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+func load(t testing.TB, yaml string, args ...string) (*settings.Config, error) {
+	t.Helper()
+	cmd := cli.Root(cli.Core{})
+	if err := cmd.ParseFlags(append(args, "--config", writeFile(t, yaml))); err != nil {
+		t.Fatal(err)
+	}
+	return loadConfig(cmd.Flags())
+}
+
+// startGate is one sidecar on a store, with more settings in YAML.
+func startGate(t testing.TB, store, yaml string) *testGate {
+	t.Helper()
+	if !strings.Contains(yaml, "store_timeout") {
+		yaml += "\nstore_timeout: 20s" // a busy test machine is no store fault
+	}
+	if !strings.Contains(yaml, "state_dir") {
+		yaml += "\nstate_dir: " + t.TempDir()
+	}
+	if !strings.Contains(yaml, "secret: ") {
+		yaml += "\nsecret: " + testSecret
+	}
+	cfg, err := load(t, yaml, "--store", store)
+	if err != nil {
+		t.Fatal(err)
+	}
+	g := must(openGate(cfg, false, cfg.Policies...))
+	t.Cleanup(g.Close)
+	return &testGate{g.(*gate), web.Routes(g)}
+}
+
+// testGate is a gate with its routes.
+type testGate struct {
+	*gate
+	handler http.Handler
+}
+
+// sidecar is one policy of one gate.
+type sidecar struct {
+	*policy
+	gate *testGate
+}
+
+func (g *testGate) named(name string) sidecar { return sidecar{g.current.Load().policies[name], g} }
+func (g *testGate) byDefault() sidecar        { return g.named(settings.DefaultPolicy) }
+
+// world is miniredis with a clock that the test moves.
+type world struct {
+	*miniredis.Miniredis
+	t   testing.TB
+	now time.Time
+}
+
+func newWorld(t testing.TB) *world {
+	return &world{Miniredis: miniredis.RunT(t), t: t, now: time.Now().Truncate(time.Second)}
+}
+
+func (w *world) gate(yaml string) *testGate {
+	g := startGate(w.t, "redis://"+w.Addr(), yaml)
+	for _, p := range g.current.Load().policies {
+		p.now = func() time.Time { return w.now }
+	}
+	return g
+}
+
+func (w *world) policy(yaml string) sidecar { return w.gate(yaml).byDefault() }
+
+func (w *world) wait(d time.Duration) {
+	w.now = w.now.Add(d)
+	w.FastForward(d)
+}
+
+// markers lists the keys that stand for spent tokens.
+func (w *world) markers() (keys []string) {
+	for _, key := range w.Keys() {
+		if !strings.Contains(key, "oncegate:") {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+func (p sidecar) fresh() string { return p.aged(0) }
+
+func (p sidecar) aged(age time.Duration) string {
+	earlier := *p.policy
+	earlier.now = func() time.Time { return p.now().Add(-age) }
+	return must(earlier.Issue(context.Background(), `{"user_id":123}`)).Token
+}
+
+// question is a token that goes straight to Decide, as from /verify or /peek.
+type question struct {
+	token     string
+	gatewayID string // any text; two questions with the same one and the same token are one request
+	peek      bool
+}
+
+func (p sidecar) ask(q question) decision.Verdict {
+	r := decision.Request{
+		Request: client.Request{Method: http.MethodGet, URI: "/?token=" + url.QueryEscape(q.token)},
+		Purpose: decision.Verify,
+		Policy:  p.Name,
+	}
+	if q.peek {
+		r.Purpose = decision.Peek
+	}
+	if q.gatewayID != "" {
+		r.GatewayID = fmt.Sprintf("%x", sha256.Sum256([]byte(q.gatewayID+q.token)))
+	}
+	return p.gate.Decide(r)
+}
+
+func (p sidecar) use(token string) result.Result { return p.ask(question{token: token}).Result }
+
+func (p sidecar) peek(token string) result.Result {
+	return p.ask(question{token: token, peek: true}).Result
+}
+
+func expect[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s: got %v, want %v", what, got, want)
+	}
+}
+
+func expectIn(t testing.TB, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Errorf("%q is missing from:\n%s", part, text)
+		}
+	}
+}
+
+// captureLog is for tests that do not run in parallel.
+func captureLog(t *testing.T) *strings.Builder {
+	log, before := &strings.Builder{}, slog.Default()
+	t.Cleanup(func() { slog.SetDefault(before) })
+	slog.SetDefault(slog.New(slog.NewTextHandler(log, nil)))
+	return log
+}

@@ -1,0 +1,161 @@
+package main
+
+// This file undoes a use that has passed: for the proxy, which sees the application's answer, and for a receipt.
+
+import (
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"log/slog"
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+
+	"oncegate/internal/decision"
+	"oncegate/internal/failure"
+	"oncegate/internal/result"
+	"oncegate/internal/settings"
+	"oncegate/internal/signing"
+	"oncegate/internal/store"
+)
+
+// Settle keeps or releases the use of a request that the proxy let through. The use
+// stands once any of the request has gone out, unless release_on covers the application's answer.
+func (g *gate) Settle(v decision.Verdict, d decision.Delivery) {
+	if d.Answer == nil && !d.ClientLeft {
+		g.metrics.upstreamErrors.Inc()
+	}
+	if v.Result != result.OK {
+		return
+	}
+
+	reason, isReleased := reasonToRelease(v.Policy.ReleaseOn, d, v.Token.Text)
+	switch {
+	case isReleased && v.Use != nil:
+		err := g.newestPolicy(v.Policy.Name).release(*v.Use, reason)
+		if err != nil {
+			slog.Info("a use was not released", "policy", v.Policy.Name, "token_id", v.Token.ID, "reason", err)
+		}
+	case d.Answer != nil && asksForRelease(d.Answer):
+		g.advice.Warn("the application asked for a release, and the token stays spent",
+			"Add asked to release_on in policy "+v.Policy.Name+".")
+	}
+}
+
+func reasonToRelease(on settings.ReleaseOn, d decision.Delivery, token string) (reason store.Reason, found bool) {
+	switch {
+	case d.Answer == nil:
+		return store.NotSent, d.NeverSent
+	case on.Asked && asksForRelease(d.Answer):
+		return store.AsAsked, true
+	case on.Redirect && redirectsTo(d.Answer, token):
+		return store.ByRedirect, true
+	}
+	return store.ByStatus, on.Status(d.Answer.StatusCode)
+}
+
+func asksForRelease(answer *http.Response) bool {
+	return strings.EqualFold(answer.Header.Get(decision.ReleaseHeader), "true")
+}
+
+var redirects = []int{
+	http.StatusMovedPermanently,
+	http.StatusFound,
+	http.StatusSeeOther,
+	http.StatusTemporaryRedirect,
+	http.StatusPermanentRedirect,
+}
+
+// redirectsTo knows a token by the end of its signature, since a signed URL's path may have gained or lost a slash.
+func redirectsTo(answer *http.Response, token string) bool {
+	end := signing.Trim(token)
+	end = end[max(0, len(end)-signing.MinToken+1):]
+	location := fullyDecoded(answer.Header.Get("Location"))
+	return slices.Contains(redirects, answer.StatusCode) && strings.Contains(location, end)
+}
+
+// fullyDecoded takes off the layers of encoding that a link gains when it is put in ?next=, again and again.
+func fullyDecoded(text string) string {
+	for range 8 {
+		text = signing.Unescape(text)
+	}
+	return text
+}
+
+// Release undoes the use that a receipt was given for.
+// An error that is not a failure says why there was nothing to release.
+func (g *gate) Release(policy, receipt string) error {
+	p := g.current.Load().policies[policy]
+	if p == nil || !p.ReleaseOn.Asked {
+		return errors.New("the policy's release_on does not have asked")
+	}
+	use, err := p.useOf(receipt)
+	if err != nil {
+		return err
+	}
+	return p.release(use, store.AsAsked)
+}
+
+// release is the one way in which a use that has passed is undone.
+func (p *policy) release(use store.Marker, reason store.Reason) error {
+	longest := p.longestLifetime()
+	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{
+		Marker:      use,
+		Reason:      reason,
+		MaxReleases: p.MaxReleases,
+		// The count of releases must last as long as any token that has passed by now.
+		CountFor: longest.total() + longest.clockSkew,
+	})
+	switch {
+	case err != nil:
+		return failure.Mark(errors.New("the store is unavailable, so the token may stay spent"))
+	case undone == store.TooManyReleases:
+		return errors.New("the token has been released max_releases times, and stays spent")
+	case undone != store.Erased:
+		return errors.New("that use is not on record: it has been released already, " +
+			"it was made under another policy, or its token has expired")
+	}
+	p.metrics.releases[reason].Inc()
+	return nil
+}
+
+// A receipt is the token's id, and the random part of the secret in the marker of one use.
+const randomDigits = 40
+
+var receiptRule = regexp.MustCompile(`^([0-9a-f]{64})\.(\d{40})$`)
+
+// receiptFor is "" unless the request spent its token under release_on.
+func receiptFor(use *store.Marker) string {
+	if use == nil || len(use.Secret) < randomDigits {
+		return ""
+	}
+	return use.TokenID + "." + use.Secret[:randomDigits]
+}
+
+// useOf is the reverse of receiptFor.
+func (p *policy) useOf(receipt string) (store.Marker, error) {
+	parts := receiptRule.FindStringSubmatch(receipt)
+	if parts == nil {
+		return store.Marker{}, errors.New("that is not a receipt")
+	}
+	tokenID, random := parts[1], parts[2]
+	return store.Marker{TokenID: tokenID, Key: p.markerKey(tokenID), Secret: p.secretOf(random)}, nil
+}
+
+// newSecret has 128 random bits. It is in decimal, since a marker in Redis is one integer.
+func (p *policy) newSecret() string {
+	var bits [16]byte
+	_, _ = rand.Read(bits[:]) // It never fails.
+	high := binary.BigEndian.Uint64(bits[:8])
+	low := binary.BigEndian.Uint64(bits[8:])
+	return p.secretOf(fmt.Sprintf("%020d%020d", high, low))
+}
+
+// secretOf ends with a checksum of the policy's name, so that
+// a receipt releases nothing under another policy's max_releases.
+func (p *policy) secretOf(random string) string {
+	return fmt.Sprintf("%s%010d", random, crc32.ChecksumIEEE([]byte(p.Name)))
+}
