@@ -17,7 +17,8 @@ import (
 // markerStore is all that the decision needs of a store, which holds a marker for each token that was spent.
 // Outside tests it is a store.Store, whose Claim is in internal/store/claim.go.
 type markerStore interface {
-	// Claim writes a token's marker unless it has one, in one atomic step. An error means that the store cannot be sure.
+	// Claim writes a token's marker unless it has one, in one atomic step.
+	// An error means that the store cannot be sure.
 	Claim(context.Context, store.Claim) (store.Outcome, error)
 	// Undo erases the marker of one use, and never that of a later one.
 	Undo(context.Context, store.Undo) (store.Undone, error)

@@ -77,7 +77,8 @@ func readLayers(flags *pflag.FlagSet, report *settings.Report) (settings.Reader,
 	for _, key := range settings.Keys {
 		top.SetDefault(key.Name, key.Default)
 		err = errors.Join(err, top.BindEnv(key.Name, key.Env()))
-		if flag := flags.Lookup(key.Flag()); flag != nil {
+		flag := flags.Lookup(key.Flag())
+		if flag != nil {
 			err = errors.Join(err, top.BindPFlag(key.Name, flag))
 		}
 	}
@@ -93,8 +94,10 @@ func readServer(r settings.Reader) *settings.Config {
 		StateDir:       r.Text("state_dir"),
 		LogJSON:        r.Choice("log_format", "text", "json") == "json",
 	}
-	_ = cfg.LogLevel.UnmarshalText([]byte(r.Choice("log_level", "debug", "info", "warn", "error"))) // Choice reports a fault.
-	if cfg.AdminToken, _ = r.Secret("admin_token"); cfg.AdminToken != "" && !adminTokenRule.MatchString(cfg.AdminToken) {
+	level := r.Choice("log_level", "debug", "info", "warn", "error")
+	_ = cfg.LogLevel.UnmarshalText([]byte(level)) // Choice has reported any fault.
+	cfg.AdminToken, _ = r.Secret("admin_token")
+	if cfg.AdminToken != "" && !adminTokenRule.MatchString(cfg.AdminToken) {
 		r.Fault("admin_token", "must be 16 or more characters, with no space at either end and no line break")
 	}
 	if cfg.MetricsListen == cfg.Listen && !strings.HasSuffix(cfg.Listen, ":0") {
@@ -108,13 +111,18 @@ func readServer(r settings.Reader) *settings.Config {
 }
 
 func readProxy(r settings.Reader) settings.Proxy {
-	p := settings.Proxy{Upstream: r.Upstream(), Listen: readAddress(r, "proxy_listen"), Trusted: r.Networks("trusted_proxies")}
+	p := settings.Proxy{
+		Upstream: r.Upstream(),
+		Listen:   readAddress(r, "proxy_listen"),
+		Trusted:  r.Networks("trusted_proxies"),
+	}
 	for _, key := range []string{"proxy_listen", "trusted_proxies"} {
 		if !p.IsOn() && r.Changed(key) {
 			r.Warn(key, "has no effect without upstream")
 		}
 	}
-	if _, socket := listen.SplitAddress(p.Listen); p.IsOn() && (p.Upstream.Host == p.Listen || p.Upstream.Socket == socket) {
+	_, socket := listen.SplitAddress(p.Listen)
+	if p.IsOn() && (p.Upstream.Host == p.Listen || p.Upstream.Socket == socket) {
 		r.Fault("upstream", "is the same as proxy_listen; it must be where the application listens")
 	}
 	return p
@@ -122,11 +130,13 @@ func readProxy(r settings.Reader) settings.Proxy {
 
 func readAddress(r settings.Reader, key string) string {
 	address := r.Text(key)
-	if network, path := listen.SplitAddress(address); address == "" || network == "unix" && path != "" {
+	network, path := listen.SplitAddress(address)
+	if address == "" || network == "unix" && path != "" {
 		return address
 	}
 	_, port, _ := net.SplitHostPort(address)
-	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+	_, err := strconv.ParseUint(port, 10, 16)
+	if err != nil {
 		r.Fault(key, "must be host:port, such as 127.0.0.1:9180, or unix:PATH")
 	}
 	return address
@@ -161,9 +171,11 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 	p.Paths = r.Paths(p.Sources)
 	p.PathSuffixes = kind.PathSuffixes
 
-	if folder := r.Text("pages_dir"); folder != "" {
+	folder := r.Text("pages_dir")
+	if folder != "" {
 		var err error
-		if p.Pages, err = pages.Load(folder); err != nil {
+		p.Pages, err = pages.Load(folder)
+		if err != nil {
 			r.Fault("pages_dir", "%v", err)
 		}
 	}

@@ -37,7 +37,8 @@ func (p *policy) Issue(ctx context.Context, payload string) (admin.Issued, error
 	var err error
 	if p.Store.Registry {
 		row.Nonce = uuid.NewString()
-		if payload, row.Subject, err = p.registryPayload(payload, row.Nonce); err != nil {
+		payload, row.Subject, err = p.registryPayload(payload, row.Nonce)
+		if err != nil {
 			return admin.Issued{}, err
 		}
 	}
@@ -51,7 +52,8 @@ func (p *policy) Issue(ctx context.Context, payload string) (admin.Issued, error
 	}
 	if p.Store.Registry {
 		row.ExpiresAt = now.Add(p.longest[token.Signer].total())
-		if err := p.withStore(ctx, func(ctx context.Context) error { return p.opened.Ledger.Register(ctx, row) }); err != nil {
+		err := p.withStore(ctx, func(ctx context.Context) error { return p.opened.Ledger.Register(ctx, row) })
+		if err != nil {
 			return admin.Issued{}, err
 		}
 	}
@@ -61,7 +63,8 @@ func (p *policy) Issue(ctx context.Context, payload string) (admin.Issued, error
 
 // sign gives a JSON object a random nonce, so that no two tokens are alike.
 func (p *policy) sign(payload string, now time.Time) (string, error) {
-	if object := signing.AsObject(payload); !p.Signing.HasTextPayload() && object != nil && object["nonce"] == nil {
+	object := signing.AsObject(payload)
+	if !p.Signing.HasTextPayload() && object != nil && object["nonce"] == nil {
 		payload = signing.WithField(payload, "nonce", rand.Text())
 	}
 	return p.Format.Sign(payload, now)
@@ -69,13 +72,17 @@ func (p *policy) sign(payload string, now time.Time) (string, error) {
 
 // registryPayload is the bare nonce, as in Django's own code, unless there is more to carry than the subject.
 func (p *policy) registryPayload(given, nonce string) (payload, subject string, err error) {
-	if subject = given; json.Valid([]byte(given)) {
+	subject = given
+	if json.Valid([]byte(given)) {
 		subject = signing.Token{Payload: []byte(given)}.Subject(p.SubjectField)
 	}
 	object := signing.AsObject(given)
 	switch {
 	case subject == "" || strings.HasPrefix(given, "{") && object == nil:
-		return "", "", fmt.Errorf("a registry's row needs a user: give an id such as 123, or a JSON object with the field %s", p.SubjectField)
+		return "", "", fmt.Errorf(
+			"a registry's row needs a user: give an id such as 123, or a JSON object with the field %s",
+			p.SubjectField,
+		)
 	case object["nonce"] != nil:
 		return "", "", errors.New("in registry mode, oncegate chooses the nonce")
 	case len(object) > 1 && p.Signing.HasTextPayload():

@@ -28,7 +28,8 @@ func main() {
 }
 
 func buildVersion() string {
-	if info, ok := debug.ReadBuildInfo(); ok && strings.HasPrefix(info.Main.Version, "v") {
+	info, ok := debug.ReadBuildInfo()
+	if ok && strings.HasPrefix(info.Main.Version, "v") {
 		return cmp.Or(version, info.Main.Version)
 	}
 	return cmp.Or(version, "dev")

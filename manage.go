@@ -85,11 +85,13 @@ func (p *policy) revocationFor(what admin.Revocation) (store.Revocation, error) 
 }
 
 func (p *policy) warnOfNoSubject() {
-	slog.Warn("a valid token has no subject, so revoking a subject does not cover it; check subject_field", "policy", p.Name, "subject_field", p.SubjectField)
+	slog.Warn("a valid token has no subject, so revoking a subject does not cover it; check subject_field",
+		"policy", p.Name, "subject_field", p.SubjectField)
 }
 
 func (p *policy) History(ctx context.Context, q store.HistoryQuery) (uses []store.Use, err error) {
-	if q.Policy = p.Name; p.opened.Ledger == nil {
+	q.Policy = p.Name
+	if p.opened.Ledger == nil {
 		return nil, errors.New("only SQLite and PostgreSQL stores keep a history")
 	}
 	err = p.withStore(ctx, func(ctx context.Context) (err error) {
@@ -126,32 +128,40 @@ func (p *policy) fenceState(notes store.Notes) (state admin.FenceState) {
 		latest = max(latest, notes.RefusesUntil(fence, signer, p.longest[signer].clockSkew))
 	}
 	state = admin.FenceState{Cause: fence.Cause, LostAt: time.UnixMilli(fence.LostAt).UTC(), Lifted: fence.Lifted}
-	if until := time.UnixMilli(latest).UTC(); !fence.Lifted && !p.IgnoreFence && !p.now().After(until.Add(p.MaxAge)) {
-		state.Active, state.RefusesIssuedUntil, state.EndsAt = true, until, until.Add(p.MaxAge)
+	until := time.UnixMilli(latest).UTC()
+	if !fence.Lifted && !p.IgnoreFence && !p.now().After(until.Add(p.MaxAge)) {
+		state.Active = true
+		state.RefusesIssuedUntil = until
+		state.EndsAt = until.Add(p.MaxAge)
 	}
 	return state
 }
 
 func (p *policy) hasKeys() error {
-	if format, fetches := p.Format.(signing.Fetching); fetches {
+	format, fetches := p.Format.(signing.Fetching)
+	if fetches {
 		return format.Ready()
 	}
 	return nil
 }
 
 func (p *policy) Check(ctx context.Context) (advice store.Advice, err error) {
-	if err := p.hasKeys(); err != nil {
+	err = p.hasKeys()
+	if err != nil {
 		return advice, err
 	}
-	if err = p.opened.Ping(ctx); err == nil {
+	err = p.opened.Ping(ctx)
+	if err == nil {
 		advice, err = p.opened.Advise(ctx)
 	}
 	if err != nil {
 		return advice, fmt.Errorf("store %s: %w", p.Store.Label, err)
 	}
-	if fence := p.knownFence(); fence.Active {
-		advice.Warnings = append(advice.Warnings, fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
-			fence.Cause, p.Name, fence.RefusesIssuedUntil.Format(time.RFC3339)))
+	fence := p.knownFence()
+	if fence.Active {
+		warning := fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
+			fence.Cause, p.Name, fence.RefusesIssuedUntil.Format(time.RFC3339))
+		advice.Warnings = append(advice.Warnings, warning)
 	}
 	return advice, nil
 }
@@ -159,7 +169,11 @@ func (p *policy) Check(ctx context.Context) (advice store.Advice, err error) {
 // retention keeps a SQL row while any policy could pass its token, and for the setting history after that.
 func (p *policy) retention() store.Retention {
 	expired := p.now().Add(-p.KeepHistory)
-	return store.Retention{Policy: p.Name, ExpiredBefore: expired, IssuedBefore: expired.Add(-p.longestLifetime().total())}
+	return store.Retention{
+		Policy:        p.Name,
+		ExpiredBefore: expired,
+		IssuedBefore:  expired.Add(-p.longestLifetime().total()),
+	}
 }
 
 // keepClean deletes old rows from oncegate's own tables until ctx ends. It never touches the application's table.
@@ -168,8 +182,10 @@ func (p *policy) keepClean(ctx context.Context) {
 		return
 	}
 	store.Repeat(ctx, cleanEvery, func() {
-		if _, err := p.opened.Ledger.Clean(ctx, p.retention()); err != nil && p.opened.Try(ctx) == nil {
-			p.opened.Log().Warn("old records were not deleted", "error", p.opened.Explain(err)) // A store that is down has its own line.
+		_, err := p.opened.Ledger.Clean(ctx, p.retention())
+		if err != nil && p.opened.Try(ctx) == nil {
+			// A store that is down has its own line.
+			p.opened.Log().Warn("old records were not deleted", "error", p.opened.Explain(err))
 		}
 	})
 }
@@ -180,8 +196,10 @@ func (p *policy) Purge(ctx context.Context) (int64, error) {
 		return own, p.opened.Explain(err)
 	}
 	before := p.retention().IssuedBefore
-	for _, other := range p.all { // The rows of a registry_table name no policy, so the one that keeps them longest decides.
-		if limit := other.retention().IssuedBefore; other.Store.RegistryTable == p.Store.RegistryTable && limit.Before(before) {
+	// The rows of a registry_table name no policy, so the one that keeps them longest decides.
+	for _, other := range p.all {
+		limit := other.retention().IssuedBefore
+		if other.Store.RegistryTable == p.Store.RegistryTable && limit.Before(before) {
 			before = limit
 		}
 	}

@@ -98,7 +98,8 @@ func (g *gate) retire(stores, kept storeSet, after time.Duration) {
 		inUse[config.Label] = true
 	}
 	for config, s := range stores.without(kept) {
-		if s.Retire(g.open, after, &g.retiring); !inUse[config.Label] {
+		s.Retire(g.open, after, &g.retiring)
+		if !inUse[config.Label] {
 			g.metrics.storeUp.DeleteLabelValues(config.Label)
 		}
 	}
@@ -117,7 +118,8 @@ func (g *gate) checkReload(next *settings.Config) error {
 	}
 	for _, p := range next.Policies {
 		for _, signer := range p.Format.Signers() {
-			if place, known := g.places[signer]; known && place != p.Store.Place {
+			place, known := g.places[signer]
+			if known && place != p.Store.Place {
 				return fmt.Errorf("policy %s: store, key_prefix, mode and registry_table need a restart to change, "+
 					"which raises a fence, since the new place does not know which tokens were spent", p.Name)
 			}

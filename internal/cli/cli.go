@@ -83,7 +83,8 @@ func Root(core Core) *cobra.Command {
 		if len(args) == 0 {
 			return nil
 		}
-		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+		near := cmd.SuggestionsFor(args[0])
+		if len(near) > 0 {
 			return fmt.Errorf("unknown command; did you mean %s?", near[0])
 		}
 		return errors.New("unknown command; see oncegate --help")
@@ -142,8 +143,14 @@ func (core Core) bind(run func(call) error, cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
+// policiesCommand works on several policies, and policyCommand on one.
+type (
+	policiesCommand = func(call, *settings.Config, []*settings.Policy) error
+	policyCommand   = func(call, *settings.Config, *settings.Policy) error
+)
+
 // bindPolicies is bind for a command that works on the policy that --policy names, or else on all of them.
-func (core Core) bindPolicies(run func(call, *settings.Config, []*settings.Policy) error, cmd *cobra.Command) *cobra.Command {
+func (core Core) bindPolicies(run policiesCommand, cmd *cobra.Command) *cobra.Command {
 	name := cmd.Flags().String("policy", "", "`name` of one policy (default: all of them)")
 	return core.bind(func(c call) error {
 		cfg, err := c.LoadConfig(c.flags)
@@ -152,7 +159,8 @@ func (core Core) bindPolicies(run func(call, *settings.Config, []*settings.Polic
 		}
 		policies := cfg.Policies
 		if *name != "" {
-			if policies, err = named(cfg, *name); err != nil {
+			policies, err = named(cfg, *name)
+			if err != nil {
 				return err
 			}
 		}
@@ -161,10 +169,11 @@ func (core Core) bindPolicies(run func(call, *settings.Config, []*settings.Polic
 }
 
 // bindOnePolicy is bind for a command that works on a single policy.
-func (core Core) bindOnePolicy(run func(call, *settings.Config, *settings.Policy) error, cmd *cobra.Command) *cobra.Command {
+func (core Core) bindOnePolicy(run policyCommand, cmd *cobra.Command) *cobra.Command {
 	core.bindPolicies(func(c call, cfg *settings.Config, policies []*settings.Policy) (err error) {
 		if len(policies) > 1 {
-			if policies, err = named(cfg, settings.DefaultPolicy); err != nil {
+			policies, err = named(cfg, settings.DefaultPolicy)
+			if err != nil {
 				return err
 			}
 		}

@@ -40,7 +40,8 @@ func check(c call, cfg *settings.Config, policies []*settings.Policy) (faults er
 			continue
 		}
 		for _, warning := range advice.Warnings {
-			if line := "warning: " + p.Store.Label + ": " + warning; !said[line] {
+			line := "warning: " + p.Store.Label + ": " + warning
+			if !said[line] {
 				said[line] = true
 				fmt.Println(line)
 			}
@@ -74,7 +75,8 @@ func purge(c call, cfg *settings.Config, policies []*settings.Policy) error {
 	var total int64
 	for _, p := range policies {
 		deleted, fault := gate.ForCommand(p.Name).Purge(c.ctx)
-		if total += deleted; fault != nil {
+		total += deleted
+		if fault != nil {
 			err = errors.Join(err, fmt.Errorf("policy %s: store %s: %w", p.Name, p.Store.Label, fault))
 		}
 	}

@@ -25,7 +25,10 @@ func serveDev(c call) error {
 	defer os.RemoveAll(dir)
 	secretFile := filepath.Join(dir, "secret")
 	// With its file there already, the store does not warn that it is new.
-	err = errors.Join(os.WriteFile(secretFile, []byte(rand.Text()), 0o600), os.WriteFile(filepath.Join(dir, "oncegate.db"), nil, 0o600))
+	err = errors.Join(
+		os.WriteFile(secretFile, []byte(rand.Text()), 0o600),
+		os.WriteFile(filepath.Join(dir, "oncegate.db"), nil, 0o600),
+	)
 	// Given as flags, so that they beat whatever the environment holds for a real deployment.
 	for name, value := range map[string]string{
 		"config": "", "secret-file": secretFile, "mode": "blacklist", "registry-table": "",
@@ -69,9 +72,11 @@ func onLoopback(address string) string {
 
 func printCurlLine(address, token string) {
 	target := "'http://" + address
-	if _, _, err := net.SplitHostPort(address); err != nil {
+	_, _, err := net.SplitHostPort(address)
+	if err != nil {
 		target = "--unix-socket '" + address + "' 'http://localhost"
 	}
 	token = strings.ReplaceAll(url.QueryEscape(token), "%3A", ":") // the colons make it recognisable
-	fmt.Printf("\nRun this twice. It passes once, and is then refused as replayed:\n\ncurl %s/verify?token=%s'\n\n", target, token)
+	fmt.Print("\nRun this twice. It passes once, and is then refused as replayed:\n\n")
+	fmt.Printf("curl %s/verify?token=%s'\n\n", target, token)
 }

@@ -18,7 +18,8 @@ func (core Core) healthcheckCommand() *cobra.Command {
 	cmd := core.bind(healthcheck, &cobra.Command{
 		Use:   "healthcheck",
 		Short: "Ask the running oncegate whether it is alive",
-		Long:  "Ask /healthz at the listen address, and exit with 0 or 1. It is for containers with no shell, and needs no secret.",
+		Long: "Ask /healthz at the listen address, and exit with 0 or 1. " +
+			"It is for containers with no shell, and needs no secret.",
 	})
 	cmd.Flags().Bool("ready", false, "ask /readyz, which needs every store to answer")
 	return cmd
@@ -30,11 +31,13 @@ func healthcheck(c call) error {
 		return err
 	}
 	path := "/healthz"
-	if ready, _ := c.flags.GetBool("ready"); ready {
+	ready, _ := c.flags.GetBool("ready")
+	if ready {
 		path = "/readyz"
 	}
 	network, target := listen.SplitAddress(address)
-	if host, port, err := net.SplitHostPort(target); network == "tcp" && err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
+	host, port, _ := net.SplitHostPort(target)
+	if network == "tcp" && port != "" && (host == "" || net.ParseIP(host).IsUnspecified()) {
 		target = net.JoinHostPort("127.0.0.1", port)
 	}
 	client := http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{

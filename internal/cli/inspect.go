@@ -57,7 +57,8 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 			p.Name == settings.DefaultPolicy,
 			errors.Is(err, signing.ErrBadSignature),
 		} {
-			if points *= 2; holds {
+			points *= 2
+			if holds {
 				points++
 			}
 		}
@@ -74,7 +75,8 @@ func listsPathOf(p *settings.Policy, link string) bool {
 // uriOf is a link's path and query.
 func uriOf(text string) string {
 	link, _, _ := strings.Cut(strings.Trim(text, "<>\"' \t\r\n"), "#")
-	if _, rest, isWhole := strings.Cut(link, "://"); isWhole && !strings.HasPrefix(link, "/") {
+	_, rest, isWhole := strings.Cut(link, "://")
+	if isWhole && !strings.HasPrefix(link, "/") {
 		return rest[strings.IndexAny(rest+"/", "/?"):]
 	}
 	return link
@@ -187,7 +189,8 @@ func tokenIn(text string, p *settings.Policy) locate.Found {
 
 func diagnose(cfg *settings.Config, p *settings.Policy, raw string) string {
 	for _, other := range cfg.Policies {
-		if _, err := signing.Read(other.Format, raw, client.Request{}); err == nil {
+		_, err := signing.Read(other.Format, raw, client.Request{})
+		if err == nil {
 			return "it belongs to another policy; use --policy " + other.Name
 		}
 	}

@@ -23,14 +23,16 @@ func tuneRuntime(ctx context.Context, cfg *settings.Config) {
 	}
 	followMemory(ctx, cfg)
 	if os.Getenv("GOMAXPROCS") == "" && !doesMoreThanDecide(cfg) {
-		// The gateway does most of the work, on the same cores. With a thread for every core, the two only push each other off.
+		// The gateway does most of the work, on the same cores.
+		// With a thread for every core, the two only push each other off.
 		runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), max(1, runtime.NumCPU()/2)))
 	}
 }
 
 // doesMoreThanDecide reports a sidecar that also does the work of a gateway, or that of a database.
 func doesMoreThanDecide(cfg *settings.Config) bool {
-	return cfg.Proxy.IsOn() || slices.ContainsFunc(cfg.Policies, func(p *settings.Policy) bool { return p.Store.IsEmbedded })
+	return cfg.Proxy.IsOn() ||
+		slices.ContainsFunc(cfg.Policies, func(p *settings.Policy) bool { return p.Store.IsEmbedded })
 }
 
 // followMemory keeps the collector's limit a little above what is in use, unless GOMEMLIMIT is set. A fixed limit
@@ -51,7 +53,8 @@ func memoryInUse() uint64 {
 	return samples[0].Value.Uint64() + samples[1].Value.Uint64()
 }
 
-// memoryLimit is never more than max_connections can need. The listeners bound what is in use, and this bounds the garbage too.
+// memoryLimit is never more than max_connections can need.
+// The listeners bound what is in use, and this bounds the garbage too.
 func memoryLimit(cfg *settings.Config, inUse uint64) uint64 {
 	const least = 42 << 20
 	most, perConnection := 64<<20, 32<<10

@@ -23,7 +23,8 @@ func (core Core) serveCommand() *cobra.Command {
 	cmd := core.bind(serve, &cobra.Command{
 		Use:   "serve",
 		Short: "Answer gateways and applications",
-		Long: "Serve until SIGTERM, then finish the requests in flight. SIGHUP reads the settings and secret files again.\n" +
+		Long: "Serve until SIGTERM, then finish the requests in flight. " +
+			"SIGHUP reads the settings and secret files again.\n" +
 			"It starts while a store is down, and /readyz answers 503 until the store does.",
 		Example: "  oncegate serve --dev\n" +
 			"  ONCEGATE_SECRET=$DJANGO_SECRET_KEY oncegate serve --store redis://localhost:6379/0",
@@ -33,7 +34,8 @@ func (core Core) serveCommand() *cobra.Command {
 }
 
 func serve(c call) error {
-	if dev, _ := c.flags.GetBool("dev"); dev {
+	dev, _ := c.flags.GetBool("dev")
+	if dev {
 		return serveDev(c)
 	}
 	return serveUntilStopped(c, func(Gate, string) error { return nil })
@@ -66,7 +68,8 @@ func serveUntilStopped(c call, listening func(gate Gate, address string) error) 
 	for err == nil {
 		select {
 		case <-hangups:
-			if err := gate.Reload(c.ctx, load); err != nil {
+			err := gate.Reload(c.ctx, load)
+			if err != nil {
 				slog.Error("the reload failed, so the old settings stay", "error", err)
 				continue
 			}
@@ -113,7 +116,8 @@ func startLogging(cfg *settings.Config) {
 		handler = slog.NewJSONHandler(os.Stderr, options)
 	}
 	slog.SetDefault(slog.New(handler))
-	log.SetOutput(io.Discard) // Only net/http's transport writes there. It quotes what the application sent, which may hold a token.
+	// Only net/http's transport writes there. It quotes what the application sent, which may hold a token.
+	log.SetOutput(io.Discard)
 	for _, warning := range cfg.Warnings {
 		slog.Warn(warning)
 	}

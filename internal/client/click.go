@@ -1,7 +1,8 @@
 package client
 
-// With spend_on: confirm, a button tells a person from a mail scanner. It POSTs to the link. The answer is a redirect
-// to the same link with a cookie, and the GET that brings the cookie spends the token. So the application sees a plain GET.
+// With spend_on: confirm, a button tells a person from a mail scanner. It POSTs to the link.
+// The answer is a redirect to the same link with a cookie, and the GET that brings the cookie
+// spends the token. So the application sees a plain GET.
 
 import (
 	"crypto/sha256"

@@ -20,14 +20,16 @@ var previewAgents = []string{
 	"Barracuda Sentinel", "virustotal", "TwinWaveScanner",
 }
 
-// Word, Excel and Outlook fetch a link that is clicked, to see if it is a document. They hand it to the browser only if it is a web page.
+// Word, Excel and Outlook fetch a link that is clicked, to see if it is a document.
+// They hand it to the browser only if it is a web page.
 var officeAgents = []string{
 	"ms-office", "Microsoft Office", "Microsoft Outlook", "MacOutlook/", ") Word/", ") Excel/",
 	") PowerPoint/", "LibreOffice",
 }
 
-// By convention a crawler calls itself compatible, and names a bot or a page about itself. A script or a download manager
-// seldom does both. A name that merely ends with "bot" is not enough, since that may be the client for which a token was made.
+// By convention a crawler calls itself compatible, and names a bot or a page about itself. A
+// script or a download manager seldom does both. A name that merely ends with "bot" is not
+// enough, since that may be the client for which a token was made.
 var crawlerAgent = regexp.MustCompile(`(?i)\bcompatible; ?[^)]*(bot\b|crawler|spider|https?://)`)
 
 func containsAny(agent string, names []string) bool {

@@ -15,7 +15,8 @@ type thriftyListener struct{ net.Listener }
 
 func (l thriftyListener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()
-	if s, ok := conn.(Socket); ok {
+	s, ok := conn.(Socket)
+	if ok {
 		conn = &thriftyConn{Socket: s}
 	}
 	return conn, err
@@ -30,7 +31,8 @@ type thriftyConn struct {
 func (c *thriftyConn) Read(p []byte) (int, error) {
 	// While a handler runs, net/http reads one byte to learn if the client hangs up. Our handlers
 	// all end by a timeout of their own, so it is told "nothing yet". Whoever needs that byte asks again.
-	if c.skipped = len(p) == 1 && !c.skipped; c.skipped {
+	c.skipped = len(p) == 1 && !c.skipped
+	if c.skipped {
 		return 0, nil
 	}
 	runtime.Gosched() // under load, the next request arrives while the other answers are written

@@ -29,7 +29,8 @@ func (c *limitedConn) Read(p []byte) (int, error) {
 	if len(p) == 1 { // net/http is only watching for a hang-up while a handler runs, in another goroutine.
 		return c.Socket.Read(p)
 	}
-	if s := c.stream.Load(); s != nil {
+	s := c.stream.Load()
+	if s != nil {
 		return s.move(c, c.Socket.Read, p)
 	}
 	c.waitingSince.Store(c.began)
@@ -49,8 +50,9 @@ func (c *limitedConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// hold makes room in the budget by closing large requests that are still arriving, and that began earlier or are slow. An honest
-// request arrives in an instant, so it is the last to go. If there are none, it waits for those that are being decided.
+// hold makes room in the budget by closing large requests that are still arriving, and that began
+// earlier or are slow. An honest request arrives in an instant, so it is the last to go. If there
+// are none, it waits for those that are being decided.
 func (c *limitedConn) hold(cost int) bool {
 	c.cost = min(cost, maxCost)
 	taken := max(0, c.cost-allowance)
@@ -73,9 +75,11 @@ func (c *limitedConn) hold(cost int) bool {
 	return true
 }
 
-// answered frees what the request held. The last read still counts, since it may have brought the start of the next request.
+// answered frees what the request held.
+// The last read still counts, since it may have brought the start of the next request.
 func (c *limitedConn) answered() {
-	if c.stopStreaming(); c.spoilt {
+	c.stopStreaming()
+	if c.spoilt {
 		c.Close()
 	}
 	c.idle = true
@@ -84,7 +88,8 @@ func (c *limitedConn) answered() {
 }
 
 func (c *limitedConn) Write(p []byte) (int, error) {
-	if s := c.stream.Load(); s != nil {
+	s := c.stream.Load()
+	if s != nil {
 		return s.move(c, c.Socket.Write, p)
 	}
 	c.waitingSince.Store(time.Now().UnixNano())

@@ -109,7 +109,8 @@ func (l *limitedListener) closeSlowest(spareAfter time.Time, leastTaken int) boo
 	oldest := spareAfter.UnixNano()
 	l.mu.Lock()
 	for c, taken := range l.conns {
-		if since := c.waitingSince.Load(); since > 0 && since <= oldest && taken >= leastTaken {
+		since := c.waitingSince.Load()
+		if since > 0 && since <= oldest && taken >= leastTaken {
 			slowest, oldest = c, since
 		}
 	}

@@ -45,7 +45,8 @@ func NewListeners(slowest time.Duration, maxConnections int) *Listeners {
 
 // SplitAddress reads host:port or unix:PATH.
 func SplitAddress(address string) (network, target string) {
-	if path, ok := strings.CutPrefix(address, "unix:"); ok {
+	path, ok := strings.CutPrefix(address, "unix:")
+	if ok {
 		return "unix", path
 	}
 	return "tcp", address
@@ -100,12 +101,14 @@ func (l *Listeners) start(address string, handler http.Handler, wrap func(net.Li
 }
 
 // Stop lets the requests in flight finish, and cuts off a stream that outlasts the time limit of an ordinary request.
-// The server that was started last stops first, so the application can still call /release while the proxy waits for its answers.
+// The server that was started last stops first, so the application can still
+// call /release while the proxy waits for its answers.
 func (l *Listeners) Stop() (err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), l.longest)
 	defer cancel()
 	for _, server := range slices.Backward(l.servers) {
-		if fault := server.Shutdown(ctx); errors.Is(fault, context.DeadlineExceeded) {
+		fault := server.Shutdown(ctx)
+		if errors.Is(fault, context.DeadlineExceeded) {
 			slog.Warn("some requests had not finished, and were cut off", "waited", l.longest)
 		} else {
 			err = errors.Join(err, fault)
@@ -133,7 +136,8 @@ func open(network, target string) (net.Listener, error) {
 
 // removeStaleSocket removes what a killed process left, and nothing else.
 func removeStaleSocket(path string) {
-	if info, err := os.Lstat(path); err != nil || info.Mode()&fs.ModeSocket == 0 {
+	info, err := os.Lstat(path)
+	if err != nil || info.Mode()&fs.ModeSocket == 0 {
 		return
 	}
 	conn, err := net.Dial("unix", path)

@@ -63,7 +63,8 @@ func FinishStreaming(w http.ResponseWriter, r *http.Request) {
 }
 
 func (c *limitedConn) stopStreaming() {
-	if s := c.stream.Swap(nil); s != nil {
+	s := c.stream.Swap(nil)
+	if s != nil {
 		s.idle.Stop()
 	}
 }
@@ -87,7 +88,8 @@ func (s *stream) note(c *limitedConn, waiting, moved int) {
 		s.countsAsSlowAt = min(from+int64(moved)*int64(timePerByte), now+int64(patience))
 		s.idle.Reset(streamTimeout)
 	}
-	if s.waiting += waiting; s.waiting > 0 && !s.usedToken {
+	s.waiting += waiting
+	if s.waiting > 0 && !s.usedToken {
 		c.waitingSince.Store(s.countsAsSlowAt)
 	} else {
 		c.waitingSince.Store(0)

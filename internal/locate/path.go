@@ -114,7 +114,8 @@ func (p *pathSource) search(s *search) error {
 	return nil
 }
 
-// candidatesIn also reads the segment without an ending such as .json, which Rails takes for the format, whatever it is.
+// candidatesIn also reads the segment without an ending such as .json,
+// which Rails takes for the format, whatever it is.
 func (p *pathSource) candidatesIn(segment string) (texts []string) {
 	for _, spelling := range []string{segment, extension.ReplaceAllLiteralString(segment, "")} {
 		texts = append(texts, p.tokensIn(spelling, mostCandidates+1)...)

@@ -47,7 +47,9 @@ func ParsePattern(text string) (Pattern, error) {
 // ParseException reads one item of except_paths. It returns the path as it was typed, and as a browser sends it.
 func ParseException(text string) (spellings []string, err error) {
 	if !isPlainPath(text) || strings.Contains(text, "*") {
-		return nil, errors.New("each item must be one exact path, such as /activate/complete/, with no {name}, * or query")
+		return nil, errors.New(
+			"each item must be one exact path, such as /activate/complete/, with no {name}, * or query",
+		)
 	}
 	return []string{text, escapePath(signing.Unescape(text))}, nil
 }

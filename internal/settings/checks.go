@@ -19,7 +19,8 @@ func CheckClashes(r Reader, p *Policy) {
 	refuse(p.Sources == nil && len(r.List("token_from")) == 0, "token_from", "names no place")
 	refuse(p.MaxUses > 1 && p.Store.Registry, "max_uses", "must be 1 in registry mode, where a row is used or is not")
 	refuse(p.ReleaseOn.Any() && (p.MaxUses > 1 || p.ReuseWindow > 0), "release_on",
-		"cannot go with max_uses or reuse_window, under which several requests hold the token at once; keep one of them")
+		"cannot go with max_uses or reuse_window, "+
+			"under which several requests hold the token at once; keep one of them")
 	refuse(p.PathField != "" && p.Signing.HasTextPayload(), "path_field", "needs payload: json")
 	refuse(p.MethodField != "" && p.Signing.HasTextPayload(), "method_field", "needs payload: json")
 	refuse(p.PathField != "" && locate.PathsOf(p.Sources) != nil, "path_field",
@@ -44,12 +45,15 @@ func CheckSharing(policies []*Policy, report *Report) {
 			acceptedByB := func(signer string) bool { return slices.Contains(b.Format.Signers(), signer) }
 			shareAKey := slices.ContainsFunc(a.Format.Signers(), acceptedByB)
 			if shareAKey && a.Signing.Kind().OnlyExpiry && a.MaxAge != b.MaxAge {
-				report.Warn("max_age", "%s and %s share a key, and their tokens have only an expiry; so after a revocation or a loss of data, "+
-					"new links of the one with the shorter max_age are refused for %s", b.Name, a.Name, (a.MaxAge - b.MaxAge).Abs())
+				report.Warn("max_age", "%s and %s share a key, and their tokens have only an expiry; "+
+					"so after a revocation or a loss of data, "+
+					"new links of the one with the shorter max_age are refused for %s",
+					b.Name, a.Name, (a.MaxAge - b.MaxAge).Abs())
 			}
 			if shareAKey && a.Store.Place != b.Store.Place {
 				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
-					"give each its own salt or key, or both the same store, key_prefix, mode and registry_table", b.Name, a.Name)
+					"give each its own salt or key, or both the same store, "+
+					"key_prefix, mode and registry_table", b.Name, a.Name)
 			}
 			if a.Store.Place == b.Store.Place && a.Store.TrustEmpty != b.Store.TrustEmpty {
 				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.Name, a.Name)
@@ -82,7 +86,8 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 		"has no effect, since the store is not Redis", "key_prefix")
 	check(func(p *Policy) bool { return !p.Store.IsRedis }, Reader.Warn,
 		"has no effect, since Redis keeps no history", "history")
-	check(func(p *Policy) bool { return p.ReleaseOn.Any() }, Reader.Warn, "has no effect without release_on", "max_releases")
+	check(func(p *Policy) bool { return p.ReleaseOn.Any() }, Reader.Warn,
+		"has no effect without release_on", "max_releases")
 	check(func(p *Policy) bool { return p.Store.UsesTLS }, Reader.Warn,
 		"has no effect, since the store is not reached over TLS", "store_ca_file")
 }
@@ -91,7 +96,8 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 // no upstream and no paths may be meant for the /auth/ routes alone, so it only gets a SiteFault.
 func CheckSite(top Reader, typed []Section, cfg *Config) {
 	if len(cfg.Policies) > 1 && !slices.ContainsFunc(cfg.Policies, func(p *Policy) bool { return p.Paths != nil }) {
-		cfg.SiteFault = "there are several policies and none has paths; say where each one's links lead, as in paths: [/reset/]"
+		cfg.SiteFault = "there are several policies and none has paths; " +
+			"say where each one's links lead, as in paths: [/reset/]"
 	}
 	isForSite := cfg.Proxy.IsOn()
 	for i, a := range cfg.Policies {
@@ -100,15 +106,20 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 		for _, b := range cfg.Policies[:i] {
 			ofB, ofA, found := locate.SharedPath(&b.Rules, &a.Rules)
 			if found {
-				cfg.SiteFault = fmt.Sprintf("%s (%s) and %s (%s) claim the same path; give each its own paths", b.Name, ofB, a.Name, ofA)
+				cfg.SiteFault = fmt.Sprintf("%s (%s) and %s (%s) claim the same path; give each its own paths",
+					b.Name, ofB, a.Name, ofA)
 			}
 		}
 		if a.ReleaseOn.NeedsProxy() && !cfg.Proxy.IsOn() {
-			r.Fault("release_on", "only the proxy sees the application's status or redirect; set upstream, or use asked")
+			r.Fault(
+				"release_on",
+				"only the proxy sees the application's status or redirect; set upstream, or use asked",
+			)
 		}
 		for _, path := range r.List("except_paths") {
 			claims := func(p *Policy) bool { return p.ListsPath(path) }
-			if cfg.Site.GuardsEveryPath() || claims(a) || !r.Owns("except_paths") && slices.ContainsFunc(cfg.Policies, claims) {
+			listedElsewhere := !r.Owns("except_paths") && slices.ContainsFunc(cfg.Policies, claims)
+			if cfg.Site.GuardsEveryPath() || claims(a) || listedElsewhere {
 				continue
 			}
 			r.Warn("except_paths", "%s is not inside paths, so it needs no token anyway", path)

@@ -48,12 +48,15 @@ func ReadFile(path string, report *Report) (File, error) {
 	}
 	var root, extra yaml.Node
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	if err := decoder.Decode(&root); errors.Is(err, io.EOF) {
+	err = decoder.Decode(&root)
+	if errors.Is(err, io.EOF) {
 		return File{}, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return File{}, fmt.Errorf("%s: %w", path, cmp.Or(checkSpaces(text), errors.New(explainSyntax(err))))
 	}
-	if err := decoder.Decode(&extra); !errors.Is(err, io.EOF) && (err != nil || !isNull(extra.Content[0])) {
+	err = decoder.Decode(&extra)
+	if !errors.Is(err, io.EOF) && (err != nil || !isNull(extra.Content[0])) {
 		return File{}, fmt.Errorf("%s: holds more than one YAML document", path)
 	}
 	p, faults := parser{report}, len(report.Faults)
@@ -65,7 +68,8 @@ func ReadFile(path string, report *Report) (File, error) {
 			p.set(file.Values, "", e)
 		}
 	}
-	if err := checkSpaces(text); err != nil && len(report.Faults) > faults { // It is the cause of those faults.
+	err = checkSpaces(text)
+	if err != nil && len(report.Faults) > faults { // It is the cause of those faults.
 		return File{}, fmt.Errorf("%s: %w", path, err)
 	}
 	return file, nil
@@ -88,7 +92,8 @@ type entry struct{ key, value *yaml.Node }
 
 // entries lists a mapping. What it merges in with << comes first, so that its own keys win.
 func (p parser) entries(node *yaml.Node, where string) []entry {
-	if node = resolve(node); node.Kind != yaml.MappingNode {
+	node = resolve(node)
+	if node.Kind != yaml.MappingNode {
 		if !isNull(node) {
 			p.Fault(where, "line %d: expected lines of the form key: value", node.Line)
 		}
@@ -138,7 +143,10 @@ func (p parser) set(values Values, prefix string, e entry) {
 	key, known := find(e.key.Value)
 	switch {
 	case !known && isNull(e.value):
-		p.Fault(fmt.Sprintf("%s(line %d)", prefix, e.key.Line), "unknown key with no value; put a space after the colon, or "+quoteIt)
+		p.Fault(
+			fmt.Sprintf("%s(line %d)", prefix, e.key.Line),
+			"unknown key with no value; put a space after the colon, or "+quoteIt,
+		)
 	case !known:
 		near, _ := nearest(e.key.Value, "policies")
 		p.Fault(where, "unknown key; did you mean %s?", near)
@@ -147,8 +155,10 @@ func (p parser) set(values Values, prefix string, e entry) {
 	case key.List && e.value.Kind == yaml.SequenceNode:
 		list := []string{}
 		for _, item := range e.value.Content {
-			if item = resolve(item); key.Name == "token_from" && item.Kind == yaml.MappingNode && len(item.Content) == 2 {
-				list = append(list, item.Content[0].Value+":"+item.Content[1].Value) // typed with a space after the colon
+			item = resolve(item)
+			if key.Name == "token_from" && item.Kind == yaml.MappingNode && len(item.Content) == 2 {
+				// The item was typed with a space after its colon.
+				list = append(list, item.Content[0].Value+":"+item.Content[1].Value)
 			} else {
 				list = append(list, p.text(item, where))
 			}

@@ -25,10 +25,22 @@ type Key struct {
 var Keys = []Key{
 	{Name: "listen", Server: true, Default: "127.0.0.1:9180", Help: "serve on `host:port`, or on unix:PATH"},
 	{Name: "metrics_listen", Server: true, MayBeEmpty: true, Help: "serve /metrics on this `host:port` instead"},
-	{Name: "upstream", Server: true, MayBeEmpty: true, Help: "`URL` of the application, or unix:PATH, which turns the proxy on"},
-	{Name: "proxy_listen", Server: true, Default: "127.0.0.1:8080", Help: "serve the site through the proxy on `host:port`, or on unix:PATH"},
-	{Name: "trusted_proxies", Server: true, List: true, MayBeEmpty: true, Default: "127.0.0.0/8,::1", Help: "`networks` whose X-Forwarded- headers the proxy keeps"},
-	{Name: "max_connections", Server: true, Default: "1024", Help: "`number` of connections that each listener serves at once"},
+	{
+		Name: "upstream", Server: true, MayBeEmpty: true,
+		Help: "`URL` of the application, or unix:PATH, which turns the proxy on",
+	},
+	{
+		Name: "proxy_listen", Server: true, Default: "127.0.0.1:8080",
+		Help: "serve the site through the proxy on `host:port`, or on unix:PATH",
+	},
+	{
+		Name: "trusted_proxies", Server: true, List: true, MayBeEmpty: true, Default: "127.0.0.0/8,::1",
+		Help: "`networks` whose X-Forwarded- headers the proxy keeps",
+	},
+	{
+		Name: "max_connections", Server: true, Default: "1024",
+		Help: "`number` of connections that each listener serves at once",
+	},
 	{Name: "state_dir", Server: true, Default: "oncegate-data", Help: "`folder` for oncegate's own files"},
 	{Name: "admin_token", Server: true, MayBeEmpty: true},
 	{Name: "admin_token_file", Server: true, MayBeEmpty: true, Help: "`file` that holds the token for /admin/"},
@@ -43,9 +55,18 @@ var Keys = []Key{
 	{Name: "algorithm", OfFormat: true, Help: "`name` of the signing algorithm"},
 	{Name: "separator", OfFormat: true, Help: "`text` between the parts of a token"},
 	{Name: "key_derivation", OfFormat: true, Help: "`name` of the way in which itsdangerous or Rails derives its key"},
-	{Name: "public_key_file", OfFormat: true, MayBeEmpty: true, Help: "`file` of a JWT issuer's public keys, as PEM or a JWK set"},
-	{Name: "jwks_url", OfFormat: true, MayBeEmpty: true, Help: "`URL` of a JWT issuer's public keys, in place of a file"},
-	{Name: "base_url", OfFormat: true, MayBeEmpty: true, Help: "`URL` with the scheme and host that Laravel signs; unset, its URLs are signed as relative"},
+	{
+		Name: "public_key_file", OfFormat: true, MayBeEmpty: true,
+		Help: "`file` of a JWT issuer's public keys, as PEM or a JWK set",
+	},
+	{
+		Name: "jwks_url", OfFormat: true, MayBeEmpty: true,
+		Help: "`URL` of a JWT issuer's public keys, in place of a file",
+	},
+	{
+		Name: "base_url", OfFormat: true, MayBeEmpty: true,
+		Help: "`URL` with the scheme and host that Laravel signs; unset, its URLs are signed as relative",
+	},
 	{Name: "purpose", OfFormat: true, MayBeEmpty: true, Help: "`purpose` that a Rails token must have"},
 	{Name: "issuer", OfFormat: true, MayBeEmpty: true, Help: "`iss` that a JWT must have"},
 	{Name: "audience", OfFormat: true, MayBeEmpty: true, Help: "`aud` that a JWT must have"},
@@ -53,12 +74,24 @@ var Keys = []Key{
 	{Name: "max_age", Default: "30m", Help: "`time` for which a token is valid, such as 90s, 10m, 2h or 3d"},
 	{Name: "clock_skew", Default: "2s", Help: "`time` by which clocks may disagree"},
 	{Name: "subject_field", Help: "payload `field` that says whose token it is (default: user_id, or sub for a JWT)"},
-	{Name: "paths", List: true, MayBeEmpty: true, Help: "`patterns` of the paths that need a token, such as /reset/ or /files/{name...}"},
+	{
+		Name: "paths", List: true, MayBeEmpty: true,
+		Help: "`patterns` of the paths that need a token, such as /reset/ or /files/{name...}",
+	},
 	{Name: "except_paths", List: true, MayBeEmpty: true, Help: "exact `paths` inside paths that need no token"},
-	{Name: "token_from", List: true, Default: "query:token,bearer", Help: "`places` where a gateway's request carries the token"},
-	{Name: "spend_on", Default: "request", Help: "`moment` at which a gateway spends a token: request, confirm or submit"},
+	{
+		Name: "token_from", List: true, Default: "query:token,bearer",
+		Help: "`places` where a gateway's request carries the token",
+	},
+	{
+		Name: "spend_on", Default: "request",
+		Help: "`moment` at which a gateway spends a token: request, confirm or submit",
+	},
 	{Name: "on_head", Default: "refuse", Help: "`action` on a HEAD request: refuse, or pass it and spend nothing"},
-	{Name: "release_on", List: true, MayBeEmpty: true, Help: "`answers` of the application that undo a use: a status, a class such as 5xx, redirect or asked"},
+	{
+		Name: "release_on", List: true, MayBeEmpty: true,
+		Help: "`answers` of the application that undo a use: a status, a class such as 5xx, redirect or asked",
+	},
 	{Name: "max_releases", Default: "10", Help: "`number` of times that one token can be released"},
 	{Name: "max_uses", Default: "1", Help: "`number` of times that a token passes"},
 	{Name: "reuse_window", Default: "0", Help: "`time` after the first use in which repeats pass too"},
@@ -71,7 +104,10 @@ var Keys = []Key{
 	{Name: "store_timeout", Default: "1s", Help: "longest `time` that a request waits for the store"},
 	{Name: "key_prefix", Default: "used_token:", Help: "`text` that every Redis key starts with"},
 	{Name: "on_loss", Default: "refuse", Help: "`action` on older tokens after the store loses data: refuse or allow"},
-	{Name: "trust_empty_store", Default: "true", Help: "`true` or false: whether an empty store with no record of use is new"},
+	{
+		Name: "trust_empty_store", Default: "true",
+		Help: "`true` or false: whether an empty store with no record of use is new",
+	},
 	{Name: "mode", Default: "blacklist", Help: "`method`: blacklist, or registry for a row for each token"},
 	{Name: "registry_table", MayBeEmpty: true, Help: "`name` of the application's table of nonces"},
 	{Name: "history", Default: "30d", Help: "`time` for which a SQL store keeps a record after its token expires"},
@@ -128,7 +164,8 @@ func CheckEnvironment(report *Report) {
 			continue
 		}
 		near, edits := nearest(name, "config")
-		switch meant := (Key{Name: near}).Env(); {
+		meant := (Key{Name: near}).Env()
+		switch {
 		case variable == meant:
 		case edits <= 2:
 			report.Fault(variable, "unknown variable; did you mean %s, for %s?", meant, near)

@@ -26,7 +26,8 @@ func (r Reader) Upstream() Upstream {
 	if text == "" {
 		return Upstream{}
 	}
-	if path, isSocket := strings.CutPrefix(text, "unix:"); isSocket && path != "" {
+	path, isSocket := strings.CutPrefix(text, "unix:")
+	if isSocket && path != "" {
 		return Upstream{Scheme: "http", Socket: path}
 	}
 	u, err := url.Parse(text)
@@ -37,7 +38,8 @@ func (r Reader) Upstream() Upstream {
 	if u.User != nil || strings.Trim(u.Path, "/") != "" || u.RawQuery != "" || u.Fragment != "" {
 		r.Fault("upstream", "must have no login, path or query: each request keeps its own")
 	}
-	if _, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && err != nil {
+	_, err = strconv.ParseUint(u.Port(), 10, 16)
+	if u.Port() != "" && err != nil {
 		r.Fault("upstream", "has a port over 65535")
 	}
 	return Upstream{Scheme: u.Scheme, Host: u.Host}
@@ -47,7 +49,8 @@ func (r Reader) Upstream() Upstream {
 func (r Reader) Networks(name string) (networks []netip.Prefix) {
 	for _, text := range r.List(name) {
 		network, err := netip.ParsePrefix(text)
-		if address, notSingle := netip.ParseAddr(text); notSingle == nil {
+		address, notSingle := netip.ParseAddr(text)
+		if notSingle == nil {
 			network, err = address.Unmap().Prefix(address.Unmap().BitLen())
 		}
 		if err != nil {

@@ -46,13 +46,15 @@ const (
 
 func (r Reader) origin(name string) (place int, where string) {
 	key, _ := find(name)
-	if _, own := r.policy.Values[name]; own {
+	_, own := r.policy.Values[name]
+	if own {
 		return inPolicy, "policies." + r.policy.Name + "." + name
 	}
 	if r.flags.Changed(key.Flag()) {
 		return inFlag, name + " (--" + key.Flag() + ")"
 	}
-	if _, set := os.LookupEnv(key.Env()); set {
+	_, set := os.LookupEnv(key.Env())
+	if set {
 		return inEnv, name + " (" + key.Env() + ")"
 	}
 	if r.top.InConfig(name) {
@@ -62,7 +64,8 @@ func (r Reader) origin(name string) (place int, where string) {
 }
 
 func (r Reader) value(name string) any {
-	if value, own := r.policy.Values[name]; own {
+	value, own := r.policy.Values[name]
+	if own {
 		return value
 	}
 	return r.top.Get(name)
@@ -108,7 +111,8 @@ func (r Reader) Text(name string) string {
 // List is a YAML list, or comma-separated text.
 func (r Reader) List(name string) []string {
 	list, isList := r.value(name).([]string)
-	if text, _ := r.value(name).(string); !isList && text != "" {
+	text, _ := r.value(name).(string)
+	if !isList && text != "" {
 		for item := range strings.SplitSeq(text, ",") {
 			list = append(list, strings.TrimSpace(item))
 		}
@@ -158,7 +162,10 @@ func (r Reader) Number(name string, most int) int {
 func (r Reader) Duration(name string, least time.Duration) time.Duration {
 	d, ok := parseDuration(r.Text(name))
 	if !ok {
-		r.Fault(name, "must be a time such as 500ms, 90s, 10m, 2h or 3d, or a whole number of seconds, of 50 years at most")
+		r.Fault(
+			name,
+			"must be a time such as 500ms, 90s, 10m, 2h or 3d, or a whole number of seconds, of 50 years at most",
+		)
 	} else if d < least {
 		r.Fault(name, "must be at least %s", least)
 	}
@@ -172,7 +179,8 @@ func (r Reader) Secret(name string) (secret string, given bool) {
 	secretPlace, _ := r.origin(name)
 	pathPlace, _ := r.origin(twin)
 	// Editing the file and reloading would change nothing, and nothing else would say so.
-	if filed, _ := r.filed[name].(string); filed != "" && secretPlace == inEnv {
+	filed, _ := r.filed[name].(string)
+	if filed != "" && secretPlace == inEnv {
 		r.Warn(name, "beats the one in the file, and changes only with a restart")
 	}
 	switch {
@@ -182,7 +190,8 @@ func (r Reader) Secret(name string) (secret string, given bool) {
 		r.Fault(name, "is set together with %s; keep one", twin)
 	}
 	text, err := ReadText(path)
-	if cause, ok := errors.AsType[*fs.PathError](err); ok {
+	cause, ok := errors.AsType[*fs.PathError](err)
+	if ok {
 		err = cause.Err // the "path" may be the secret itself, under the wrong key
 	}
 	secret = strings.TrimSuffix(strings.TrimSuffix(string(text), "\n"), "\r")
@@ -214,9 +223,10 @@ var (
 func parseDuration(text string) (time.Duration, bool) {
 	text = strings.TrimSpace(text)
 	days := 0
+	parts := leadingDays.FindStringSubmatch(text)
 	if bareSeconds.MatchString(text) {
 		text += "s"
-	} else if parts := leadingDays.FindStringSubmatch(text); parts != nil {
+	} else if parts != nil {
 		days, _ = strconv.Atoi(parts[1])
 		text = "0s" + parts[2]
 	}

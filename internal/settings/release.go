@@ -18,7 +18,8 @@ var statusOrClass = regexp.MustCompile(`^[2-5](\d\d|xx)$`)
 // ReleaseOn reads release_on.
 func (r Reader) ReleaseOn() (on ReleaseOn) {
 	for _, item := range r.List("release_on") {
-		switch item = strings.ToLower(strings.TrimSpace(item)); {
+		item = strings.ToLower(strings.TrimSpace(item))
+		switch {
 		case item == "redirect":
 			on.Redirect = true
 		case item == "asked":

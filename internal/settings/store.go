@@ -65,7 +65,11 @@ func (r Reader) storeURL(stateDir string) store.Config {
 			IsRedis: true, UsesTLS: a.UsesTLS(), CAPEM: ca,
 		}
 	default:
-		r.Fault("store", "must start with sqlite: or with one of postgres://, %s://", strings.Join(redisstore.Schemes, "://, "))
+		r.Fault(
+			"store",
+			"must start with sqlite: or with one of postgres://, %s://",
+			strings.Join(redisstore.Schemes, "://, "),
+		)
 	}
 	return store.Config{}
 }
@@ -89,5 +93,9 @@ func (r Reader) sqliteAt(path string) store.Config {
 	if err != nil || path == "" || strings.Contains(path, ":memory:") || strings.Contains(path, "?") {
 		r.Fault("store", "must be sqlite:PATH, with the path of a file and no options")
 	}
-	return store.Config{Place: store.Place{Label: "sqlite:" + absolute}, Address: sqlstore.SQLiteAddress(absolute), IsEmbedded: true}
+	return store.Config{
+		Place:      store.Place{Label: "sqlite:" + absolute},
+		Address:    sqlstore.SQLiteAddress(absolute),
+		IsEmbedded: true,
+	}
 }

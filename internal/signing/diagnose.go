@@ -28,7 +28,8 @@ func Diagnose(o Options, raw string) string {
 	}
 	// Only where the setting payload applies can a bad payload have a cause that the error does not name.
 	err := verify(o, raw)
-	if errors.Is(err, ErrTooLarge) || errors.Is(err, ErrNoKeys) || errors.Is(err, ErrBadPayload) && !o.Reads("payload") {
+	namesItsCause := errors.Is(err, ErrBadPayload) && !o.Reads("payload")
+	if namesItsCause || errors.Is(err, ErrTooLarge) || errors.Is(err, ErrNoKeys) {
 		return err.Error()
 	}
 	for _, near := range nearMisses(o, raw) {

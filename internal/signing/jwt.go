@@ -113,23 +113,28 @@ func (f *jwtFormat) Verify(raw string, _ client.Request) (Token, error) {
 
 // jwtHeader is nil unless raw has a JWT's three parts.
 func jwtHeader(raw string) (header map[string]any, parts []string) {
-	if parts = strings.SplitN(raw, ".", 4); len(parts) != 3 {
+	parts = strings.SplitN(raw, ".", 4)
+	if len(parts) != 3 {
 		return nil, nil
 	}
-	if data, err := jwtParser.DecodeSegment(parts[0]); err != nil || json.Unmarshal(data, &header) != nil {
+	data, err := jwtParser.DecodeSegment(parts[0])
+	if err != nil || json.Unmarshal(data, &header) != nil {
 		return nil, nil
 	}
 	return header, parts
 }
 
 func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
-	token := Token{Signer: signer, ID: tokenID(signed)} // not of the signature: ECDSA has a second one that anyone can compute
+	// The id leaves out the signature, since ECDSA has a second one that anyone can compute.
+	token := Token{Signer: signer, ID: tokenID(signed)}
 	var claims map[string]json.RawMessage
 	var err error
-	if token.Payload, err = jwtParser.DecodeSegment(encoded); err != nil || !utf8.Valid(token.Payload) || json.Unmarshal(token.Payload, &claims) != nil {
+	token.Payload, err = jwtParser.DecodeSegment(encoded)
+	if err != nil || !utf8.Valid(token.Payload) || json.Unmarshal(token.Payload, &claims) != nil {
 		return Token{}, ErrBadPayload
 	}
-	for name, into := range map[string]*time.Time{"iat": &token.IssuedAt, "exp": &token.Expires, "nbf": &token.NotBefore} {
+	times := map[string]*time.Time{"iat": &token.IssuedAt, "exp": &token.Expires, "nbf": &token.NotBefore}
+	for name, into := range times {
 		if claims[name] == nil {
 			continue
 		}
@@ -140,18 +145,22 @@ func (f *jwtFormat) readClaims(signed, encoded, signer string) (Token, error) {
 		*into = time.Unix(int64(seconds), 0)
 	}
 	issuer, id := token.Subject("iss"), token.Subject("jti")
-	var audience jwt.ClaimStrings
 	switch {
 	case token.IssuedAt.IsZero() && token.Expires.IsZero():
 		return Token{}, fmt.Errorf("%w: it has neither iat nor exp", ErrBadPayload)
 	case f.issuer != "" && token.Field("iss") != f.issuer:
 		return Token{}, fmt.Errorf("%w: iss is not the policy's issuer", ErrBadPayload)
-	case f.audience != "" && (json.Unmarshal(claims["aud"], &audience) != nil || !slices.Contains(audience, f.audience)):
+	case f.audience != "" && !namesAudience(claims["aud"], f.audience):
 		return Token{}, fmt.Errorf("%w: aud does not name the policy's audience", ErrBadPayload)
 	case id != "":
 		token.ID = tokenID(fmt.Sprintf("%d:%s:%s", len(issuer), issuer, id)) // no JWT holds a colon
 	}
 	return token, nil
+}
+
+func namesAudience(claim json.RawMessage, audience string) bool {
+	var named jwt.ClaimStrings
+	return json.Unmarshal(claim, &named) == nil && slices.Contains(named, audience)
 }
 
 // Sign adds the registered claims that the payload lacks.
@@ -163,10 +172,17 @@ func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 	if claims == nil {
 		return "", errors.New("a JWT's payload must be a JSON object")
 	}
-	for _, claim := range []struct {
+	registered := []struct {
 		name  string
 		value any
-	}{{"iss", f.issuer}, {"aud", f.audience}, {"iat", now.Unix()}, {"exp", now.Add(f.maxAge).Unix()}, {"jti", rand.Text()}} {
+	}{
+		{"iss", f.issuer},
+		{"aud", f.audience},
+		{"iat", now.Unix()},
+		{"exp", now.Add(f.maxAge).Unix()},
+		{"jti", rand.Text()},
+	}
+	for _, claim := range registered {
 		if claims[claim.name] == nil && claim.value != "" {
 			payload = WithField(payload, claim.name, claim.value)
 		}
@@ -175,8 +191,10 @@ func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	signed := base64.RawURLEncoding.EncodeToString(fmt.Appendf(nil, `{"alg":%q,"typ":"JWT"}`, f.method.Alg())) + "." + body
-	if _, err := f.readClaims(signed, body, ""); err != nil {
+	header := fmt.Appendf(nil, `{"alg":%q,"typ":"JWT"}`, f.method.Alg())
+	signed := base64.RawURLEncoding.EncodeToString(header) + "." + body
+	_, err = f.readClaims(signed, body, "")
+	if err != nil {
 		return "", err
 	}
 	signature, err := f.method.Sign(signed, f.keys.Load().keys[0].key)
@@ -187,5 +205,6 @@ func (f *jwtFormat) Sign(payload string, now time.Time) (string, error) {
 }
 
 func explainJWT(Options, string, func(Options, string) error) string {
-	return "the key differs from the issuer's, its kid is not among the policy's keys, or the token was cut short or altered"
+	return "the key differs from the issuer's, its kid is not among the policy's keys, " +
+		"or the token was cut short or altered"
 }

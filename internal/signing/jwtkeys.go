@@ -63,7 +63,8 @@ func publicKeys(file []byte, method jwt.SigningMethod) (keys []jwtKey, err error
 		return nil, err
 	}
 	for _, k := range all {
-		if fits(k.Key, method) && (k.Algorithm == "" || k.Algorithm == method.Alg()) && (k.Use == "" || k.Use == "sig") {
+		isMeantForIt := (k.Algorithm == "" || k.Algorithm == method.Alg()) && (k.Use == "" || k.Use == "sig")
+		if isMeantForIt && fits(k.Key, method) {
 			der, _ := x509.MarshalPKIXPublicKey(k.Key) // every key that fits can be
 			keys = append(keys, jwtKey{key: k.Key, id: k.KeyID, signer: fingerprint(der, "jwt")})
 		}
@@ -137,7 +138,8 @@ func signatureSize(method jwt.SigningMethod, key any) int {
 	case *jwt.SigningMethodECDSA:
 		return 2 * m.KeySize
 	}
-	if public, isRSA := key.(*rsa.PublicKey); isRSA {
+	public, isRSA := key.(*rsa.PublicKey)
+	if isRSA {
 		return public.Size()
 	}
 	return ed25519.SignatureSize

@@ -46,7 +46,8 @@ func (f *jwtFormat) findKey(kid string, verifies func(jwtKey) bool) (jwtKey, err
 	key, found := set.find(kid, verifies)
 	if !found && f.remote != nil {
 		f.remote.Refresh()
-		if newer := f.currentKeys(); newer != set {
+		newer := f.currentKeys()
+		if newer != set {
 			set = newer
 			key, found = set.find(kid, verifies)
 		}
@@ -100,10 +101,12 @@ func (f remoteJWT) Ready() error {
 	if len(f.currentKeys().keys) > 0 {
 		return nil
 	}
-	if f.remote.Refresh(); len(f.currentKeys().keys) > 0 {
+	f.remote.Refresh()
+	if len(f.currentKeys().keys) > 0 {
 		return nil
 	}
-	if err := f.remote.Err(); err != nil {
+	err := f.remote.Err()
+	if err != nil {
 		return fmt.Errorf("%w: %w", ErrNoKeys, err)
 	}
 	return fmt.Errorf("%w: it has no public key for %s, or it has a private one", ErrNoKeys, f.method.Alg())

@@ -79,7 +79,8 @@ func (f *laravelFormat) Signers() []string { return f.signers }
 func (f *laravelFormat) Shape() Shape {
 	return Shape{Separator: "signature", repairs: func(text string) []string {
 		mended := htmlAmpersand.Replace(without(text, isInvisible))
-		return slices.DeleteFunc([]string{mended, strings.ReplaceAll(mended, "=3D", "=")}, func(guess string) bool { return guess == text })
+		guesses := []string{mended, strings.ReplaceAll(mended, "=3D", "=")}
+		return slices.DeleteFunc(guesses, func(guess string) bool { return guess == text })
 	}}
 }
 
@@ -110,7 +111,8 @@ func (f *laravelFormat) verify(raw string) (Token, error) {
 			want := f.mac(secret, signedPath, query)
 			for _, signature := range signatures {
 				if hmac.Equal([]byte(signature), []byte(want)) {
-					return readLaravel(Token{ID: tokenID(want), Signer: f.signers[i], Text: path + "?" + query + "&signature=" + want}, query)
+					text := path + "?" + query + "&signature=" + want
+					return readLaravel(Token{ID: tokenID(want), Signer: f.signers[i], Text: text}, query)
 				}
 			}
 		}
@@ -128,8 +130,10 @@ func hostOf(schemeAndHost string) string {
 func withoutSignatures(query string) (rest string, signatures []string) {
 	var kept []string
 	for pair := range strings.SplitSeq(query, "&") {
-		if name, value, _ := strings.Cut(pair, "="); name == "signature" {
-			signatures = append(signatures, hexMAC.FindString(without(Unescape(value), func(c rune) bool { return !isBase64(c) })))
+		name, value, _ := strings.Cut(pair, "=")
+		if name == "signature" {
+			bare := without(Unescape(value), func(c rune) bool { return !isBase64(c) })
+			signatures = append(signatures, hexMAC.FindString(bare))
 		} else {
 			kept = append(kept, pair)
 		}
@@ -171,7 +175,9 @@ func (f *laravelFormat) Sign(payload string, now time.Time) (string, error) {
 	}
 	link, err := url.Parse(target[len(origin.FindString(target)):])
 	if err != nil || !strings.HasPrefix(link.Path, "/") || link.Host != "" {
-		return "", errors.New(`give a path such as /unsubscribe?user_id=1, or an object such as {"path": "/unsubscribe", "user_id": 1}`)
+		return "", errors.New(
+			`give a path such as /unsubscribe?user_id=1, or an object such as {"path": "/unsubscribe", "user_id": 1}`,
+		)
 	}
 	query := link.Query()
 	for name, value := range fields {

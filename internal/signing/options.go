@@ -1,6 +1,7 @@
 package signing
 
-// This file is how a format gets its settings. Which keys it has, and what is valid in them, is in the format's own file.
+// This file is how a format gets its settings.
+// Which keys it has, and what is valid in them, is in the format's own file.
 
 import (
 	"cmp"

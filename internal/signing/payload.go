@@ -25,7 +25,8 @@ func decodePayload(value string, text bool) (json.RawMessage, error) {
 		return nil, ErrBadPayload
 	}
 	if compressed {
-		if data, err = inflate(data); err != nil {
+		data, err = inflate(data)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -68,7 +69,8 @@ func encodePayload(payload string, text bool) (string, error) {
 		return payload, nil
 	}
 	var compact bytes.Buffer
-	if err := json.Compact(&compact, []byte(payload)); err != nil {
+	err := json.Compact(&compact, []byte(payload))
+	if err != nil {
 		return "", fmt.Errorf("the payload is not JSON (%w); set payload: text to sign a plain string", err)
 	}
 	return base64.RawURLEncoding.EncodeToString(escapeNonASCII(compact.String())), nil

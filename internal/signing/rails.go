@@ -78,10 +78,16 @@ func openRails(r *reader) Format {
 func (f *railsFormat) Signers() []string { return f.signers }
 
 func (f *railsFormat) Shape() Shape {
-	return Shape{Separator: "--", Lengths: []int{f.length}, Hex: true, Others: "+/=", lenient: func(text string) string {
-		parts := strings.SplitN(text, "--", 3) // Rails 6.1 ignores a third part.
-		return strings.Join(parts[:min(2, len(parts))], "--")
-	}}
+	return Shape{
+		Separator: "--",
+		Lengths:   []int{f.length},
+		Hex:       true,
+		Others:    "+/=",
+		lenient: func(text string) string {
+			parts := strings.SplitN(text, "--", 3) // Rails 6.1 ignores a third part.
+			return strings.Join(parts[:min(2, len(parts))], "--")
+		},
+	}
 }
 
 func (f *railsFormat) mac(key []byte, data string) string {
@@ -114,7 +120,10 @@ func railsJSON(encoded string) (json.RawMessage, error) {
 		return nil, fmt.Errorf("%w: it holds Marshal; set config.active_support.message_serializer = :json, "+
 			"or before Rails 7.1 give the verifier serializer: JSON", ErrBadPayload)
 	case err != nil || !utf8.Valid(data) || !json.Valid(data):
-		return nil, fmt.Errorf("%w: it is not JSON; set config.active_support.message_serializer = :json", ErrBadPayload)
+		return nil, fmt.Errorf(
+			"%w: it is not JSON; set config.active_support.message_serializer = :json",
+			ErrBadPayload,
+		)
 	}
 	return data, nil
 }
@@ -125,15 +134,19 @@ func (f *railsFormat) readEnvelope(token Token, encoded string) (Token, error) {
 		return Token{}, err
 	}
 	envelope := AsObject(string(AsObject(string(text))["_rails"]))
-	if token.Payload = envelope["data"]; envelope["message"] != nil { // Before 7.1 the payload is encoded once more.
-		if token.Payload, err = railsJSON(Scalar(envelope["message"])); err != nil {
+	token.Payload = envelope["data"]
+	if envelope["message"] != nil { // Before 7.1 the payload is encoded once more.
+		token.Payload, err = railsJSON(Scalar(envelope["message"]))
+		if err != nil {
 			return Token{}, err
 		}
 	}
-	if token.Expires, err = time.Parse(time.RFC3339, Scalar(envelope["exp"])); err != nil || token.Expires.Unix() <= 0 || token.Payload == nil {
+	token.Expires, err = time.Parse(time.RFC3339, Scalar(envelope["exp"]))
+	if err != nil || token.Expires.Unix() <= 0 || token.Payload == nil {
 		return Token{}, fmt.Errorf("%w: it has no expiry, so make it with expires_in", ErrBadPayload)
 	}
-	if purpose := Scalar(envelope["pur"]); purpose != f.purpose {
+	purpose := Scalar(envelope["pur"])
+	if purpose != f.purpose {
 		return Token{}, fmt.Errorf("%w: its purpose is %q, which is not the policy's purpose", ErrBadPayload, purpose)
 	}
 	return token, nil
@@ -160,10 +173,14 @@ func explainRails(o Options, raw string, verify func(Options, string) error) str
 			for _, algorithm := range hashNames {
 				other := o.with("salt", salt).with("key_derivation", derivation).with("algorithm", algorithm)
 				if !isDamage(verify(other, raw)) {
-					return fmt.Sprintf("its key or its hash differs; set salt: %s, key_derivation: %s and algorithm: %s", salt, derivation, algorithm)
+					return fmt.Sprintf(
+						"its key or its hash differs; set salt: %s, key_derivation: %s and algorithm: %s",
+						salt, derivation, algorithm,
+					)
 				}
 			}
 		}
 	}
-	return "the secret is not the application's secret_key_base, the salt is not the verifier's name, or the token was altered"
+	return "the secret is not the application's secret_key_base, " +
+		"the salt is not the verifier's name, or the token was altered"
 }

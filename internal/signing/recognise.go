@@ -13,7 +13,8 @@ import (
 
 // Resembles is a quick test that a text is long enough for a signature, and may have the separator before one.
 func Resembles(format Format, text string) bool {
-	return len(text) >= MinToken && (strings.Contains(text, format.Shape().Separator) || strings.ContainsAny(text, "%="))
+	return len(text) >= MinToken &&
+		(strings.Contains(text, format.Shape().Separator) || strings.ContainsAny(text, "%="))
 }
 
 // Recognise finds a token in any spelling that an application may accept, though oncegate would not. A form's field
@@ -51,11 +52,13 @@ func asPythonDecodes(signature string) string {
 		if isBase64(rune(c)) {
 			kept, padding = append(kept, c), 0
 		} else if c == '=' && len(kept)%4 >= 2 {
-			if padding++; len(kept)%4+padding >= 4 {
+			padding++
+			if len(kept)%4+padding >= 4 {
 				break
 			}
 		}
 	}
-	decoded, _ := base64.RawURLEncoding.DecodeString(string(kept)) // What it gives after an error is no valid signature.
+	// After an error the decoder gives a part of the bytes, which is no valid signature.
+	decoded, _ := base64.RawURLEncoding.DecodeString(string(kept))
 	return base64.RawURLEncoding.EncodeToString(decoded)
 }

@@ -77,10 +77,16 @@ func guesses(shape Shape, text string) (list []string) {
 	return list
 }
 
-var lostEndings = [][]string{nil, {"-", "_"}, {"--", "-_", "_-", "__"}, {"---", "--_", "-_-", "-__", "_--", "_-_", "__-", "___"}}
+var lostEndings = [][]string{
+	nil,
+	{"-", "_"},
+	{"--", "-_", "_-", "__"},
+	{"---", "--_", "-_-", "-__", "_--", "_-_", "__-", "___"},
+}
 
-// eachEnd finds the first few places where a signature could end, whatever text follows. A signature has a known length,
-// and may lack its last characters only if that length leaves no bits unused, since it cannot end with - or _ otherwise.
+// eachEnd finds the first few places where a signature could end, whatever text follows. A
+// signature has a known length, and may lack its last characters only if that length leaves no
+// bits unused, since it cannot end with - or _ otherwise.
 func (s Shape) eachEnd(text string, found func(end, missing int)) {
 	inSignature := isBase64
 	if s.Hex {
@@ -96,7 +102,8 @@ func (s Shape) eachEnd(text string, found func(end, missing int)) {
 		window := text[start:min(len(text), start+slices.Max(s.Lengths))]
 		run := len(window) - len(strings.TrimLeftFunc(window, inSignature))
 		for _, length := range s.Lengths {
-			if missing := max(0, length-run); missing == 0 || missing < len(lostEndings) && length%4 == 0 && !s.Hex {
+			missing := max(0, length-run)
+			if missing == 0 || missing < len(lostEndings) && length%4 == 0 && !s.Hex {
 				found(start+length-missing, missing)
 				places++
 			}
@@ -127,7 +134,9 @@ func withoutInsertions(shape Shape, text string) []string {
 		add(visible)
 		add(strings.ReplaceAll(visible, " ", "+")) // a plus that was not encoded
 		add(lineBreak.ReplaceAllLiteralString(visible, ""))
-		decoded := quotedPrintable.ReplaceAllStringFunc(text, func(escape string) string { return Unescape(strings.ReplaceAll(escape, "=", "%")) })
+		decoded := quotedPrintable.ReplaceAllStringFunc(text, func(escape string) string {
+			return Unescape(strings.ReplaceAll(escape, "=", "%"))
+		})
 		add(lineBreak.ReplaceAllLiteralString(decoded, ""))
 		for _, body := range []string{text, decoded, hyphenAtBreak.ReplaceAllLiteralString(text, "")} {
 			add(loneEquals.ReplaceAllString(without(body, isForeign), "$1"))
@@ -168,7 +177,8 @@ func Unescape(text string) string {
 	if !strings.Contains(text, "%") {
 		return text
 	}
-	if decoded, err := url.PathUnescape(text); err == nil {
+	decoded, err := url.PathUnescape(text)
+	if err == nil {
 		return decoded
 	}
 	return percentEscape.ReplaceAllStringFunc(text, Unescape)

@@ -1,4 +1,5 @@
-// Package signing reads and writes signed tokens. It does no I/O and reads no clock, and leaves the fetching of keys to jwks.
+// Package signing reads and writes signed tokens.
+// It does no I/O and reads no clock, and leaves the fetching of keys to jwks.
 package signing
 
 import (

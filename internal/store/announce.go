@@ -29,10 +29,10 @@ type announcer struct {
 
 // home records in state_dir where a signing key's markers were last kept.
 type home struct {
-	Version int      `json:"version"`
-	Place   Place    `json:"place"`
-	Data    string   `json:"data"`           // the guards and servers that were found there
-	KeyUses []KeyUse `json:"keys,omitempty"` // which a fence in the next place must allow for
+	Version  int       `json:"version"`
+	Place    Place     `json:"place"`
+	Data     string    `json:"data"`           // the guards and servers that were found there
+	KeyNotes []KeyNote `json:"keys,omitempty"` // which a fence in the next place must allow for
 }
 
 // isElsewhere is false for another URL that leads to the same data on the same running server.
@@ -64,10 +64,12 @@ func (s *Store) ping(ctx context.Context) error {
 	defer s.turn.Release(1)
 
 	keys := s.keys.Load()
-	if err := s.noteKeyUses(ctx, *keys); err != nil {
+	err = s.renewKeyNotes(ctx, *keys)
+	if err != nil {
 		return err
 	}
-	if err := s.fenceMovedKeys(ctx, *keys); err != nil {
+	err = s.fenceMovedKeys(ctx, *keys)
+	if err != nil {
 		return err
 	}
 	s.announced.Store(keys)
@@ -81,15 +83,16 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 		data = append(data, g.ID+" "+g.Server)
 	}
 	slices.Sort(data)
-	uses := s.Notes().KeyUses
+	keyNotes := s.Notes().KeyNotes
 	for _, key := range keys {
-		own := slices.DeleteFunc(slices.Clone(uses), func(u KeyUse) bool { return u.Signer != key.Signer })
-		slices.SortFunc(own, func(a, b KeyUse) int { return cmp.Compare(a.From, b.From) })
+		own := slices.DeleteFunc(slices.Clone(keyNotes), func(note KeyNote) bool { return note.Signer != key.Signer })
+		slices.SortFunc(own, func(a, b KeyNote) int { return cmp.Compare(a.From, b.From) })
 		here := home{stateVersion, s.Config.Place, strings.Join(data, ", "), own}
 		was, found := s.homes[key.Signer]
 		if !found {
 			var err error
-			if found, err = s.files.Load(key.Signer+".json", &was); err != nil && !errors.Is(err, ErrDamaged) {
+			found, err = s.files.Load(key.Signer+".json", &was)
+			if err != nil && !errors.Is(err, ErrDamaged) {
 				return err
 			}
 		}
@@ -99,12 +102,14 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 			continue
 		}
 		if moved {
-			if err := s.raiseMovedFence(ctx, was); err != nil {
+			err := s.raiseMovedFence(ctx, was)
+			if err != nil {
 				return err
 			}
 		}
-		if was.Place != here.Place || was.Data != here.Data || !slices.Equal(was.KeyUses, own) {
-			if err := s.files.Save(key.Signer+".json", here); err != nil {
+		if was.Place != here.Place || was.Data != here.Data || !slices.Equal(was.KeyNotes, own) {
+			err := s.files.Save(key.Signer+".json", here)
+			if err != nil {
 				return err
 			}
 		}
@@ -114,33 +119,42 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 }
 
 func (s *Store) raiseMovedFence(ctx context.Context, from home) error {
-	s.Log().Warn("a signing key's tokens were recorded elsewhere until now; a sidecar that still runs on the old settings can pass them a second time",
-		slog.Group("before", "store", from.Place.Label, "key_prefix", from.Place.KeyPrefix, "registry", from.Place.Registry, "registry_table", from.Place.RegistryTable))
+	before := slog.Group("before",
+		"store", from.Place.Label,
+		"key_prefix", from.Place.KeyPrefix,
+		"registry", from.Place.Registry,
+		"registry_table", from.Place.RegistryTable,
+	)
+	s.Log().Warn("a signing key's tokens were recorded elsewhere until now; "+
+		"a sidecar that still runs on the old settings can pass them a second time", before)
 	now := time.Now()
 	return s.Amend(ctx, func(n Notes) Notes {
-		n = n.withKeyUses(from.KeyUses, now)
-		if f := n.InForce(); !f.Lifted && f.LostAt >= s.opened.UnixMilli() { // This sidecar has spent nothing elsewhere since.
+		n = n.withKeyNotes(from.KeyNotes, now)
+		f := n.InForce()
+		if !f.Lifted && f.LostAt >= s.opened.UnixMilli() { // This sidecar has spent nothing elsewhere since.
 			return n
 		}
 		return n.Raise(CauseMoved, now)
 	})
 }
 
-func (s *Store) noteKeyUses(ctx context.Context, keys []Key) error {
-	var uses []KeyUse
+func (s *Store) renewKeyNotes(ctx context.Context, keys []Key) error {
+	var keyNotes []KeyNote
 	now := time.Now()
 	for _, key := range keys {
-		uses = append(uses, key.use(now))
+		keyNotes = append(keyNotes, key.note(now))
 	}
-	if !s.ReadOnly && slices.ContainsFunc(s.Guards(), func(g *Seen) bool { return slices.ContainsFunc(uses, g.lacks) }) {
-		if err := s.Amend(ctx, func(n Notes) Notes { return n.withKeyUses(uses, now) }); err != nil {
+	lacksSome := func(g *Seen) bool { return slices.ContainsFunc(keyNotes, g.lacks) }
+	if !s.ReadOnly && slices.ContainsFunc(s.Guards(), lacksSome) {
+		err := s.Amend(ctx, func(n Notes) Notes { return n.withKeyNotes(keyNotes, now) })
+		if err != nil {
 			return err
 		}
 	}
 	fields := map[string][]string{}
-	for _, u := range s.Notes().KeyUses {
-		if u.SubjectField != "" && !slices.Contains(fields[u.Signer], u.SubjectField) {
-			fields[u.Signer] = append(fields[u.Signer], u.SubjectField)
+	for _, note := range s.Notes().KeyNotes {
+		if note.SubjectField != "" && !slices.Contains(fields[note.Signer], note.SubjectField) {
+			fields[note.Signer] = append(fields[note.Signer], note.SubjectField)
 		}
 	}
 	s.subjectFields.Store(&fields)

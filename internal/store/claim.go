@@ -115,7 +115,8 @@ func (c *Claim) Marker() Marker {
 	}
 }
 
-// Writing is what a backend calls before the claim's write can take effect. A claim that fails without it needs no Undo.
+// Writing is what a backend calls before the claim's write can take effect.
+// A claim that fails without it needs no Undo.
 func (c *Claim) Writing() {
 	if c.written != nil {
 		c.written.Store(true)

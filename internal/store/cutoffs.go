@@ -37,7 +37,8 @@ func TargetField(field, subject string) string {
 }
 
 // TargetMode is set with each revocation of a subject. A registry's subjects are in its rows and a blacklist's in
-// its tokens, so the other mode cannot tell whose tokens are meant. It refuses all that old as state_lost.
+// its tokens, so the other mode cannot tell whose tokens are meant.
+// It refuses every token that was issued by then, as state_lost.
 func TargetMode(registry bool) string {
 	if registry {
 		return "subjects:registry"
@@ -55,21 +56,31 @@ type Revocation struct {
 	DatedAhead time.Time
 }
 
-// Revoke also notes a token that is dated ahead in the guard. If its cutoff were lost, a fence would not otherwise refuse it.
+// Revoke also notes a token that is dated ahead in the guard.
+// If its cutoff were lost, a fence would not otherwise refuse it.
 func (s *Store) Revoke(ctx context.Context, r Revocation) error {
-	if err := s.ready(ctx); err != nil {
+	err := s.ready(ctx)
+	if err != nil {
 		return err
 	}
-	if err := s.Backend.Revoke(ctx, r); err != nil || r.DatedAhead.IsZero() {
+	err = s.Backend.Revoke(ctx, r)
+	if err != nil || r.DatedAhead.IsZero() {
 		return err
 	}
-	var uses []KeyUse
+	var keyNotes []KeyNote
 	now, date := time.Now(), r.DatedAhead.UnixMilli()
 	for _, signer := range r.Signers {
-		expires := r.DatedAhead.Add(now.Sub(r.Expired) + keepKeyUsesFor).UnixMilli()
-		uses = append(uses, KeyUse{Signer: signer, Revoked: date, From: now.Add(-time.Minute).UnixMilli(), Until: date, Expires: expires})
+		expires := r.DatedAhead.Add(now.Sub(r.Expired) + keepKeyNotesFor).UnixMilli()
+		keyNotes = append(keyNotes, KeyNote{
+			Signer:  signer,
+			Revoked: date,
+			From:    now.Add(-time.Minute).UnixMilli(),
+			Until:   date,
+			Expires: expires,
+		})
 	}
-	if err := s.Amend(ctx, func(n Notes) Notes { return n.withKeyUses(uses, now) }); err != nil {
+	err = s.Amend(ctx, func(n Notes) Notes { return n.withKeyNotes(keyNotes, now) })
+	if err != nil {
 		return err
 	}
 	return s.ping(ctx) // This puts the note in state_dir too, in case the key moves to another store.
@@ -97,7 +108,8 @@ type Cutoffs struct{ Revoked, Forgotten bool }
 // Apply takes in the stored cutoff for one of the claim's Targets. Its time is in Unix milliseconds.
 func (found *Cutoffs) Apply(c *Claim, target string, through int64) {
 	switch {
-	case c.IssuedAt.UnixMilli() > through && target != TargetToken(c.TokenID): // An id is revoked whatever its token's date.
+	case c.IssuedAt.UnixMilli() > through && target != TargetToken(c.TokenID):
+		// The token is newer than the cutoff. Only a cutoff for its very id holds whatever its date.
 	case target == TargetForgotten, target == c.otherMode():
 		found.Forgotten = true
 	default:

@@ -26,7 +26,7 @@ var Causes = []string{CauseEmptied, CauseServerChanged, CauseEviction, CauseRoll
 const (
 	MissingWrite   = "write_lost"        // a sidecar's last pass or revocation is gone
 	MissingSidecar = "sidecar_lost"      // a sidecar was seen to join, and the server does not know it
-	MissingAnswer  = "sidecar_silent"    // a sidecar did not answer, or is of the first release
+	MissingAnswer  = "sidecar_silent"    // a sidecar did not answer, or is too old a version to answer
 	MissingRoom    = "eviction_possible" // the old server may have evicted keys unseen
 	MissingWitness = "no_witness"        // no sidecar was running, and trust_empty_store is false
 	NothingMissing = "harmless"
@@ -41,7 +41,8 @@ var ErrNewLoss = errors.New("the store has just lost data again, and that fence 
 const maxFences = 8
 
 // Fence records that a store lost data. Until it is lifted, it refuses every token that was issued until
-// the loss was noticed, plus clock_skew, since that token's marker may be gone. A later token cannot have a lost marker.
+// the loss was noticed, plus clock_skew, since that token's marker may be gone.
+// A later token cannot have a lost marker.
 type Fence struct {
 	LostAt int64  `json:"lost_at,omitempty"` // when the loss was noticed, in Unix milliseconds
 	Cause  string `json:"cause,omitempty"`
@@ -55,8 +56,8 @@ type Fence struct {
 type Notes struct {
 	Fences []Fence `json:"fences,omitempty"` // oldest first
 	// Dropped is the latest fence that was dropped from a full list. No sidecar adds one that old again.
-	Dropped int64    `json:"dropped,omitempty"`
-	KeyUses []KeyUse `json:"keys,omitempty"`
+	Dropped  int64     `json:"dropped,omitempty"`
+	KeyNotes []KeyNote `json:"keys,omitempty"`
 }
 
 // Refuses reports that the token could have been spent or revoked before a loss.
@@ -69,7 +70,8 @@ func (n Notes) Refuses(c *Claim) bool {
 		if issued <= n.RefusesUntil(f, c.Signer, c.ClockSkew) {
 			return true
 		}
-		if slices.ContainsFunc(n.KeyUses, func(u KeyUse) bool { return u.Revoked == issued && u.wasInForce(c.Signer, f.LostAt) }) {
+		revokedAhead := func(note KeyNote) bool { return note.Revoked == issued && note.wasInForce(c.Signer, f.LostAt) }
+		if slices.ContainsFunc(n.KeyNotes, revokedAhead) {
 			return true
 		}
 	}
@@ -80,9 +82,9 @@ func (n Notes) Refuses(c *Claim) bool {
 // largest clock_skew of any sidecar that served the key at the time of the loss.
 func (n Notes) RefusesUntil(f Fence, signer string, ownSkew time.Duration) int64 {
 	skew := ownSkew.Milliseconds()
-	for _, u := range n.KeyUses {
-		if u.wasInForce(signer, f.LostAt) {
-			skew = max(skew, u.ClockSkew)
+	for _, note := range n.KeyNotes {
+		if note.wasInForce(signer, f.LostAt) {
+			skew = max(skew, note.ClockSkew)
 		}
 	}
 	return f.LostAt + skew
@@ -125,7 +127,8 @@ func (n Notes) with(f Fence) Notes {
 
 // Lift lifts the one fence that was raised at lostAt, if these notes have it.
 func (n Notes) Lift(lostAt int64) Notes {
-	if i := slices.IndexFunc(n.Fences, func(f Fence) bool { return f.LostAt == lostAt }); i >= 0 {
+	i := slices.IndexFunc(n.Fences, func(f Fence) bool { return f.LostAt == lostAt })
+	if i >= 0 {
 		n.Fences = slices.Clone(n.Fences)
 		n.Fences[i].Lifted = true
 	}
@@ -139,7 +142,10 @@ func (n Notes) Merge(other Notes, now time.Time) Notes {
 	}
 	n.Fences = slices.Clone(n.Fences)
 	for _, f := range other.Fences {
-		if i, found := slices.BinarySearchFunc(n.Fences, f, func(a, b Fence) int { return cmp.Compare(a.LostAt, b.LostAt) }); found {
+		i, found := slices.BinarySearchFunc(n.Fences, f, func(a, b Fence) int {
+			return cmp.Compare(a.LostAt, b.LostAt)
+		})
+		if found {
 			n.Fences[i].Lifted = n.Fences[i].Lifted || f.Lifted
 		} else if f.LostAt > n.Dropped {
 			n.Fences = slices.Insert(n.Fences, i, f)
@@ -152,11 +158,13 @@ func (n Notes) Merge(other Notes, now time.Time) Notes {
 		}
 		n.Dropped, n.Fences = max(n.Dropped, n.Fences[0].LostAt), n.Fences[1:]
 	}
-	n.KeyUses = mergeKeyUses(n.KeyUses, other.KeyUses, now)
+	n.KeyNotes = mergeKeyNotes(n.KeyNotes, other.KeyNotes, now)
 	return n
 }
 
 // Equal reports that both say the same.
 func (n Notes) Equal(other Notes) bool {
-	return n.Dropped == other.Dropped && slices.Equal(n.Fences, other.Fences) && slices.Equal(n.KeyUses, other.KeyUses)
+	return n.Dropped == other.Dropped &&
+		slices.Equal(n.Fences, other.Fences) &&
+		slices.Equal(n.KeyNotes, other.KeyNotes)
 }

@@ -48,14 +48,14 @@ func TestNoOrderOfLossesAndLiftsForgetsAFence(t *testing.T) {
 
 func TestASidecarsClockSkewCountsOnlyWhileItServes(t *testing.T) {
 	started := time.UnixMilli(1_800_000_000_000)
-	notes := Notes{}.withKeyUses([]KeyUse{Key{Signer: "s", ClockSkew: time.Minute}.use(started)}, started)
+	notes := Notes{}.withKeyNotes([]KeyNote{Key{Signer: "s", ClockSkew: time.Minute}.note(started)}, started)
 	for lostAfter, want := range map[time.Duration]int64{-time.Hour: 0, time.Hour: 60_000, 3 * time.Hour: 0} {
 		fence := Fence{LostAt: started.Add(lostAfter).UnixMilli()}
 		if got := notes.RefusesUntil(fence, "s", 0) - fence.LostAt; got != want {
 			t.Errorf("a loss after %s: %d ms", lostAfter, got)
 		}
 	}
-	if later := notes.withKeyUses(nil, started.Add(keepKeyUsesFor+3*time.Hour)); len(later.KeyUses) != 0 {
+	if later := notes.withKeyNotes(nil, started.Add(keepKeyNotesFor+3*time.Hour)); len(later.KeyNotes) != 0 {
 		t.Errorf("the note never goes: %+v", later)
 	}
 }

@@ -12,7 +12,9 @@ import (
 const GracePeriod = 2 * time.Second
 
 // ErrGracePeriod is the answer of a store in its GracePeriod.
-var ErrGracePeriod = errors.New("the server has just changed or this sidecar has just joined, and the other sidecars get a moment to check")
+var ErrGracePeriod = errors.New(
+	"the server has just changed or this sidecar has just joined, and the other sidecars get a moment to check",
+)
 
 // ErrErased is ErrGracePeriod for a claim that had to erase its marker. The erasure could arrive late,
 // so the claim's next try must write a marker that differs.
@@ -31,9 +33,10 @@ type Guard struct {
 // InGracePeriod reports that no token may pass yet.
 func (g *Guard) InGracePeriod(now time.Time) bool { return now.UnixMilli() < g.GraceUntil }
 
-// IsStranger reports another guard than the one that a sidecar knew, with no fence that is sure to cover the change.
+// WasReplacedUnfenced reports that this is not the guard that a sidecar knew,
+// and that no fence is sure to cover the change.
 // lastPass is zero if the sidecar does not know when it last passed a token.
-func (g *Guard) IsStranger(known GuardFile, lastPass time.Time) bool {
+func (g *Guard) WasReplacedUnfenced(known GuardFile, lastPass time.Time) bool {
 	if known.Guard == "" || known.Guard == g.ID {
 		return false
 	}
@@ -43,7 +46,8 @@ func (g *Guard) IsStranger(known GuardFile, lastPass time.Time) bool {
 
 // Fenced returns the guard with a new fence.
 func (g Guard) Fenced(f Fence, known GuardFile) Guard {
-	if g.Notes, g.GraceUntil = g.with(f), 0; known.Guard != g.ID && known.Guard != "" {
+	g.Notes, g.GraceUntil = g.with(f), 0
+	if known.Guard != g.ID && known.Guard != "" {
 		g.Replaces = known.Guard
 	}
 	return g
@@ -51,10 +55,14 @@ func (g Guard) Fenced(f Fence, known GuardFile) Guard {
 
 // Equal reports that both say the same.
 func (g *Guard) Equal(other Guard) bool {
-	return g.ID == other.ID && g.Replaces == other.Replaces && g.GraceUntil == other.GraceUntil && g.Notes.Equal(other.Notes)
+	return g.ID == other.ID &&
+		g.Replaces == other.Replaces &&
+		g.GraceUntil == other.GraceUntil &&
+		g.Notes.Equal(other.Notes)
 }
 
-// Seen is a guard, with a name for the running server on which it was read. A copy of the data has the same guard, and another Server.
+// Seen is a guard, with a name for the running server on which it was read.
+// A copy of the data has the same guard, and another Server.
 type Seen struct {
 	Guard
 	Server string
@@ -93,8 +101,10 @@ type GuardFile struct {
 
 // RedisFacts repeat two fields of Redis's guard, since a restart may bring back an older guard.
 type RedisFacts struct {
-	Durable  string `json:"durable,omitempty"`   // the older guard may still say that the server writes every change to disk
-	LastJoin int64  `json:"last_join,omitempty"` // it may lack a sidecar that has passed tokens
+	// The older guard may still say that the server writes every change to disk.
+	Durable string `json:"durable,omitempty"`
+	// It may also lack a sidecar that has passed tokens.
+	LastJoin int64 `json:"last_join,omitempty"`
 }
 
 // Known is the guard that this sidecar accepted last, before a restart too.
@@ -127,12 +137,14 @@ func (m *GuardMemory) Show(g Seen) {
 func (m *GuardMemory) Accept(g Seen, facts RedisFacts, raisedHere bool) error {
 	if g.ID != m.known.Guard || facts != m.known.RedisFacts || !g.Notes.Equal(m.known.Notes) {
 		file := GuardFile{stateVersion, m.Folder.place.Label, m.Folder.place.KeyPrefix, g.ID, facts, g.Notes}
-		if err := m.Folder.Save(m.File, file); err != nil {
+		err := m.Folder.Save(m.File, file)
+		if err != nil {
 			return err
 		}
 		m.known = file
 	}
-	if before := m.latest.Swap(&g); raisedHere || before != nil && g.Newest().LostAt > before.Newest().LostAt {
+	before := m.latest.Swap(&g)
+	if raisedHere || before != nil && g.Newest().LostAt > before.Newest().LostAt {
 		m.OnLoss(g.Newest(), raisedHere)
 	}
 	return nil
@@ -143,7 +155,8 @@ func (m *GuardMemory) Accept(g Seen, facts RedisFacts, raisedHere bool) error {
 func WaitOut(ctx context.Context, try func() error, others ...error) error {
 	for waitedFor := error(nil); ; {
 		err := try()
-		if waitedFor != nil && errors.Is(err, context.DeadlineExceeded) { // The wait used up the time, and not this last try.
+		// The wait used up the time, and not this last try.
+		if waitedFor != nil && errors.Is(err, context.DeadlineExceeded) {
 			return waitedFor
 		}
 		waitedFor = err
@@ -175,7 +188,8 @@ func (s *Store) Notes() (all Notes) {
 // It does not lift the fence of a loss that this very call finds, which the operator has not seen yet.
 func (s *Store) LiftFence(ctx context.Context) error {
 	raised := s.fencesRaised.Load()
-	if err := s.ping(ctx); err != nil {
+	err := s.ping(ctx)
+	if err != nil {
 		return err
 	}
 	fence := s.Notes().InForce()
@@ -185,9 +199,10 @@ func (s *Store) LiftFence(ctx context.Context) error {
 	if fence.LostAt == 0 || fence.Lifted {
 		return nil
 	}
-	err := s.Amend(ctx, func(n Notes) Notes { return n.Lift(fence.LostAt) })
+	err = s.Amend(ctx, func(n Notes) Notes { return n.Lift(fence.LostAt) })
 	if err == nil {
-		s.Log().Warn("the fence was lifted, so tokens that were spent or revoked before that loss can pass again, unless an earlier fence refuses them",
+		s.Log().Warn("the fence was lifted, so tokens that were spent or revoked before that loss can pass again, "+
+			"unless an earlier fence refuses them",
 			"cause", fence.Cause, "noticed", time.UnixMilli(fence.LostAt).UTC())
 	}
 	return err

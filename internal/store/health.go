@@ -49,14 +49,17 @@ func (s *Store) Ping(ctx context.Context) error {
 	return s.report(err)
 }
 
-// Retire closes a store that a reload has replaced, after a time or when ctx ends. Until then it goes on pinging, because
-// requests in flight may still write through it, and it alone would notice if those writes were lost.
+// Retire closes a store that a reload has replaced, after a time or when ctx ends. Until then it goes on pinging,
+// because requests in flight may still write through it, and it alone would notice if those writes were lost.
 func (s *Store) Retire(ctx context.Context, after time.Duration, running *sync.WaitGroup) {
 	s.retired.Store(true)
 	running.Go(func() {
 		ctx, cancel := context.WithTimeout(ctx, after)
 		defer cancel()
-		Repeat(ctx, pingEvery, func() { _ = s.Try(ctx); s.undoDue(ctx) })
+		Repeat(ctx, pingEvery, func() {
+			_ = s.Try(ctx)
+			s.undoDue(ctx)
+		})
 		s.Close()
 	})
 }
@@ -67,7 +70,11 @@ func (s *Store) Advise(ctx context.Context) (Advice, error) {
 	defer cancel()
 	advice, err := s.Backend.Advise(ctx)
 	if s.wouldFence.Load() {
-		advice.Warnings = append(advice.Warnings, "state_dir shows that this signing key was last served with another store, key_prefix or mode, so serving it here will raise a fence")
+		advice.Warnings = append(
+			advice.Warnings,
+			"state_dir shows that this signing key was last served with another store, "+
+				"key_prefix or mode, so serving it here will raise a fence",
+		)
 	}
 	return advice, s.Explain(err)
 }
@@ -84,7 +91,8 @@ func (s *Store) Watch(ctx context.Context) {
 			return
 		}
 		advice, err := s.Advise(ctx)
-		if advised = err == nil; err != nil && ctx.Err() == nil {
+		advised = err == nil
+		if err != nil && ctx.Err() == nil {
 			s.checkLog.Do(func() { s.Log().Error("the store did not pass its check", "error", err) })
 		}
 		if advice.Schema != "" {
@@ -123,7 +131,8 @@ func (s *Store) reportLoss(fence Fence, raisedHere bool) {
 	}
 	s.metrics.Losses[fence.Cause].Inc()
 	log := s.Log()
-	if proofs, known := s.metrics.Proofs[fence.Missing]; known {
+	proofs, known := s.metrics.Proofs[fence.Missing]
+	if known {
 		proofs.Inc()
 		log = log.With("missing", fence.Missing)
 	}
@@ -135,7 +144,8 @@ func (s *Store) reportLoss(fence Fence, raisedHere bool) {
 		effect += "; under on_loss: allow, tokens that were spent can pass again"
 	}
 	warn := func() {
-		log.Warn("the store lost data", "cause", fence.Cause, "noticed", time.UnixMilli(fence.LostAt).UTC(), "effect", effect)
+		noticed := time.UnixMilli(fence.LostAt).UTC()
+		log.Warn("the store lost data", "cause", fence.Cause, "noticed", noticed, "effect", effect)
 	}
 	if fence.Cause == CauseEviction { // A Redis that stays full evicts all the time.
 		s.evictionLog.Do(warn)

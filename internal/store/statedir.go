@@ -48,7 +48,10 @@ func (f StateFolder) Load(name string, into any) (found bool, err error) {
 	}
 	var header struct{ Version int }
 	if json.Unmarshal(data, &header) == nil && header.Version > stateVersion {
-		return true, fmt.Errorf("%s has format version %d, and this oncegate reads up to %d: upgrade it", path, header.Version, stateVersion)
+		return true, fmt.Errorf(
+			"%s has format version %d, and this oncegate reads up to %d: upgrade it",
+			path, header.Version, stateVersion,
+		)
 	}
 	if err != nil || json.Unmarshal(data, into) != nil {
 		return true, ErrDamaged
@@ -62,13 +65,15 @@ func (f StateFolder) Save(name string, value any) error {
 		return nil
 	}
 	data, _ := json.Marshal(value) // Strings and numbers always encode.
-	if err := writeFile(filepath.Join(f.Path, name), append(data, '\n')); err != nil {
+	err := writeFile(filepath.Join(f.Path, name), append(data, '\n'))
+	if err != nil {
 		return fmt.Errorf("state_dir: %w", err)
 	}
 	return nil
 }
 
-// SaveQuickly overwrites a small file in place, and does not wait for the disk. That survives kill -9, but perhaps not a power cut.
+// SaveQuickly overwrites a small file in place, and does not wait for the disk.
+// That survives kill -9, but perhaps not a power cut.
 func (f StateFolder) SaveQuickly(name string, value any) error {
 	file, err := os.OpenFile(filepath.Join(f.Path, name), os.O_WRONLY, 0)
 	if err != nil {
@@ -76,7 +81,8 @@ func (f StateFolder) SaveQuickly(name string, value any) error {
 	}
 	data, _ := json.Marshal(value)
 	_, err = fmt.Fprintf(file, "%-1023s\n", data) // The spaces cover what was there.
-	if err = errors.Join(err, file.Close()); err != nil {
+	err = errors.Join(err, file.Close())
+	if err != nil {
 		return fmt.Errorf("state_dir: %w", err)
 	}
 	return nil
@@ -85,8 +91,10 @@ func (f StateFolder) SaveQuickly(name string, value any) error {
 // CouldWrite reports whether files could be made in folder, which need not exist. It leaves nothing behind.
 func CouldWrite(folder string) error {
 	trial, err := os.MkdirTemp(folder, ".oncegate-trial-")
-	if parent := filepath.Dir(folder); errors.Is(err, os.ErrNotExist) && parent != folder {
-		if _, missing := os.Lstat(folder); missing != nil {
+	parent := filepath.Dir(folder)
+	if errors.Is(err, os.ErrNotExist) && parent != folder {
+		_, missing := os.Lstat(folder)
+		if missing != nil {
 			return CouldWrite(parent)
 		}
 	}
@@ -109,7 +117,8 @@ func writeFile(path string, data []byte) error {
 	}
 	// A new name is durable only once its folder is synced, and the two folders above may be new as well.
 	for range 3 {
-		if dir, err := os.Open(folder); err == nil {
+		dir, err := os.Open(folder)
+		if err == nil {
 			_ = dir.Sync() // not every file system can
 			dir.Close()
 		}

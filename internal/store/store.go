@@ -48,11 +48,12 @@ type Address interface {
 
 // Place is where markers are kept. Two stores see each other's markers if their places are equal.
 type Place struct {
-	Label         string `json:"store"`            // the URL without its credentials, for logs and metrics
-	Schema        string `json:"schema,omitempty"` // whatever else can choose PostgreSQL's schema
-	KeyPrefix     string `json:"key_prefix,omitempty"`
-	Registry      bool   `json:"registry,omitempty"`
-	RegistryTable string `json:"registry_table,omitempty"` // the application's table of nonces, or "" for oncegate's own
+	Label     string `json:"store"`            // the URL without its credentials, for logs and metrics
+	Schema    string `json:"schema,omitempty"` // whatever else can choose PostgreSQL's schema
+	KeyPrefix string `json:"key_prefix,omitempty"`
+	Registry  bool   `json:"registry,omitempty"`
+	// RegistryTable is the application's table of nonces, or "" for oncegate's own.
+	RegistryTable string `json:"registry_table,omitempty"`
 }
 
 // Config is a policy's store settings. Policies with equal ones share one Store.
@@ -103,7 +104,8 @@ func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store,
 			files: StateFolder{Path: keyFiles, Unwritable: CouldWrite(keyFiles)},
 		},
 	}
-	if s.Backend, err = c.Address.Open(c, o, Events{s.reportLoss, s.reportHarmless}); err != nil {
+	s.Backend, err = c.Address.Open(c, o, Events{s.reportLoss, s.reportHarmless})
+	if err != nil {
 		return nil, fmt.Errorf("store %s: %w", c.Label, err)
 	}
 	s.metrics = metricsFor(c.Label)
@@ -119,7 +121,8 @@ func (s *Store) Close() {
 	ctx, cancel := context.WithTimeout(context.Background(), s.Timeout)
 	defer cancel()
 	s.undoDue(ctx)
-	if listed, ok := s.Backend.(interface{ Leave(context.Context) }); ok {
+	listed, ok := s.Backend.(interface{ Leave(context.Context) })
+	if ok {
 		listed.Leave(ctx)
 	}
 	s.Backend.Close()

@@ -104,7 +104,8 @@ func (p *Postgres) Own(path string) {
 	if p.owner == nil {
 		return
 	}
-	if err := os.Chown(path, int(p.owner.Uid), int(p.owner.Gid)); err != nil {
+	err := os.Chown(path, int(p.owner.Uid), int(p.owner.Gid))
+	if err != nil {
 		p.t.Fatal(err)
 	}
 }
@@ -164,7 +165,9 @@ func (p *Postgres) NewDatabase(t testing.TB, settings ...string) string {
 func (p *Postgres) Tool(name string, args ...string) {
 	p.t.Helper()
 	_, port, _ := strings.Cut(p.Address, ":")
-	if output, err := exec.Command(filepath.Join(p.bin, name), append([]string{"-h", "127.0.0.1", "-p", port, "-U", "app"}, args...)...).CombinedOutput(); err != nil {
+	args = append([]string{"-h", "127.0.0.1", "-p", port, "-U", "app"}, args...)
+	output, err := exec.Command(filepath.Join(p.bin, name), args...).CombinedOutput()
+	if err != nil {
 		p.t.Fatalf("%s: %v\n%s", name, err, output)
 	}
 }
@@ -183,21 +186,32 @@ func (p *Postgres) Backup(args ...string) *Postgres {
 func (p *Postgres) Restore(backup *Postgres) {
 	p.t.Helper()
 	p.Crash()
-	if err := errors.Join(os.RemoveAll(p.Dir), os.Rename(backup.Dir, p.Dir)); err != nil {
+	err := errors.Join(os.RemoveAll(p.Dir), os.Rename(backup.Dir, p.Dir))
+	if err != nil {
 		p.t.Fatal(err)
 	}
 	p.Start()
 }
 
-// StartPgBouncer returns the URL of the database postgres behind a pooler in transaction mode, with one server connection.
+// StartPgBouncer returns the URL of the database postgres behind a pooler in
+// transaction mode, with one server connection.
 func (p *Postgres) StartPgBouncer() string {
 	p.t.Helper()
 	address, path := Address(p.t), filepath.Join(p.Dir, "pgbouncer.ini")
 	_, port, _ := strings.Cut(address, ":")
 	_, serverPort, _ := strings.Cut(p.Address, ":")
-	text := fmt.Sprintf("[databases]\npostgres = host=127.0.0.1 port=%s user=app\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = %s\n"+
-		"unix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 1\n", serverPort, port)
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+	text := fmt.Sprintf(`[databases]
+postgres = host=127.0.0.1 port=%s user=app
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = %s
+unix_socket_dir =
+auth_type = any
+pool_mode = transaction
+default_pool_size = 1
+`, serverPort, port)
+	err := os.WriteFile(path, []byte(text), 0o600)
+	if err != nil {
 		p.t.Fatal(err)
 	}
 	p.Own(path)

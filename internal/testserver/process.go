@@ -31,7 +31,8 @@ func Program(t testing.TB, name string) string {
 	t.Helper()
 	name = cmp.Or(os.Getenv(strings.ToUpper(strings.ReplaceAll(name, "-", "_"))+"_BIN"), name)
 	for _, candidate := range []string{name, "/usr/sbin/" + name} {
-		if path, err := exec.LookPath(candidate); err == nil {
+		path, err := exec.LookPath(candidate)
+		if err == nil {
 			return path
 		}
 	}
@@ -50,7 +51,8 @@ func Address(t testing.TB) string {
 			continue
 		}
 		t.Cleanup(func() { lock.Close() })
-		if listener, err := net.Listen("tcp", address); err == nil {
+		listener, err := net.Listen("tcp", address)
+		if err == nil {
 			listener.Close()
 			return address
 		}
@@ -90,8 +92,11 @@ type Process struct {
 func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
 	p := &Process{cmd: cmd, exited: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr, cmd.WaitDelay = p, p, time.Second
-	if err := cmd.Start(); err != nil {
+	cmd.Stdout = p
+	cmd.Stderr = p
+	cmd.WaitDelay = time.Second
+	err := cmd.Start()
+	if err != nil {
 		t.Fatal(err)
 	}
 	go func() {
@@ -100,7 +105,8 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	}()
 	t.Cleanup(func() {
 		p.Stop(syscall.SIGKILL)
-		if output := p.Output(); t.Failed() {
+		output := p.Output()
+		if t.Failed() {
 			t.Logf("%s said:\n%s", cmd.Path, output[max(0, len(output)-2000):])
 		}
 	})

@@ -80,7 +80,8 @@ func copyWhile(to, from net.Conn, allow func([]byte) bool) {
 		if err != nil || !allow(buffer[:n]) {
 			return
 		}
-		if _, err := to.Write(buffer[:n]); err != nil {
+		_, err = to.Write(buffer[:n])
+		if err != nil {
 			return
 		}
 	}

@@ -42,7 +42,13 @@ func StartRedis(t testing.TB, args ...string) *Redis {
 // Start runs the server, with more arguments for this run, and waits until it has loaded its data.
 func (r *Redis) Start(more ...string) {
 	r.t.Helper()
-	base := []string{"--bind", "127.0.0.1", "--port", r.Port(), "--dir", r.Dir, "--save", "", "--repl-diskless-sync-delay", "0"}
+	base := []string{
+		"--bind", "127.0.0.1",
+		"--port", r.Port(),
+		"--dir", r.Dir,
+		"--save", "",
+		"--repl-diskless-sync-delay", "0",
+	}
 	r.run(slices.Concat(base, r.args, more))
 }
 
@@ -67,7 +73,8 @@ func (r *Redis) Restart() {
 	r.Start()
 }
 
-// FinishWrites makes the server take no more writes, and waits until those that it has answered are in its file, if it has one.
+// FinishWrites makes the server take no more writes, and waits until those
+// that it has answered are in its file, if it has one.
 func (r *Redis) FinishWrites() {
 	r.t.Helper()
 	r.Do("CLIENT", "PAUSE", 60000, "WRITE")

@@ -43,7 +43,9 @@ func (r *Redis) Evict(policy string) {
 	r.t.Helper()
 	r.Do("CONFIG", "SET", "maxmemory-policy", policy)
 	r.Do("CONFIG", "SET", "maxmemory", "1")
-	Eventually(r.t, "eviction", func() bool { return r.Info("db0") == "" || strings.Contains(r.Info("db0"), "expires=0") })
+	Eventually(r.t, "eviction", func() bool {
+		return r.Info("db0") == "" || strings.Contains(r.Info("db0"), "expires=0")
+	})
 	r.Do("CONFIG", "SET", "maxmemory", "0")
 }
 
@@ -54,7 +56,8 @@ func StartSentinel(t testing.TB, master *Redis, lines ...string) *Redis {
 	path := filepath.Join(r.Dir, "sentinel.conf")
 	text := fmt.Sprintf("bind 127.0.0.1\nport %s\ndir %q\nsentinel monitor main 127.0.0.1 %s 1\n"+
 		"sentinel down-after-milliseconds main 2000\n%s\n", r.Port(), r.Dir, master.Port(), strings.Join(lines, "\n"))
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+	err := os.WriteFile(path, []byte(text), 0o600)
+	if err != nil {
 		t.Fatal(err)
 	}
 	r.run([]string{path, "--sentinel"})
@@ -71,7 +74,8 @@ func StartCluster(t testing.TB, args ...string) Cluster {
 	starts := []int{0, 5461, 10922, 16384}
 	for i := range 3 {
 		node := StartRedis(t, append([]string{"--cluster-enabled", "yes"}, args...)...)
-		if err := node.Client.ClusterAddSlotsRange(t.Context(), starts[i], starts[i+1]-1).Err(); err != nil {
+		err := node.Client.ClusterAddSlotsRange(t.Context(), starts[i], starts[i+1]-1).Err()
+		if err != nil {
 			t.Fatal(err)
 		}
 		node.Do("CLUSTER", "SET-CONFIG-EPOCH", i+1)

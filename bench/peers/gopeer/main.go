@@ -59,7 +59,9 @@ func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferSize]byte)(buffer)) }
 
 // plain uses oncegate's own signer, so that it gains whatever that does.
 func plain(markers *redis.Client) http.HandlerFunc {
-	format, err := signing.New(signing.Options{Secrets: []string{"bench-secret"}, Values: signing.Values{"salt": "bench"}})
+	format, err := signing.New(
+		signing.Options{Secrets: []string{"bench-secret"}, Values: signing.Values{"salt": "bench"}},
+	)
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -74,7 +76,8 @@ func plain(markers *redis.Client) http.HandlerFunc {
 			w.WriteHeader(http.StatusUnauthorized)
 			return
 		}
-		if first, _ := markers.SetNX(r.Context(), "used_token:"+token.ID, 1, maxAge).Result(); !first {
+		first, _ := markers.SetNX(r.Context(), "used_token:"+token.ID, 1, maxAge).Result()
+		if !first {
 			w.WriteHeader(http.StatusForbidden)
 			return
 		}

@@ -120,7 +120,8 @@ var client = &http.Client{Timeout: timeout, CheckRedirect: func(r *http.Request,
 
 func (s *Source) fetch() ([]byte, error) {
 	answer, err := client.Get(s.url)
-	if withURL, ok := errors.AsType[*url.Error](err); ok {
+	withURL, ok := errors.AsType[*url.Error](err)
+	if ok {
 		err = withURL.Err // The URL's query may hold an API key.
 	}
 	if err != nil {

@@ -42,7 +42,13 @@ type Queue[In, Out any] struct {
 // New starts a queue. An error from run fails every call of that batch.
 func New[In, Out any](run func(context.Context, []*Call[In, Out]) error) *Queue[In, Out] {
 	open, stop := context.WithCancel(context.Background()) //nolint:gosec // Close calls stop.
-	q := &Queue[In, Out]{run: run, waiting: make(chan *Call[In, Out], maxWaiting), open: open, stop: stop, stopped: make(chan struct{})}
+	q := &Queue[In, Out]{
+		run:     run,
+		waiting: make(chan *Call[In, Out], maxWaiting),
+		open:    open,
+		stop:    stop,
+		stopped: make(chan struct{}),
+	}
 	go q.loop()
 	return q
 }
@@ -91,7 +97,8 @@ func (q *Queue[In, Out]) loop() {
 			// works. So a batch takes half of the calls under way, and the two work at once. That can make a call
 			// wait for one more round trip, so it is done only while a round trip is under 1% of the timeout.
 			most, began := maxBatch, time.Now()
-			if deadline, _ := first.ctx.Deadline(); lastTook < deadline.Sub(began)/100 {
+			deadline, _ := first.ctx.Deadline()
+			if lastTook < deadline.Sub(began)/100 {
 				underWay := lastSize + 1 + len(q.waiting)
 				most = min((underWay+1)/2, maxBatch)
 			}
@@ -125,7 +132,8 @@ func (q *Queue[In, Out]) send(calls []*Call[In, Out]) {
 	}
 	var latest time.Time
 	for _, call := range calls {
-		if deadline, _ := call.ctx.Deadline(); deadline.After(latest) {
+		deadline, _ := call.ctx.Deadline()
+		if deadline.After(latest) {
 			latest = deadline
 		}
 	}

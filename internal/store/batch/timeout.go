@@ -20,11 +20,13 @@ type started struct {
 
 // Start returns the context for a call that starts now. The caller need not cancel it.
 func (t *Timeout) Start() context.Context {
-	if s := t.latest.Load(); s != nil && time.Since(s.at) < t.Length/100 {
+	s := t.latest.Load()
+	if s != nil && time.Since(s.at) < t.Length/100 {
 		return s.ctx
 	}
 	now := time.Now()
-	ctx, cancel := context.WithDeadline(context.Background(), now.Add(t.Length)) //nolint:gosec // It is shared, so only its deadline ends it.
+	//nolint:gosec // The context is shared, so only its deadline ends it.
+	ctx, cancel := context.WithDeadline(context.Background(), now.Add(t.Length))
 	_ = cancel
 	t.latest.Store(&started{ctx, now})
 	return ctx

@@ -19,7 +19,15 @@ import (
 )
 
 // Schemes are the kinds of URL that ParseAddress reads.
-var Schemes = []string{"redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel", "redis+cluster", "rediss+cluster"}
+var Schemes = []string{
+	"redis",
+	"rediss",
+	"unix",
+	"redis+sentinel",
+	"rediss+sentinel",
+	"redis+cluster",
+	"rediss+cluster",
+}
 
 // Address is a parsed store URL.
 type Address struct {
@@ -35,7 +43,9 @@ type Address struct {
 // net/url does not take a list of hosts, so they are cut out first.
 var hostList = regexp.MustCompile(`^([a-z+]+://(?:[^/?#]*@)?)([^/?#@]*)((?:/[^?#@]*)?(?:\?[^#@]*)?)$`)
 
-var errSyntax = errors.New("is not SCHEME://[USER:PASSWORD@]HOST[:PORT][/DB]; percent-encode any of /?#%@ in the password")
+var errSyntax = errors.New(
+	"is not SCHEME://[USER:PASSWORD@]HOST[:PORT][/DB]; percent-encode any of /?#%@ in the password",
+)
 
 // ParseAddress reads a URL with one of the Schemes. Its errors quote no part of it: in a URL
 // that is wrong, any part may be the password.
@@ -48,7 +58,8 @@ func ParseAddress(raw string) (Address, error) {
 	if err != nil {
 		return Address{}, errSyntax
 	}
-	options, err := url.ParseQuery(strings.NewReplacer("+", "%2B", ";", "%3B").Replace(u.RawQuery)) // A password is not a form.
+	// In a password, + and ; stand for themselves, which in a form they would not.
+	options, err := url.ParseQuery(strings.NewReplacer("+", "%2B", ";", "%3B").Replace(u.RawQuery))
 	if err != nil {
 		return Address{}, errSyntax
 	}
@@ -61,12 +72,14 @@ func ParseAddress(raw string) (Address, error) {
 	db := strings.Trim(u.Path, "/")
 	switch {
 	case a.scheme == "unix":
-		if a.hosts, db = u.Path, take("db"); parts[2] != "" || a.hosts == "" {
+		a.hosts, db = u.Path, take("db")
+		if parts[2] != "" || a.hosts == "" {
 			err = errors.New("must be unix:///PATH[?db=N], with three slashes")
 		}
 	case a.isSentinel():
 		a.sentinelUsername, a.sentinelPassword = take("sentinel_username"), take("sentinel_password")
-		if a.master, db, _ = strings.Cut(db, "/"); a.master == "" {
+		a.master, db, _ = strings.Cut(db, "/")
+		if a.master == "" {
 			return Address{}, errors.New("must name the master, as in redis+sentinel://HOST:PORT/MASTER")
 		}
 		a.hosts, err = parseHosts(parts[2], "26379")

@@ -28,20 +28,27 @@ func (s *Store) warnings(ctx context.Context) (advice []string, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if err := shard.tryWriting(ctx, client); err != nil {
+		err = shard.tryWriting(ctx, client)
+		if err != nil {
 			return nil, err
 		}
-		if err := shard.tryScripts(ctx, client); err != nil && s.setup.SomeCountUses {
-			return nil, fmt.Errorf("max_uses needs the commands EVAL, SADD, SREM, SCARD, SISMEMBER and PEXPIRE: %w", err)
-		} else if err != nil && s.setup.SomeRelease {
+		err = shard.tryScripts(ctx, client)
+		switch {
+		case err != nil && s.setup.SomeCountUses:
+			return nil, fmt.Errorf(
+				"max_uses needs the commands EVAL, SADD, SREM, SCARD, SISMEMBER and PEXPIRE: %w",
+				err,
+			)
+		case err != nil && s.setup.SomeRelease:
 			return nil, fmt.Errorf("release_on needs the command EVAL: %w", err)
-		} else if err != nil {
+		case err != nil:
 			advice = append(advice, "EVAL is denied, so a token whose request gets a 503 or a 502 may stay spent")
 		}
 		pipe := client.Pipeline()
 		info := askServer(ctx, pipe, true)
 		_, _ = pipe.Exec(ctx) // each command holds its own error
-		if err := info.err(); err != nil {
+		err = info.err()
+		if err != nil {
 			return nil, err
 		}
 		advice = append(advice, info.advice()...)
@@ -87,18 +94,28 @@ func (s *shard) tryScripts(ctx context.Context, client *redis.Client) error {
 func (r serverInfo) advice() (advice []string) {
 	seen := r.server()
 	if seen.Evicted == "" {
-		advice = append(advice, "INFO is denied or incomplete, so oncegate cannot see eviction; use maxmemory-policy noeviction")
+		advice = append(
+			advice,
+			"INFO is denied or incomplete, so oncegate cannot see eviction; use maxmemory-policy noeviction",
+		)
 	}
 	if seen.ReplicationID == "" {
 		advice = append(advice, "INFO is denied or incomplete, so oncegate cannot see a restart or a failover, "+
 			"unless it loses the guard or a write of a running sidecar")
 	}
 	if seen.Durable == "" {
-		return append(advice, "CONFIG GET is denied, so oncegate cannot see the eviction policy or the persistence settings, "+
-			"and a restart raises the fence if a sidecar crashes with it")
+		return append(
+			advice,
+			"CONFIG GET is denied, so oncegate cannot see the eviction policy or the persistence settings, "+
+				"and a restart raises the fence if a sidecar crashes with it",
+		)
 	}
-	if policy := r.setting("maxmemory-policy"); policy != "noeviction" {
-		advice = append(advice, "maxmemory-policy is "+policy+", and evicting any key raises the fence; set it to noeviction")
+	policy := r.setting("maxmemory-policy")
+	if policy != "noeviction" {
+		advice = append(
+			advice,
+			"maxmemory-policy is "+policy+", and evicting any key raises the fence; set it to noeviction",
+		)
 	}
 	if !r.syncsEveryWrite() {
 		advice = append(advice, "persistence is weak, so a crash of Redis or of its machine can raise the fence; "+

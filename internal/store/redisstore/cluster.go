@@ -41,7 +41,8 @@ func newCluster(s *setup) *cluster {
 
 func (c *cluster) shardFor(ctx context.Context, key string) (*shard, error) {
 	if c.current.Load() == nil {
-		if _, err := c.discover(ctx); err != nil {
+		_, err := c.discover(ctx)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -69,7 +70,8 @@ func (c *cluster) startUpdate() <-chan singleflight.Result {
 }
 
 func (c *cluster) shards() []*shard {
-	if m := c.current.Load(); m != nil {
+	m := c.current.Load()
+	if m != nil {
 		return slices.Collect(maps.Values(m.shards))
 	}
 	return nil
@@ -93,7 +95,8 @@ func (c *cluster) update(ctx context.Context) error {
 	}
 	old := c.current.Load()
 	next := c.mapSlots(ranges, old)
-	if slot := slices.Index(next.owners[:], nil); slot >= 0 {
+	slot := slices.Index(next.owners[:], nil)
+	if slot >= 0 {
 		err = fmt.Errorf("no master of the Cluster serves slot %d", slot)
 	} else if old == nil {
 		err = c.writeFirstGuards(ctx, next)
@@ -150,19 +153,23 @@ func (m *slotMap) closeExcept(keep *slotMap) {
 func (c *cluster) writeFirstGuards(ctx context.Context, m *slotMap) error {
 	key := c.key("founding", 0)
 	if !c.founding.Load() {
-		if _, err := os.Stat(c.state.Path); !c.trustsEmpty() || !errors.Is(err, os.ErrNotExist) { // The folder shows that a guard was seen.
+		_, err := os.Stat(c.state.Path)
+		if !c.trustsEmpty() || !errors.Is(err, os.ErrNotExist) { // The folder shows that a guard was seen.
 			return nil
 		}
 		var guards int64
 		for _, s := range m.shards {
 			n, err := c.client.Exists(ctx, s.guardKey).Result()
-			if guards += n; err != nil {
+			guards += n
+			if err != nil {
 				return err
 			}
 		}
-		if err := c.client.Get(ctx, key).Err(); errors.Is(err, redis.Nil) && guards > 0 {
+		err = c.client.Get(ctx, key).Err()
+		if errors.Is(err, redis.Nil) && guards > 0 {
 			return nil
-		} else if err != nil && !errors.Is(err, redis.Nil) {
+		}
+		if err != nil && !errors.Is(err, redis.Nil) {
 			return err
 		}
 		c.founding.Store(true)
@@ -170,15 +177,18 @@ func (c *cluster) writeFirstGuards(ctx context.Context, m *slotMap) error {
 	if c.ReadOnly {
 		return nil
 	}
-	if err := c.client.Set(ctx, key, 1, time.Minute).Err(); err != nil {
+	err := c.client.Set(ctx, key, 1, time.Minute).Err()
+	if err != nil {
 		return err
 	}
 	for _, s := range m.shards {
-		if _, err := s.queue.Do(ctx, step{}); err != nil {
+		_, err := s.queue.Do(ctx, step{})
+		if err != nil {
 			return err
 		}
 	}
-	if err := c.client.Del(ctx, key).Err(); err != nil {
+	err = c.client.Del(ctx, key).Err()
+	if err != nil {
 		return err
 	}
 	c.founding.Store(false)

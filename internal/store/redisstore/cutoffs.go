@@ -11,7 +11,8 @@ import (
 
 // Each signer's cutoffs are a sorted set of targets, on every master. The scores are Unix milliseconds.
 // They are read in the markers' pipeline, so a revocation holds from the next request and costs no round trip.
-// Most signers have none. Once a shard has seen that, it sends only an EXISTS, which is cheaper than reading each target.
+// Most signers have none.
+// Once a shard has seen that, it sends only an EXISTS, which is cheaper than reading each target.
 
 // Revoke sets the cutoffs, and then deletes the old ones that the new TargetForgotten replaces.
 func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
@@ -21,9 +22,11 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 		cutoffs = append(cutoffs, redis.Z{Member: target, Score: float64(r.Through.UnixMilli())})
 	}
 	for _, signer := range r.Signers {
-		if err := s.onEveryShard(ctx, step{command: func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
+		add := func(ctx context.Context, sh *shard, pipe redis.Pipeliner) redis.Cmder {
 			return pipe.ZAddGT(ctx, sh.cutoffsKey(signer), cutoffs...)
-		}}); err != nil {
+		}
+		err := s.onEveryShard(ctx, step{command: add})
+		if err != nil {
 			return err
 		}
 	}
@@ -57,7 +60,8 @@ func (s *shard) readCutoffs(ctx context.Context, pipe redis.Pipeliner, claims []
 			continue
 		}
 		for _, target := range c.Targets() {
-			if _, asked := read.place[target]; !asked {
+			_, asked := read.place[target]
+			if !asked {
 				read.place[target], read.targets = len(read.targets), append(read.targets, target)
 			}
 		}
@@ -85,7 +89,8 @@ func (s *shard) applyCutoffs(reads map[string]*signerRead, c *store.Claim, r *re
 		return err
 	}
 	for _, target := range c.Targets() {
-		if through := scores[read.place[target]]; through != 0 {
+		through := scores[read.place[target]]
+		if through != 0 {
 			r.cutoffs.Apply(c, target, int64(through))
 		}
 	}

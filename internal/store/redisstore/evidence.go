@@ -33,20 +33,27 @@ func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, with
 	}
 	_, _ = pipe.Exec(ctx) // Each command holds its own error.
 
-	if err := cmp.Or(checkHeartbeat(), nodes.Err(), info.err()); err != nil {
+	err = cmp.Or(checkHeartbeat(), nodes.Err(), info.err())
+	if err != nil {
 		return e, err
 	}
 	g, err := s.readGuard(guardText)
-	if e = s.evidenceWith(g, time.Now()); err == nil {
+	e = s.evidenceWith(g, time.Now())
+	if err == nil {
 		err = readPresence(&e)
 	}
 	if err != nil {
 		return e, err
 	}
-	e.server, e.wasReplica, e.percentFull = info.server(), info.wasReplica(), info.percentFull()
-	e.mayBeNew, e.trustsEmpty, e.newShard = s.mayBeNew(), s.trustsEmpty(), s.appeared
+	e.server = info.server()
+	e.wasReplica = info.wasReplica()
+	e.percentFull = info.percentFull()
+	e.mayBeNew = s.mayBeNew()
+	e.trustsEmpty = s.trustsEmpty()
+	e.newShard = s.appeared
 	if s.slot != noSlot {
-		if e.server.Slots, err = ownSlots(nodes.Val(), s.slot); err != nil {
+		e.server.Slots, err = ownSlots(nodes.Val(), s.slot)
+		if err != nil {
 			return e, err
 		}
 	}
@@ -58,7 +65,8 @@ func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, with
 }
 
 func (s *shard) readGuard(get *redis.StringCmd) (guard, error) {
-	switch text, err := get.Result(); {
+	text, err := get.Result()
+	switch {
 	case errors.Is(err, redis.Nil):
 		return guard{}, nil
 	case err != nil:
@@ -79,10 +87,14 @@ type serverInfo struct {
 	settings []*redis.MapStringStringCmd
 }
 
+var settingsToRead = []string{
+	"appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory", "maxmemory-policy", "dir",
+}
+
 // askServer asks for one thing in each command, as Redis 6.2 needs.
 func askServer(ctx context.Context, pipe redis.Pipeliner, withSettings bool) (r serverInfo) {
 	if withSettings {
-		for _, name := range []string{"appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory", "maxmemory-policy", "dir"} {
+		for _, name := range settingsToRead {
 			r.settings = append(r.settings, pipe.ConfigGet(ctx, name))
 		}
 		r.sections = append(r.sections, pipe.Info(ctx, "server"), pipe.Info(ctx, "memory"))
@@ -94,7 +106,8 @@ func askServer(ctx context.Context, pipe redis.Pipeliner, withSettings bool) (r 
 // err is nil if INFO was denied: oncegate then serves, and advice says which losses it cannot see.
 func (r serverInfo) err() error {
 	for _, section := range r.sections {
-		if err := section.Err(); err != nil && !denial.MatchString(err.Error()) {
+		err := section.Err()
+		if err != nil && !denial.MatchString(err.Error()) {
 			return err
 		}
 	}
@@ -110,7 +123,8 @@ var errReplica = errors.New("the server is a replica, and oncegate needs the mas
 
 func (r serverInfo) info(field string) string {
 	for _, section := range r.sections {
-		if _, rest, found := strings.Cut(section.Val(), "\n"+field+":"); found {
+		_, rest, found := strings.Cut(section.Val(), "\n"+field+":")
+		if found {
 			value, _, _ := strings.Cut(rest, "\n")
 			return strings.TrimSpace(value)
 		}
@@ -120,7 +134,8 @@ func (r serverInfo) info(field string) string {
 
 func (r serverInfo) setting(name string) string {
 	for _, setting := range r.settings {
-		if value, found := setting.Val()[name]; found {
+		value, found := setting.Val()[name]
+		if found {
 			return value
 		}
 	}
@@ -130,7 +145,9 @@ func (r serverInfo) setting(name string) string {
 func (r serverInfo) wasReplica() bool { return strings.Trim(r.info("master_replid2"), "0") != "" }
 
 func (r serverInfo) syncsEveryWrite() bool {
-	return r.setting("appendonly") == "yes" && r.setting("appendfsync") == "always" && r.setting("no-appendfsync-on-rewrite") == "no"
+	return r.setting("appendonly") == "yes" &&
+		r.setting("appendfsync") == "always" &&
+		r.setting("no-appendfsync-on-rewrite") == "no"
 }
 
 func (r serverInfo) mayEvict() bool {
@@ -146,7 +163,8 @@ func (r serverInfo) percentFull() int {
 		return -1
 	case most == 0 || r.info("maxmemory_policy") == "noeviction":
 		return 0
-	case r.info("maxmemory_policy") == "volatile-ttl": // It takes the markers first and the canary last, so it never counts as having room.
+	case r.info("maxmemory_policy") == "volatile-ttl":
+		// It takes the markers first and the canary last, so it never counts as having room.
 		return 100
 	}
 	return max(1, int(used*100/most))

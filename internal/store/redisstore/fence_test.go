@@ -302,7 +302,7 @@ func TestDamagedAndLaterRecords(t *testing.T) {
 	token := first.spendNew()
 	refused := func(what string, s *sidecar) {
 		if _, err := s.spend(s.ctx, newToken()); err == nil || !strings.Contains(err.Error(), "version 2") {
-			t.Errorf("%s of a later release: %v", what, err)
+			t.Errorf("%s of a later version: %v", what, err)
 		}
 	}
 	withRecord := func(text string) *sidecar {

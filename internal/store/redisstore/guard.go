@@ -18,7 +18,8 @@ const (
 	guardVersion = 1
 	damaged      = -1 // the Version of a guard that is there and cannot be read
 	notDurable   = "no"
-	// The canary is older than every marker, is never used, and can expire. A server that has evicted much has evicted it too.
+	// The canary is older than every marker, is never used, and can expire.
+	// A server that has evicted much has evicted it too.
 	canaryTTL = 10 * 365 * 24 * time.Hour
 )
 
@@ -41,7 +42,8 @@ func (g *guard) lastServer() server {
 	return g.Server
 }
 
-// storedGuard repeats the fence that is in force at the top level, where the first release reads and writes its only one.
+// storedGuard repeats the fence that is in force at the top level, where a
+// legacy sidecar reads and writes its only one.
 type storedGuard struct {
 	guard
 	store.Fence
@@ -98,16 +100,19 @@ type server struct {
 	// Evicts is set if it evicts when it is full, and NearlyFull while it could do so between two pings.
 	Evicts     bool `json:"evicts,omitempty"`
 	NearlyFull bool `json:"nearly_full,omitempty"`
-	// ForFirstRelease is where the first release keeps the ReplicationID. If it finds none, it rewrites the
+	// LegacyReplicationID is where a legacy sidecar keeps the ReplicationID. If it finds none, it rewrites the
 	// guard before it passes a token, and so drops the roster. That is how it is known to be running.
-	ForFirstRelease string `json:"replication_id,omitempty"`
+	LegacyReplicationID string `json:"replication_id,omitempty"`
 }
 
 func parseGuard(text string) (guard, error) {
 	var g storedGuard
 	err := json.Unmarshal([]byte(text), &g)
 	if g.Version > guardVersion {
-		return guard{}, fmt.Errorf("the guard record has format version %d, and this oncegate reads up to %d: upgrade it", g.Version, guardVersion)
+		return guard{}, fmt.Errorf(
+			"the guard record has format version %d, and this oncegate reads up to %d: upgrade it",
+			g.Version, guardVersion,
+		)
 	}
 	if err != nil || g.Version < 1 || g.ID == "" {
 		return guard{Version: damaged}, nil
@@ -115,7 +120,7 @@ func parseGuard(text string) (guard, error) {
 	if g.LostAt != 0 && g.Fences == nil {
 		g.Fences = []store.Fence{g.Fence}
 	}
-	g.Server.ReplicationID = cmp.Or(g.Server.ForFirstRelease, g.Server.ReplicationID)
+	g.Server.ReplicationID = cmp.Or(g.Server.LegacyReplicationID, g.Server.ReplicationID)
 	return g.guard, nil
 }
 
@@ -135,7 +140,11 @@ func (g *guard) seen() store.Seen {
 
 // updateGuard reads the evidence again and writes the guard that it calls for, which is how a fence is raised.
 // WATCH makes that atomic, and keeps the reads and the write on one connection, and so on one server.
-func (s *shard) updateGuard(ctx context.Context, client *redis.Client, amendments []func(store.Notes) store.Notes) error {
+func (s *shard) updateGuard(
+	ctx context.Context,
+	client *redis.Client,
+	amendments []func(store.Notes) store.Notes,
+) error {
 	for {
 		err := client.Watch(ctx, func(tx *redis.Tx) error {
 			sent := time.Now()
@@ -170,7 +179,8 @@ func (s *shard) updateGuard(ctx context.Context, client *redis.Client, amendment
 // accept remembers a guard that fits the evidence.
 func (s *shard) accept(g guard, e evidence, sent time.Time) error {
 	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
-	err := s.remembered.Accept(s.see(g, time.Now()), store.RedisFacts{Durable: g.lastServer().Durable, LastJoin: g.Roster.LastJoin}, raisedHere)
+	facts := store.RedisFacts{Durable: g.lastServer().Durable, LastJoin: g.Roster.LastJoin}
+	err := s.remembered.Accept(s.see(g, time.Now()), facts, raisedHere)
 	if err == nil && s.accepted(g, e, sent) {
 		s.events.Harmless()
 	}

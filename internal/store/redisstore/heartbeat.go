@@ -22,7 +22,8 @@ type beat struct {
 func (b beat) next(number int64) beat { return beat{b.Member ^ 1, number} }
 func (b beat) member() string         { return strconv.Itoa(b.Member) }
 
-// heartbeat numbers a sidecar's pipelines. Each writes its number after its markers, so if the number is there, they are.
+// heartbeat numbers a sidecar's pipelines.
+// Each writes its number after its markers, so if the number is there, they are.
 type heartbeat struct {
 	sent     int64
 	answered beat // the last pipeline
@@ -54,7 +55,9 @@ func (s *shard) sendHeartbeat(ctx context.Context, pipe redis.Pipeliner, renew b
 	h := &s.heartbeat
 	h.sent++
 	write := pipe.ZAddGT(ctx, s.heartbeatKey,
-		redis.Z{Member: h.answered.next(0).Member, Score: float64(h.sent)}, redis.Z{Member: h.passed.next(0).Member, Score: float64(h.sent)})
+		redis.Z{Member: h.answered.next(0).Member, Score: float64(h.sent)},
+		redis.Z{Member: h.passed.next(0).Member, Score: float64(h.sent)},
+	)
 	read := pipe.ZMScore(ctx, s.heartbeatKey, h.answered.member(), h.passed.member())
 	if renew {
 		pipe.Expire(ctx, s.heartbeatKey, heartbeatTTL)

@@ -22,7 +22,8 @@ type keyAndMaxAge struct {
 
 type lifetimes map[keyAndMaxAge]int64
 
-// outlived reports that the token may have been spent under a shorter max_age, and that such a marker has expired by now.
+// outlived reports that the token may have been spent under a shorter
+// max_age, and that such a marker has expired by now.
 func (l lifetimes) outlived(c *store.Claim, now time.Time) bool {
 	for short, newest := range l {
 		if short.signer == c.Signer && short.maxAge < c.MaxAge.Truncate(time.Millisecond) &&
@@ -45,14 +46,16 @@ func (s *shard) recordLifetimes(ctx context.Context, pipe redis.Pipeliner, claim
 	}
 	var members []redis.Z
 	for l, issued := range newest {
-		members = append(members, redis.Z{Member: l.signer + ":" + strconv.FormatInt(l.maxAge.Milliseconds(), 10), Score: float64(issued)})
+		member := l.signer + ":" + strconv.FormatInt(l.maxAge.Milliseconds(), 10)
+		members = append(members, redis.Z{Member: member, Score: float64(issued)})
 	}
 	return pipe.ZAddGT(ctx, s.lifetimesKey, members...)
 }
 
 // readLifetimes leaves out the lifetimes under which only tokens older than the pipeline's oldest were spent.
 func (s *shard) readLifetimes(ctx context.Context, pipe redis.Pipeliner, oldest time.Time) *redis.ZSliceCmd {
-	return pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, &redis.ZRangeBy{Min: strconv.FormatInt(oldest.Unix(), 10), Max: "+inf"})
+	since := &redis.ZRangeBy{Min: strconv.FormatInt(oldest.Unix(), 10), Max: "+inf"}
+	return pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, since)
 }
 
 func parseLifetimes(set []redis.Z) lifetimes {

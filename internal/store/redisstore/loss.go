@@ -20,10 +20,11 @@ type evidence struct {
 	wasReplica bool // this server process was promoted from a replica
 
 	// What Redis said if this pipeline also read its settings.
-	percentFull  int      // of its maxmemory; 0 if it never evicts, and -1 if that was not read
-	canaryGone   bool     // the key that an eviction is likely to take first
-	silent       []string // the sidecars on the roster that have not pinged for a while
-	predecessors []string // the processes that ran here and stopped while Redis was down, whose last passes are still recorded
+	percentFull int      // of its maxmemory; 0 if it never evicts, and -1 if that was not read
+	canaryGone  bool     // the key that an eviction is likely to take first
+	silent      []string // the sidecars on the roster that have not pinged for a while
+	// predecessors ran here and stopped while Redis was down, and their last passes are still recorded.
+	predecessors []string
 
 	// What this sidecar knew before, which no loss in Redis can take from it.
 	self          string          // its name on the roster
@@ -46,7 +47,7 @@ func nextGuard(e evidence) guard {
 	if g.ID == "" {
 		g = guard{Version: guardVersion}
 	} else if g.Roster.LastJoin == 0 {
-		g.Roster = firstReleaseRoster(e)
+		g.Roster = legacyRoster(e)
 	}
 	g.Notes = g.Merge(e.known.Notes, e.now) // A loss may have taken earlier fences too.
 	if e.serverChanged() {
@@ -64,23 +65,27 @@ func nextGuard(e evidence) guard {
 			g.Proved = g.RollCall.Began
 		default:
 			g.Roster = g.Roster.withoutStopped(e)
-			return g // It still describes the old server, so a sidecar of the first release sees the change too.
+			return g // It still describes the old server, so a legacy sidecar sees the change too.
 		}
 	}
 	if fence.Cause != "" {
-		fence.LostAt = max(fence.LostAt, e.lastMatch.UnixMilli()) // It covers the last pass, even if the clock was set back.
+		// The fence covers the last pass, even if the clock was set back.
+		fence.LostAt = max(fence.LostAt, e.lastMatch.UnixMilli())
 		g.Guard = g.Fenced(fence, e.known)
 		g.Roster.LastJoin = max(g.Roster.LastJoin, e.known.LastJoin, 1)
 	}
-	g.Server, g.RollCall, g.Roster = nextServer(g.lastServer(), e), rollCall{}, nextRoster(g.Roster, e)
-	if e.now.Add(firstReleaseWait).UnixMilli() >= g.Roster.FirstRelease {
-		g.Server.ForFirstRelease = ""
+	g.Server = nextServer(g.lastServer(), e)
+	g.RollCall = rollCall{}
+	g.Roster = nextRoster(g.Roster, e)
+	if e.now.Add(legacyShowsWithin).UnixMilli() >= g.Roster.LegacyUntil {
+		g.Server.LegacyReplicationID = ""
 	}
 	return g
 }
 
 // causeOfLoss returns why markers may be gone, or "" if none are, if the guard's fence already covers them, or if
-// a roll call has yet to tell. Each case but the first is a reason to raise the fence, so their order only chooses the name.
+// a roll call has yet to tell.
+// Each case but the first is a reason to raise the fence, so their order only chooses the name.
 func causeOfLoss(e evidence, inRollCall bool) string {
 	was, is := e.guard.lastServer(), e.server // the server as the guard describes it, and as it describes itself
 	neverSeen := e.guard.ID == "" && e.known.Guard == ""
@@ -89,13 +94,16 @@ func causeOfLoss(e evidence, inRollCall bool) string {
 		return ""
 	case neverSeen && e.newShard: // a master that has just been given slots
 		return store.CauseResharding
-	case e.guard.ID == "", e.guard.IsStranger(e.known, e.lastMatch): // a flush, perhaps with a new sidecar's guard written since
+	case e.guard.ID == "", e.guard.WasReplacedUnfenced(e.known, e.lastMatch):
+		// This is a flush, and a new sidecar may have written its own guard since.
 		return store.CauseEmptied
 	case was.Slots != is.Slots && !e.tookOverTheSameSlots():
 		return store.CauseResharding
-	case e.restarted() && is.Evicted != "0", !e.restarted() && differs(was.Evicted, is.Evicted): // A restart resets the count.
+	case e.restarted() && is.Evicted != "0", !e.restarted() && differs(was.Evicted, is.Evicted):
+		// A restart resets the count.
 		return store.CauseEviction
-	case !inRollCall && (e.heartbeatLost || e.passLost || e.joinLost()) && !e.fencedSince(): // older data, with no sign on the server
+	case !inRollCall && (e.heartbeatLost || e.passLost || e.joinLost()) && !e.fencedSince():
+		// The data is older, and the server shows no sign of it.
 		return store.CauseRollback
 	}
 	return ""
@@ -116,15 +124,22 @@ func fenceOfRollCall(c rollCall, missing string, e evidence) store.Fence {
 func nextServer(was server, e evidence) server {
 	is := e.server
 	if e.restarted() {
-		was.Durable, was.Evicts, was.NearlyFull = "", false, false // The new process may have other settings.
+		// The new process may have other settings.
+		was.Durable = ""
+		was.Evicts = false
+		was.NearlyFull = false
 	}
 	if e.serverChanged() {
-		was.ForFirstRelease = ""
+		was.LegacyReplicationID = ""
 	}
 	return server{
-		ReplicationID: cmp.Or(is.ReplicationID, was.ReplicationID), RunID: cmp.Or(is.RunID, was.RunID),
-		Evicted: cmp.Or(is.Evicted, was.Evicted), Slots: is.Slots, Durable: cmp.Or(is.Durable, was.Durable), ForFirstRelease: was.ForFirstRelease,
-		Evicts: e.percentFull > 0 || was.Evicts && e.percentFull < 0,
+		ReplicationID:       cmp.Or(is.ReplicationID, was.ReplicationID),
+		RunID:               cmp.Or(is.RunID, was.RunID),
+		Evicted:             cmp.Or(is.Evicted, was.Evicted),
+		Slots:               is.Slots,
+		Durable:             cmp.Or(is.Durable, was.Durable),
+		LegacyReplicationID: was.LegacyReplicationID,
+		Evicts:              e.percentFull > 0 || was.Evicts && e.percentFull < 0,
 		// The two limits differ so that the guard does not change back and forth.
 		NearlyFull: e.percentFull >= 80 || was.NearlyFull && (e.percentFull >= 70 || e.percentFull < 0),
 	}
@@ -158,7 +173,8 @@ func (e evidence) tookOverTheSameSlots() bool {
 	return e.serverChanged() && e.wasReplica && was == is
 }
 
-// joinLost reports that this sidecar saw one join which the roster does not show. That one may have passed tokens and died.
+// joinLost reports that this sidecar saw one join which the roster does not show.
+// That one may have passed tokens and died.
 func (e evidence) joinLost() bool {
 	return e.guard.Roster.LastJoin != 0 && e.guard.Roster.LastJoin < e.known.LastJoin
 }

@@ -34,12 +34,12 @@ var (
 	weak          event = func(e *evidence) {
 		e.server.Durable, e.guard.Server.Durable, e.known.Durable = notDurable, notDurable, notDurable
 	}
-	alone        event = func(e *evidence) { e.guard.Roster.Sidecars = []string{"me"} }
-	noneRunning  event = func(e *evidence) { e.guard.Roster.Sidecars = nil }
-	couldEvict   event = func(e *evidence) { e.guard.Server.Evicts = true }
-	firstRelease event = func(e *evidence) { e.guard.Roster = roster{} }
-	fencedSince  event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 500}} }
-	fencedBefore event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 5000}} }
+	alone         event = func(e *evidence) { e.guard.Roster.Sidecars = []string{"me"} }
+	noneRunning   event = func(e *evidence) { e.guard.Roster.Sidecars = nil }
+	couldEvict    event = func(e *evidence) { e.guard.Server.Evicts = true }
+	legacySidecar event = func(e *evidence) { e.guard.Roster = roster{} }
+	fencedSince   event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 500}} }
+	fencedBefore  event = func(e *evidence) { e.guard.Fences = []store.Fence{{LostAt: noon.UnixMilli() - 5000}} }
 )
 
 func TestWhatTheEvidenceMeans(t *testing.T) {
@@ -84,8 +84,8 @@ func TestWhatTheEvidenceMeans(t *testing.T) {
 		"the same, trusting no emptiness":  {[]event{weak, restarted, noneRunning, newSidecar, func(e *evidence) { e.trustsEmpty = false }}, "server_changed no_witness"},
 		"one that could evict, unwatched":  {[]event{weak, restarted, noneRunning, couldEvict}, "server_changed eviction_possible"},
 		"the same, for a moment":           {[]event{weak, restarted, noneRunning, couldEvict, func(e *evidence) { e.guard.Roster.LastExit = noon.UnixMilli() }}, harmless},
-		"one under the first release":      {[]event{weak, restarted, firstRelease}, silent},
-		"a durable one under that release": {[]event{restarted, firstRelease, func(e *evidence) { e.canaryGone = true }}, harmless},
+		"one beside a legacy sidecar":      {[]event{weak, restarted, legacySidecar}, silent},
+		"a durable one beside such a one":  {[]event{restarted, legacySidecar, func(e *evidence) { e.canaryGone = true }}, harmless},
 
 		"a replica joins":            {[]event{newReplID, alone}, harmless},
 		"demoted and promoted again": {[]event{newReplID, promoted}, silent},

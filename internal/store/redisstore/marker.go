@@ -117,7 +117,7 @@ func (r *reply) takeMarker(sent markerCommands, c *store.Claim) error {
 }
 
 func (r *reply) takeTerms(get *redis.StringCmd, c *store.Claim) error {
-	if errors.Is(get.Err(), redis.Nil) { // The first release kept no terms, so the policy's apply.
+	if errors.Is(get.Err(), redis.Nil) { // A legacy sidecar keeps no terms, so the policy's apply.
 		r.terms = c.Terms
 		return nil
 	}
@@ -131,7 +131,7 @@ func (r *reply) takeTerms(get *redis.StringCmd, c *store.Claim) error {
 // the time of use in Unix milliseconds (13 digits), the attempt (20 digits), and under release_on the claim's Secret.
 //
 // A single use has 0 for the first digit of its time, which no real time has. That says that no policy may
-// pass the token again. It needs no second key, and the first release still recognises the attempt.
+// pass the token again. It needs no second key, and a legacy sidecar still recognises the attempt.
 const (
 	attemptStart = 1 + 13
 	markerLength = attemptStart + 20

@@ -43,13 +43,16 @@ func (m *memory) see(g guard, now time.Time) store.Seen {
 	if g.RollCall.Began != m.rollCall {
 		m.rollCall, m.rollCallSeen = g.RollCall.Began, now
 	}
-	if listed := g.Roster.lists(m.name); listed && !m.joined {
-		if m.joined = true; needsWitnesses(g, m.name) {
+	listed := g.Roster.lists(m.name)
+	if listed && !m.joined {
+		m.joined = true
+		if needsWitnesses(g, m.name) {
 			m.waitUntil = now.Add(joinWait)
 		}
 	}
 	seen := g.seen()
-	if seen.GraceUntil = max(seen.GraceUntil, m.waitUntil.UnixMilli()); g.RollCall.isOpen() {
+	seen.GraceUntil = max(seen.GraceUntil, m.waitUntil.UnixMilli())
+	if g.RollCall.isOpen() {
 		seen.GraceUntil = math.MaxInt64
 	}
 	return seen
@@ -58,9 +61,12 @@ func (m *memory) see(g guard, now time.Time) store.Seen {
 // accepted follows a pipeline whose guard fits the evidence, and has taken account of any loss that this sidecar found.
 // It reports the end of a roll call that found nothing lost.
 func (m *memory) accepted(g guard, e evidence, sent time.Time) (harmless bool) {
-	harmless = g.Proved > m.proved && (m.hasLooked || g.Proved != e.guard.Proved) // A new sidecar reports no old roll call.
+	// A new sidecar reports no old roll call.
+	harmless = g.Proved > m.proved && (m.hasLooked || g.Proved != e.guard.Proved)
 	m.hasLooked = true
-	m.proved, m.heartbeat.answeredLost, m.heartbeat.passedLost = g.Proved, false, false
+	m.proved = g.Proved
+	m.heartbeat.answeredLost = false
+	m.heartbeat.passedLost = false
 	if !g.RollCall.isOpen() {
 		m.lastMatch = sent
 	}

@@ -27,7 +27,8 @@ func newName(stateDir string) string {
 	return fmt.Sprintf("%.6x-%.16s", sha256.Sum256([]byte(processSeed+stateDir)), rand.Text())
 }
 
-// exitFile is left in state_dir by a sidecar that stopped while Redis was down, so that the next process can answer for it.
+// exitFile is left in state_dir by a sidecar that stopped while Redis was
+// down, so that the next process can answer for it.
 type exitFile struct {
 	Version int    `json:"version"`
 	Sidecar string `json:"sidecar"`
@@ -44,7 +45,8 @@ func (s *shard) loadPredecessors() {
 	entries, _ := os.ReadDir(s.state.Path)
 	for _, entry := range entries {
 		var file exitFile
-		if _, err := s.state.Load(entry.Name(), &file); err == nil && entry.Name() == s.exitFileName(file.Sidecar) {
+		_, err := s.state.Load(entry.Name(), &file)
+		if err == nil && entry.Name() == s.exitFileName(file.Sidecar) {
 			s.predecessors = append(s.predecessors, file)
 		}
 	}
@@ -83,7 +85,8 @@ func (s *shard) askPresence(ctx context.Context, pipe redis.Pipeliner) (read fun
 			}
 		}
 		for i, file := range s.predecessors {
-			if found := lastPasses[i].Val(); len(found) == 1 && int64(found[0]) >= file.Passed.Number {
+			found := lastPasses[i].Val()
+			if len(found) == 1 && int64(found[0]) >= file.Passed.Number {
 				e.predecessors = append(e.predecessors, file.Sidecar)
 			}
 		}
@@ -102,7 +105,8 @@ func (s *Store) Leave(ctx context.Context) {
 }
 
 func (s *shard) leave(ctx context.Context) {
-	if s.queue.Close(); !s.joined {
+	s.queue.Close()
+	if !s.joined {
 		return
 	}
 	s.leaving = true
@@ -111,6 +115,7 @@ func (s *shard) leave(ctx context.Context) {
 		err = s.updateGuard(ctx, client, nil)
 	}
 	if err != nil && !s.heartbeat.passedLost {
-		_ = s.state.Save(s.exitFileName(s.name), exitFile{guardVersion, s.name, s.heartbeat.passed}) // Without it, the next restart raises a fence.
+		// Without this file, the next restart raises a fence.
+		_ = s.state.Save(s.exitFileName(s.name), exitFile{guardVersion, s.name, s.heartbeat.passed})
 	}
 }

@@ -6,6 +6,8 @@
 //
 // After a restart or a failover, the sidecars on the guard's roster first try to prove that nothing was lost.
 //
+// A legacy sidecar is one of oncegate's first version, which shares the guard but keeps no roster and no terms.
+//
 // The decisions are plain functions with no I/O and no clock: loss.go, rollcall.go and roster.go say what
 // the evidence means, and claim.go says what a claim does next.
 // docs/data-loss.md describes the result for users.
@@ -48,7 +50,13 @@ type Store struct {
 
 // Open does not connect, so it works while Redis is down.
 func (a Address) Open(c store.Config, o store.Options, events store.Events) (store.Backend, error) {
-	s := &setup{Config: c, Options: o, address: a, state: store.OpenStateFolder(c, "redis", c.KeyPrefix), events: events}
+	s := &setup{
+		Config:  c,
+		Options: o,
+		address: a,
+		state:   store.OpenStateFolder(c, "redis", c.KeyPrefix),
+		events:  events,
+	}
 	if a.IsCluster() {
 		return &Store{newCluster(s), s}, nil
 	}
@@ -78,7 +86,8 @@ func (s *Store) Ping(ctx context.Context) error { return s.onEveryShard(ctx, ste
 // Guards has one for each master that has answered.
 func (s *Store) Guards() (guards []*store.Seen) {
 	for _, shard := range s.shards() {
-		if g := shard.remembered.Latest(); g != nil {
+		g := shard.remembered.Latest()
+		if g != nil {
 			guards = append(guards, g)
 		}
 	}
@@ -98,7 +107,8 @@ func (s *Store) onEveryShard(ctx context.Context, st step) error {
 		for i, shard := range shards {
 			group.Go(func() {
 				var r reply
-				if r, errs[i] = shard.queue.Do(ctx, st); errs[i] == nil && r.guard.InGracePeriod(time.Now()) {
+				r, errs[i] = shard.queue.Do(ctx, st)
+				if errs[i] == nil && r.guard.InGracePeriod(time.Now()) {
 					errs[i] = store.ErrGracePeriod
 				}
 			})

@@ -13,7 +13,8 @@ import (
 const rollCallLimit = 4 * time.Second
 
 // rollCall is in the guard from when a new server is noticed until it is known whether that server has every marker.
-// No token passes meanwhile. Each sidecar on the roster answers that its last pass is still recorded, or raises the fence.
+// No token passes meanwhile.
+// Each sidecar on the roster answers that its last pass is still recorded, or raises the fence.
 type rollCall struct {
 	State   rollCallState
 	Began   int64 // in Unix milliseconds
@@ -106,7 +107,7 @@ func judgeRollCall(g guard, e evidence) (missing string, proved bool) {
 	case begins && e.restarted() && (c.Server.NearlyFull || mayHaveEvicted(e)):
 		return store.MissingRoom, false
 	case diskAnswers:
-	case g.Roster.FirstRelease != 0 && (c.State.needsGracePeriod() || age >= rollCallLimit):
+	case g.Roster.LegacyUntil != 0 && (c.State.needsGracePeriod() || age >= rollCallLimit):
 		return store.MissingAnswer, false
 	// If no sidecar was running, a later one may have come and gone unseen. Only state_dir could show that.
 	case begins && len(g.Roster.Sidecars) == 0 && e.known.Guard == "" && !e.trustsEmpty:
@@ -115,7 +116,7 @@ func judgeRollCall(g guard, e evidence) (missing string, proved bool) {
 		return store.MissingAnswer, false
 	}
 
-	everyoneAnswered := diskAnswers || len(c.Awaited) == 0 && g.Roster.FirstRelease == 0
+	everyoneAnswered := diskAnswers || len(c.Awaited) == 0 && g.Roster.LegacyUntil == 0
 	// The grace period is for a running sidecar whose own joining was lost, so that no one waits for its answer.
 	return "", everyoneAnswered && (!c.State.needsGracePeriod() || age >= store.GracePeriod)
 }
@@ -123,9 +124,12 @@ func judgeRollCall(g guard, e evidence) (missing string, proved bool) {
 // longestUnwatched is how long the last look at a server's memory is believed, once every sidecar has stopped.
 const longestUnwatched = time.Minute
 
-// mayHaveEvicted is about the old process. The new one counts its evictions from 0, which hides the last ones of the old.
+// mayHaveEvicted is about the old process.
+// The new one counts its evictions from 0, which hides the last ones of the old.
 func mayHaveEvicted(e evidence) bool {
-	was, r := e.guard.lastServer(), e.guard.Roster
+	was := e.guard.lastServer()
+	r := e.guard.Roster
 	unwatched := len(r.Sidecars) == 0 && e.now.Sub(time.UnixMilli(r.LastExit)) > longestUnwatched
-	return was.NearlyFull || was.Evicts && unwatched || e.canaryGone && r.LastJoin != 0 // The first release writes no canary.
+	hadCanary := r.LastJoin != 0 // A legacy sidecar writes none.
+	return was.NearlyFull || was.Evicts && unwatched || hadCanary && e.canaryGone
 }

@@ -33,11 +33,22 @@ type shard struct {
 	parsedText   string
 }
 
-func newShard(common *setup, slot int, master func(context.Context) (*redis.Client, error), mayBeNew func() bool) *shard {
+func newShard(
+	common *setup,
+	slot int,
+	master func(context.Context) (*redis.Client, error),
+	mayBeNew func() bool,
+) *shard {
 	s := &shard{
-		setup: common, master: master, mayBeNew: mayBeNew, slot: slot, noCutoffs: map[string]bool{},
-		guardKey: common.key("guard", slot), lifetimesKey: common.key("lifetimes", slot), canaryKey: common.key("canary", slot),
-		memory: memory{name: newName(common.StateDir), heartbeat: newHeartbeat()},
+		setup:        common,
+		master:       master,
+		mayBeNew:     mayBeNew,
+		slot:         slot,
+		noCutoffs:    map[string]bool{},
+		guardKey:     common.key("guard", slot),
+		lifetimesKey: common.key("lifetimes", slot),
+		canaryKey:    common.key("canary", slot),
+		memory:       memory{name: newName(common.StateDir), heartbeat: newHeartbeat()},
 	}
 	s.heartbeatKey = s.heartbeatKeyOf(s.name)
 	s.remembered = store.GuardMemory{Folder: common.state, File: "guard.json", OnLoss: common.events.Loss}

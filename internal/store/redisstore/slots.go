@@ -24,7 +24,8 @@ func asMoved(err error) error {
 		return nil
 	}
 	_, moved := redis.IsMovedError(err)
-	if _, asked := redis.IsAskError(err); asked || moved {
+	_, asked := redis.IsAskError(err)
+	if asked || moved {
 		// It may not be a Cluster store at all, so the message says what to do then.
 		return fmt.Errorf("%w, or the store's URL should start with redis+cluster://: %w", errMoved, err)
 	}
@@ -33,7 +34,8 @@ func asMoved(err error) error {
 
 // slotOf is the Cluster's CRC-16 of a key, or of its {hash tag}. go-redis keeps its own private.
 func slotOf(key string) int {
-	if _, rest, opened := strings.Cut(key, "{"); opened {
+	_, rest, opened := strings.Cut(key, "{")
+	if opened {
 		key, _, _ = strings.Cut(rest, "}")
 	}
 	var crc uint16
@@ -58,7 +60,8 @@ func hashTag(slot int) string {
 var tags = sync.OnceValue(func() *[slotCount]int {
 	var table [slotCount]int
 	for n, missing := 1, slotCount; missing > 0; n++ {
-		if slot := slotOf(strconv.Itoa(n)); table[slot] == 0 {
+		slot := slotOf(strconv.Itoa(n))
+		if table[slot] == 0 {
 			table[slot] = n
 			missing--
 		}

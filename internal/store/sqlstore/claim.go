@@ -18,18 +18,28 @@ type claim struct {
 	answer *store.Outcome
 	kept   bool // it passes on another claim's row, and has protected that row from Undo
 
-	tookNonce, nonceExists, nonceUsed       bool // the registry's row; tookNonce means that this claim set it to used
-	inserted                                bool // this claim inserted a row into oncegate_uses
-	number                                  int  // that row's number, which is 1 for a first use
-	cutoffs                                 store.Cutoffs
-	recorded                                bool         // oncegate_uses already had a row, which gave the fields below
-	isLast                                  sql.NullBool // This and the next are null in a row of the first release.
-	window                                  sql.NullInt64
-	recordedNumber, recordedAttempt, usedAt int64
+	// What it found of the registry's row.
+	nonceExists bool
+	nonceUsed   bool
+	tookNonce   bool // this claim set it to used
+
+	inserted bool // this claim inserted a row into oncegate_uses
+	number   int  // that row's number, which is 1 for a first use
+	cutoffs  store.Cutoffs
+
+	// recorded is set if oncegate_uses already had a row, which gave the other fields here.
+	recorded        bool
+	recordedNumber  int64
+	recordedAttempt int64
+	usedAt          int64
+	isLast          sql.NullBool // This and the next are null in a legacy sidecar's row.
+	window          sql.NullInt64
 }
 
+type claimCall = batch.Call[store.Claim, store.Outcome]
+
 // claimAll keeps a row that the application has locked from failing the other claims of its batch.
-func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, store.Outcome]) error {
+func (s *Store) claimAll(ctx context.Context, calls []*claimCall) error {
 	err := s.claimTogether(ctx, calls)
 	if !waitedTooLong(err) || len(calls) == 1 {
 		return err
@@ -41,22 +51,24 @@ func (s *Store) claimAll(ctx context.Context, calls []*batch.Call[store.Claim, s
 }
 
 // claimTogether answers a batch of claims in one transaction.
-func (s *Store) claimTogether(ctx context.Context, calls []*batch.Call[store.Claim, store.Outcome]) error {
+func (s *Store) claimTogether(ctx context.Context, calls []*claimCall) error {
 	// Every sidecar takes rows in the same order, so that two batches never wait for each other's rows.
-	slices.SortStableFunc(calls, func(a, b *batch.Call[store.Claim, store.Outcome]) int {
+	slices.SortStableFunc(calls, func(a, b *claimCall) int {
 		return cmp.Or(strings.Compare(a.In.Nonce, b.In.Nonce), strings.Compare(a.In.TokenID, b.In.TokenID))
 	})
-	writes := slices.ContainsFunc(calls, func(call *batch.Call[store.Claim, store.Outcome]) bool { return !call.In.Peek })
+	writes := slices.ContainsFunc(calls, func(call *claimCall) bool { return !call.In.Peek })
 	return s.guarded(ctx, writes, func(run runner, g *guard) (did change, err error) {
 		claims := make([]claim, len(calls))
 		for i, call := range calls {
 			call.Out = store.Outcome{} // this may be a second try
 			claims[i] = claim{Claim: call.In, answer: &call.Out, number: 1}
-			if g.Refuses(&call.In) { // It writes nothing, or the other claims of its batch would take its row for a use.
+			// A fenced claim writes nothing, or the other claims of its batch would take its row for a use.
+			if g.Refuses(&call.In) {
 				claims[i].Peek = true
 			}
 		}
-		if err := s.takeSteps(run, claims, g); err != nil {
+		err = s.takeSteps(run, claims, g)
+		if err != nil {
 			return did, err
 		}
 		for i := range claims {
@@ -86,7 +98,8 @@ func (s *Store) takeSteps(run runner, claims []claim, g *guard) error {
 	if err == nil {
 		err = run(each(s.readNonce)...)
 	}
-	if err == nil { // The cutoffs are read last. If a clean-up has just deleted the token's row, they then show that it did.
+	// The cutoffs are read last. If a clean-up has just deleted the token's row, they then show that it did.
+	if err == nil {
 		err = run(append(each(insertUse), s.readCutoffs(claims)...)...)
 	}
 	if err == nil {
@@ -98,7 +111,8 @@ func (s *Store) takeSteps(run runner, claims []claim, g *guard) error {
 	return err
 }
 
-const useColumns = `token_id, number, attempt, policy, signer, subject, subject_key, issued_at, used_at, expires_at, is_last, reuse_window`
+const useColumns = `token_id, number, attempt, policy, signer, subject, subject_key,
+	issued_at, used_at, expires_at, is_last, reuse_window`
 
 // insertUse only reads the token's row if the claim is a peek.
 func insertUse(c *claim) []query {
@@ -111,18 +125,21 @@ func insertUse(c *claim) []query {
 		return nil
 	}
 	const insert = `INSERT INTO oncegate_uses (` + useColumns + `, secret, nonce) `
-	return []query{{
-		sql: insert + `VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) ON CONFLICT DO NOTHING`,
-		forMany: insert + `SELECT * FROM unnest($1::text[], $2::int[], $3::bigint[], $4::text[], $5::text[], $6::text[], $7::text[],
-			$8::bigint[], $9::bigint[], $10::bigint[], $11::boolean[], $12::bigint[], $13::text[], $14::text[])
-			ON CONFLICT DO NOTHING RETURNING array_position($1, token_id), NULL`,
-		args: []any{
-			c.TokenID, 1, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
-			c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.IssuedAt.Add(c.MaxAge + c.ClockSkew).UnixMilli(),
-			!c.Terms.MoreUses, c.Terms.Window.Milliseconds(), orNull(c.Secret), orNull(c.Nonce),
+	return []query{
+		{
+			sql: insert + `VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) ON CONFLICT DO NOTHING`,
+			forMany: insert + `SELECT * FROM unnest($1::text[], $2::int[], $3::bigint[], $4::text[],
+				$5::text[], $6::text[], $7::text[], $8::bigint[], $9::bigint[], $10::bigint[],
+				$11::boolean[], $12::bigint[], $13::text[], $14::text[])
+				ON CONFLICT DO NOTHING RETURNING array_position($1, token_id), NULL`,
+			args: []any{
+				c.TokenID, 1, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
+				c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.IssuedAt.Add(c.MaxAge + c.ClockSkew).UnixMilli(),
+				!c.Terms.MoreUses, c.Terms.Window.Milliseconds(), orNull(c.Secret), orNull(c.Nonce),
+			},
+			changed: &c.inserted,
 		},
-		changed: &c.inserted,
-	}}
+	}
 }
 
 func orNull(text string) any {
@@ -144,8 +161,10 @@ func recordedUse(c *claim) query {
 		return lastExtraUse(c)
 	}
 	return query{
-		sql:  `SELECT number, attempt, used_at, is_last, reuse_window, COALESCE(secret, '') FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
-		args: []any{c.TokenID}, row: into(&c.recorded, &c.recordedNumber, &c.recordedAttempt, &c.usedAt, &c.isLast, &c.window, &c.Secret),
+		sql: `SELECT number, attempt, used_at, is_last, reuse_window, COALESCE(secret, '')
+			FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
+		args: []any{c.TokenID},
+		row:  into(&c.recorded, &c.recordedNumber, &c.recordedAttempt, &c.usedAt, &c.isLast, &c.window, &c.Secret),
 	}
 }
 
@@ -201,18 +220,25 @@ func keepRow(c *claim) []query {
 	}
 	answer := *c.answer
 	*c.answer = store.Outcome{}
-	return []query{{
-		sql:  `UPDATE oncegate_uses SET kept = TRUE WHERE token_id = $1 AND number = $2 AND attempt = $3 AND used_at = $4 RETURNING 1`,
-		args: []any{c.TokenID, c.recordedNumber, c.recordedAttempt, c.usedAt},
-		row:  func(func(...any) error) error { *c.answer, c.kept = answer, true; return nil },
-	}}
+	return []query{
+		{
+			sql: `UPDATE oncegate_uses SET kept = TRUE
+				WHERE token_id = $1 AND number = $2 AND attempt = $3 AND used_at = $4 RETURNING 1`,
+			args: []any{c.TokenID, c.recordedNumber, c.recordedAttempt, c.usedAt},
+			row: func(func(...any) error) error {
+				*c.answer = answer
+				c.kept = true
+				return nil
+			},
+		},
+	}
 }
 
 func (c *claim) recordedTerms() store.Terms {
 	if c.ExtraUses > 0 { // Only a first use has terms.
 		return store.Terms{}
 	}
-	if !c.isLast.Valid { // The first release kept no terms, so the policy's apply.
+	if !c.isLast.Valid { // A legacy sidecar keeps no terms, so the policy's apply.
 		return c.Terms
 	}
 	return store.Terms{Window: time.Duration(c.window.Int64) * time.Millisecond, MoreUses: !c.isLast.Bool}

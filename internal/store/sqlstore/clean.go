@@ -26,18 +26,22 @@ func (s *Store) Clean(ctx context.Context, r store.Retention) (int64, error) {
 }
 
 func (s *Store) cleanTable(ctx context.Context, r store.Retention, table, key, signer string) (int64, error) {
-	old := `SELECT ` + key + ` FROM ` + table + ` WHERE policy = $1 AND expires_at < $2 AND issued_at < $3 ORDER BY expires_at LIMIT $4`
+	old := `SELECT ` + key + ` FROM ` + table + `
+		WHERE policy = $1 AND expires_at < $2 AND issued_at < $3 ORDER BY expires_at LIMIT $4`
 	args := []any{r.Policy, r.ExpiredBefore.UnixMilli(), r.IssuedBefore.UnixMilli(), cleanBatch}
 	return inBatches(ctx, func(ctx context.Context) (deleted int64, more bool, err error) {
 		// Most of the time there is nothing, and then no write lock is taken.
 		var some bool
-		err = s.transact(ctx, false, func(run runner) error { return run(query{sql: old, args: args, row: into(&some)}) })
+		err = s.transact(ctx, false, func(run runner) error {
+			return run(query{sql: old, args: args, row: into(&some)})
+		})
 		if err != nil || !some {
 			return 0, false, err
 		}
 		err = s.transact(ctx, true, func(run runner) (err error) {
 			deleted, err = forget(run, query{
-				sql:  `DELETE FROM ` + table + ` WHERE (` + key + `) IN (` + old + s.skipLocked + `) RETURNING ` + signer + `, issued_at`,
+				sql: `DELETE FROM ` + table + ` WHERE (` + key + `) IN (` + old + s.skipLocked + `)
+					RETURNING ` + signer + `, issued_at`,
 				args: args,
 			})
 			return err
@@ -56,7 +60,8 @@ func forget(run runner, deletion query) (deleted int64, err error) {
 		deleted, newest[signer] = deleted+1, max(newest[signer], issuedAt)
 		return err
 	}
-	if err := run(deletion); err != nil {
+	err = run(deletion)
+	if err != nil {
 		return 0, err
 	}
 	delete(newest, "")
@@ -68,7 +73,10 @@ func forget(run runner, deletion query) (deleted int64, err error) {
 }
 
 // inBatches rests for as long as each batch took, so that claims get their turn.
-func inBatches(ctx context.Context, batch func(context.Context) (deleted int64, more bool, err error)) (total int64, err error) {
+func inBatches(
+	ctx context.Context,
+	batch func(context.Context) (deleted int64, more bool, err error),
+) (total int64, err error) {
 	for {
 		start := time.Now()
 		bounded, cancel := context.WithTimeout(ctx, cleanTimeout)
@@ -77,7 +85,8 @@ func inBatches(ctx context.Context, batch func(context.Context) (deleted int64, 
 		if err != nil {
 			return total, err
 		}
-		if total += deleted; !more {
+		total += deleted
+		if !more {
 			return total, nil
 		}
 		time.Sleep(min(time.Since(start), 100*time.Millisecond))

@@ -16,9 +16,10 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 		for _, target := range r.Targets {
 			queries = append(queries, raiseCutoff(signer, target, r.Through.UnixMilli()))
 		}
+		// Joining '' to signer makes the database search by the index of through.
 		queries = append(queries, query{
 			sql: `DELETE FROM oncegate_cutoffs WHERE signer = $1 AND target IN
-				(SELECT target FROM oncegate_cutoffs WHERE through < $2 AND signer || '' = $1 LIMIT $3)`, // by the index of through
+				(SELECT target FROM oncegate_cutoffs WHERE through < $2 AND signer || '' = $1 LIMIT $3)`,
 			args: []any{signer, r.Expired.UnixMilli(), cleanBatch},
 		})
 	}
@@ -31,7 +32,8 @@ func (s *Store) Revoke(ctx context.Context, r store.Revocation) error {
 func raiseCutoff(signer, target string, through int64) query {
 	return query{
 		sql: `INSERT INTO oncegate_cutoffs (signer, target, through) VALUES ($1, $2, $3)
-			ON CONFLICT (signer, target) DO UPDATE SET through = excluded.through WHERE oncegate_cutoffs.through < excluded.through`,
+			ON CONFLICT (signer, target) DO UPDATE SET through = excluded.through
+			WHERE oncegate_cutoffs.through < excluded.through`,
 		args: []any{signer, target, through},
 	}
 }

@@ -27,8 +27,10 @@ func insertExtraUse(c *claim) []query {
 // lastExtraUse finds this attempt's row, or else any row of a token that is used up.
 func lastExtraUse(c *claim) query {
 	return query{
-		sql: `SELECT number, attempt, used_at FROM ` + standing + ` AND (attempt = $2 OR is_last OR ` + countUses + ` > $3)
+		sql: `SELECT number, attempt, used_at FROM ` + standing + `
+			AND (attempt = $2 OR is_last OR ` + countUses + ` > $3)
 			ORDER BY attempt = $2 DESC LIMIT 1`,
-		args: []any{c.TokenID, c.attempt(), c.ExtraUses}, row: into(&c.recorded, &c.recordedNumber, &c.recordedAttempt, &c.usedAt),
+		args: []any{c.TokenID, c.attempt(), c.ExtraUses},
+		row:  into(&c.recorded, &c.recordedNumber, &c.recordedAttempt, &c.usedAt),
 	}
 }

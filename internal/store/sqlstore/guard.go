@@ -25,18 +25,21 @@ type change struct {
 	marker, revocation marker // the last that it wrote, if any
 }
 
-// guarded runs work in a transaction that checks that the database has lost nothing. If it has, the transaction is rolled
-// back, the fence is raised, and work runs again. If work writes, the same commit raises this sidecar's heartbeat.
+// guarded runs work in a transaction that checks that the database has lost nothing. If it has, the transaction is
+// rolled back, the fence is raised, and work runs again. If work writes, the same commit raises this sidecar's
+// heartbeat.
 //
 // The check is sent ahead of work's first queries, in the same round trip, so work must send some. Until then work has
 // the guard that this sidecar last read. If the database has another one, that too makes work run again.
 func (s *Store) guarded(ctx context.Context, writes bool, work func(runner, *guard) (change, error)) error {
 	return s.inTurn(ctx, func() error {
 		for {
-			if err := s.guardedOnce(ctx, writes, work); !errors.Is(err, errGuardIsStale) {
+			err := s.guardedOnce(ctx, writes, work)
+			if !errors.Is(err, errGuardIsStale) {
 				return err
 			}
-			if err := s.updateGuard(ctx, func(n store.Notes) store.Notes { return n }); err != nil {
+			err = s.updateGuard(ctx, func(n store.Notes) store.Notes { return n })
+			if err != nil {
 				return err
 			}
 		}
@@ -61,10 +64,12 @@ func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, 
 		g = s.parsed
 		did, err := work(withFirstRoundTrip(run, func(queries ...query) (err error) {
 			asked, assumed := time.Now(), g
-			if e, err = s.readEvidence(run, queries...); err != nil {
+			e, err = s.readEvidence(run, queries...)
+			if err != nil {
 				return err
 			}
-			switch g, next = nextGuard(e), nextMemory(e); {
+			g, next = nextGuard(e), nextMemory(e)
+			switch {
 			case s.ReadOnly:
 			case g.ID == "" || !g.equal(e.guard) || !g.equal(assumed):
 				return errGuardIsStale
@@ -80,8 +85,10 @@ func (s *Store) guardedOnce(ctx context.Context, writes bool, work func(runner, 
 		next.Own = heartbeat{s.writer, max(time.Now().UnixMicro(), next.Newest.Count+1, next.Own.Count+1)}
 		next.Marker, next.Revocation = cmp.Or(did.marker, next.Marker), cmp.Or(did.revocation, next.Revocation)
 		return run(append(queries, query{
-			sql:  `INSERT INTO oncegate_heartbeats (writer, count) VALUES ($1, $2) ON CONFLICT (writer) DO UPDATE SET count = excluded.count`,
-			args: []any{next.Own.Writer, next.Own.Count}, lazy: true,
+			sql: `INSERT INTO oncegate_heartbeats (writer, count) VALUES ($1, $2)
+				ON CONFLICT (writer) DO UPDATE SET count = excluded.count`,
+			args: []any{next.Own.Writer, next.Own.Count},
+			lazy: true,
 		})...)
 	})
 	if err != nil {
@@ -109,9 +116,15 @@ func (s *Store) deleteOldHeartbeats(e evidence) []query {
 	}
 	args := []any{deletedWriters, e.now.Add(-keepHeartbeatsFor).UnixMicro()}
 	return []query{
-		{sql: `INSERT INTO oncegate_heartbeats (writer, count) SELECT CAST($1 AS TEXT), count FROM oncegate_heartbeats
+		{
+			sql: `INSERT INTO oncegate_heartbeats (writer, count)
+			SELECT CAST($1 AS TEXT), count FROM oncegate_heartbeats
 			WHERE count < $2 AND writer <> $1 ORDER BY count DESC LIMIT 1
-			ON CONFLICT (writer) DO UPDATE SET count = excluded.count WHERE oncegate_heartbeats.count < excluded.count`, args: args, lazy: true},
+			ON CONFLICT (writer) DO UPDATE SET count = excluded.count
+			WHERE oncegate_heartbeats.count < excluded.count`,
+			args: args,
+			lazy: true,
+		},
 		{sql: `DELETE FROM oncegate_heartbeats WHERE writer <> $1 AND count < $2`, args: args, lazy: true},
 	}
 }
@@ -121,24 +134,29 @@ func (s *Store) Amend(ctx context.Context, amend func(store.Notes) store.Notes) 
 	return s.inTurn(ctx, func() error { return s.updateGuard(ctx, amend) })
 }
 
-// updateGuard reads the evidence again under a lock, and writes the guard that it calls for. This is how a fence is raised.
+// updateGuard reads the evidence again under a lock, and writes the guard that it calls for.
+// This is how a fence is raised.
 func (s *Store) updateGuard(ctx context.Context, amend func(store.Notes) store.Notes) error {
 	var e evidence
 	var g guard
 	err := s.transact(ctx, true, func(run runner) (err error) {
-		if err = run(query{sql: s.lock}); err != nil {
+		err = run(query{sql: s.lock})
+		if err != nil {
 			return err
 		}
-		if e, err = s.readEvidence(run); err != nil {
+		e, err = s.readEvidence(run)
+		if err != nil {
 			return err
 		}
 		g = nextGuard(e)
-		if g.ID, g.Notes = cmp.Or(g.ID, rand.Text()), amend(g.Notes); g.equal(e.guard) {
+		g.ID, g.Notes = cmp.Or(g.ID, rand.Text()), amend(g.Notes)
+		if g.equal(e.guard) {
 			return nil
 		}
 		text, _ := json.Marshal(g) // Strings and numbers always encode.
 		return run(query{
-			sql:  `INSERT INTO oncegate_guard (id, record) VALUES (1, $1) ON CONFLICT (id) DO UPDATE SET record = excluded.record`,
+			sql: `INSERT INTO oncegate_guard (id, record) VALUES (1, $1)
+				ON CONFLICT (id) DO UPDATE SET record = excluded.record`,
 			args: []any{string(text)},
 		})
 	})
@@ -157,7 +175,8 @@ func (s *Store) accept(g guard, e evidence, next memory) error {
 	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
 	if next != *s.memory {
 		*s.memory = next
-		if err := s.remembered.Folder.SaveQuickly(memoryFile, next); err != nil {
+		err := s.remembered.Folder.SaveQuickly(memoryFile, next)
+		if err != nil {
 			return err
 		}
 	}
@@ -166,7 +185,8 @@ func (s *Store) accept(g guard, e evidence, next memory) error {
 
 // Guards has the database's one guard, once it has answered.
 func (s *Store) Guards() []*store.Seen {
-	if g := s.remembered.Latest(); g != nil {
+	g := s.remembered.Latest()
+	if g != nil {
 		return []*store.Seen{g}
 	}
 	return nil
@@ -174,17 +194,21 @@ func (s *Store) Guards() []*store.Seen {
 
 // readEvidence runs more queries after its own, in the same round trip.
 func (s *Store) readEvidence(run runner, more ...query) (e evidence, err error) {
-	if e.known, err = s.remembered.Known(); err != nil {
+	e.known, err = s.remembered.Known()
+	if err != nil {
 		return e, err
 	}
 	if s.memory == nil {
 		var saved memory // A power cut can damage this file, and that is no sign of a loss in the database.
-		if _, err := s.remembered.Folder.Load(memoryFile, &saved); err != nil && !errors.Is(err, store.ErrDamaged) {
+		_, err := s.remembered.Folder.Load(memoryFile, &saved)
+		if err != nil && !errors.Is(err, store.ErrDamaged) {
 			return e, err
 		}
 		s.memory = &saved
 	}
-	e.memory, e.counts, e.mainFile = *s.memory, map[string]int64{}, s.memory.MainFile
+	e.memory = *s.memory
+	e.counts = map[string]int64{}
+	e.mainFile = s.memory.MainFile
 	var text string
 	var hasGuard bool
 	err = run(append([]query{
@@ -205,11 +229,20 @@ func (s *Store) readEvidence(run runner, more ...query) (e evidence, err error) 
 			sql: `SELECT EXISTS (SELECT 1 FROM oncegate_uses WHERE token_id = $1)
 				OR EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $2 AND target IN ($3, $4) AND through >= $5),
 				EXISTS (SELECT 1 FROM oncegate_cutoffs WHERE signer = $6 AND target = $3 AND through >= $7)`,
-			args: []any{e.Marker.TokenID, e.Marker.Signer, store.TargetForgotten, targetUndone, e.Marker.IssuedAt, e.Revocation.Signer, e.Revocation.IssuedAt},
-			row:  into(new(bool), &e.markerFound, &e.revocationFound),
+			args: []any{
+				e.Marker.TokenID,
+				e.Marker.Signer,
+				store.TargetForgotten,
+				targetUndone,
+				e.Marker.IssuedAt,
+				e.Revocation.Signer,
+				e.Revocation.IssuedAt,
+			},
+			row: into(new(bool), &e.markerFound, &e.revocationFound),
 		},
 	}, more...)...)
-	if e.now = time.Now(); err != nil {
+	e.now = time.Now()
+	if err != nil {
 		return e, err
 	}
 	if hasGuard {
@@ -217,8 +250,9 @@ func (s *Store) readEvidence(run runner, more ...query) (e evidence, err error) 
 		return e, err
 	}
 	e.mayBeNew = s.TrustEmpty && s.remembered.Folder.Unwritable == nil
-	return e, run(query{ // Tables with rows and no guard are those of the first release.
-		sql: `SELECT 1 WHERE EXISTS (SELECT 1 FROM oncegate_uses) OR EXISTS (SELECT 1 FROM oncegate_cutoffs)`, row: into(&e.mayBeNew),
+	return e, run(query{ // Tables with rows and no guard are a legacy sidecar's.
+		sql: `SELECT 1 WHERE EXISTS (SELECT 1 FROM oncegate_uses) OR EXISTS (SELECT 1 FROM oncegate_cutoffs)`,
+		row: into(&e.mayBeNew),
 	})
 }
 
@@ -230,7 +264,10 @@ func (s *Store) parseGuard(text string) (guard, error) {
 	var g guard
 	err := json.Unmarshal([]byte(text), &g)
 	if g.Version > guardVersion {
-		return g, fmt.Errorf("the guard record has format version %d, and this oncegate reads up to %d: upgrade it", g.Version, guardVersion)
+		return g, fmt.Errorf(
+			"the guard record has format version %d, and this oncegate reads up to %d: upgrade it",
+			g.Version, guardVersion,
+		)
 	}
 	if err != nil {
 		g = guard{}

@@ -34,7 +34,8 @@ type memory struct {
 	Version int       `json:"version"`
 	Own     heartbeat `json:"own"`
 	Newest  heartbeat `json:"newest"` // of any sidecar
-	// Marker and Revocation are the last that it wrote. They show a loss in one table alone, which leaves the heartbeats as they are.
+	// Marker and Revocation are the last that it wrote.
+	// They show a loss in one table alone, which leaves the heartbeats as they are.
 	Marker     marker   `json:"marker"`
 	Revocation marker   `json:"revocation"`
 	MainFile   mainFile `json:"main_file"`
@@ -50,7 +51,8 @@ type mainFile struct {
 	TrustFrom int64 `json:"trust_from"`
 }
 
-// marker names a row of oncegate_uses. With no TokenID, it names the cutoff TargetForgotten, which each revocation raises.
+// marker names a row of oncegate_uses.
+// With no TokenID, it names the cutoff TargetForgotten, which each revocation raises.
 type marker struct {
 	TokenID  string `json:"token_id"`
 	Signer   string `json:"signer"`
@@ -72,15 +74,18 @@ type evidence struct {
 	known store.GuardFile
 	memory
 
-	mayBeNew bool // a missing guard may mean a first deployment, or tables of the first release
+	mayBeNew bool // a missing guard may mean a first deployment, or a legacy sidecar's tables
 }
 
 // nextGuard returns the guard as it should be. If that is the guard that the database has, nothing has happened.
 // A guard that replaces a missing one has no ID yet.
 func nextGuard(e evidence) guard {
 	g := e.guard
-	g.Version, g.Server, g.Notes = guardVersion, e.server, g.Merge(e.known.Notes, e.now)
-	if cause := causeOfLoss(e); cause != "" {
+	g.Version = guardVersion
+	g.Server = e.server
+	g.Notes = g.Merge(e.known.Notes, e.now)
+	cause := causeOfLoss(e)
+	if cause != "" {
 		// The fence covers the last pass, even if the clock was set back.
 		g.Guard = g.Fenced(store.Fence{Cause: cause, LostAt: max(e.now.UnixMilli(), e.Own.Count/1000)}, e.known)
 	} else if g.ID != "" && e.server != e.guard.Server {
@@ -95,7 +100,7 @@ func causeOfLoss(e evidence) string {
 	switch {
 	case e.guard.ID == "" && e.known.Guard == "" && e.mayBeNew:
 		return ""
-	case e.guard.ID == "", e.guard.IsStranger(e.known, lastWrite): // an empty database, or another one
+	case e.guard.ID == "", e.guard.WasReplacedUnfenced(e.known, lastWrite): // an empty database, or another one
 		return store.CauseEmptied
 	case e.guard.Covers(e.known.Notes, lastWrite):
 		return ""

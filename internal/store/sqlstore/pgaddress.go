@@ -26,7 +26,9 @@ type PostgresAddress struct {
 
 var (
 	// pgx ends the password at the first @, wherever that is, and the rest would show as the host.
-	strayAt       = regexp.MustCompile(`//[^/?#]*[/#][^?]*@|//[^/?#@]*\?[^=]*@|^[^/]*//[^/?]*@[^/?]*@|^[^/]*//[^/@]*\?[^/]*@`)
+	strayAt = regexp.MustCompile(
+		`//[^/?#]*[/#][^?]*@|//[^/?#@]*\?[^=]*@|^[^/]*//[^/?]*@[^/?]*@|^[^/]*//[^/@]*\?[^/]*@`,
+	)
 	verifyingMode = regexp.MustCompile(`[?&]sslmode=verify-`)
 )
 
@@ -37,7 +39,9 @@ func ParsePostgres(raw, caFile string) (PostgresAddress, error) {
 		if !strings.Contains(raw, "sslmode=") {
 			extra.Set("sslmode", "verify-full")
 		} else if !verifyingMode.MatchString(raw) {
-			return PostgresAddress{}, errors.New("has an sslmode that would not check the certificate against store_ca_file; remove it")
+			return PostgresAddress{}, errors.New(
+				"has an sslmode that would not check the certificate against store_ca_file; remove it",
+			)
 		}
 		separator := "?"
 		if strings.Contains(raw, "?") {
@@ -48,18 +52,30 @@ func ParsePostgres(raw, caFile string) (PostgresAddress, error) {
 	// pgx's errors quote the URL, and in one that is wrong, any part may be the password.
 	config, err := pgxpool.ParseConfig(raw)
 	if err != nil || strayAt.MatchString(raw) {
-		return PostgresAddress{}, errors.New("is not postgres://[USER:PASSWORD@]HOST[:PORT]/DATABASE[?OPTIONS] with options that libpq knows, " +
-			"or names a file that cannot be read; percent-encode any of /?#%@ in the password")
+		return PostgresAddress{}, errors.New(
+			"is not postgres://[USER:PASSWORD@]HOST[:PORT]/DATABASE[?OPTIONS] with options that libpq knows, " +
+				"or names a file that cannot be read; percent-encode any of /?#%@ in the password",
+		)
 	}
 	c := config.ConnConfig
-	if err := applyLibpqOptions(c); err != nil {
+	err = applyLibpqOptions(c)
+	if err != nil {
 		return PostgresAddress{}, err
 	}
-	label := fmt.Sprintf("postgres://%s/%s", net.JoinHostPort(c.Host, strconv.Itoa(int(c.Port))), cmp.Or(c.Database, c.User))
-	if path := c.RuntimeParams["search_path"]; path != "" {
+	label := fmt.Sprintf(
+		"postgres://%s/%s",
+		net.JoinHostPort(c.Host, strconv.Itoa(int(c.Port))), cmp.Or(c.Database, c.User),
+	)
+	path := c.RuntimeParams["search_path"]
+	if path != "" {
 		label += "?search_path=" + path
 	}
-	return PostgresAddress{url: raw, label: label, password: c.Password, Schema: c.User + " " + c.RuntimeParams["options"]}, nil
+	return PostgresAddress{
+		url:      raw,
+		label:    label,
+		password: c.Password,
+		Schema:   c.User + " " + c.RuntimeParams["options"],
+	}, nil
 }
 
 // String names the store without its credentials.
@@ -68,17 +84,40 @@ func (a PostgresAddress) String() string { return a.label }
 // Passwords lists what must be kept out of messages.
 func (a PostgresAddress) Passwords() []string { return []string{a.password} }
 
-// libpq uses these options itself. pgx does not know them, and would send them to the server, which refuses the connection.
+// libpq uses these options itself.
+// pgx does not know them, and would send them to the server, which refuses the connection.
 var libpqOptions = []string{
-	"hostaddr", "tcp_user_timeout", "requirepeer", "requiressl", "sslcrl", "sslcrldir", "sslkeylogfile", "ssl_min_protocol_version",
-	"ssl_max_protocol_version", "sslcompression", "gssencmode", "gsslib", "gssdelegation", "load_balance_hosts", "replication",
-	"scram_client_key", "scram_server_key", "oauth_issuer", "oauth_client_id", "oauth_client_secret", "oauth_scope",
+	"hostaddr",
+	"tcp_user_timeout",
+	"requirepeer",
+	"requiressl",
+	"sslcrl",
+	"sslcrldir",
+	"sslkeylogfile",
+	"ssl_min_protocol_version",
+	"ssl_max_protocol_version",
+	"sslcompression",
+	"gssencmode",
+	"gsslib",
+	"gssdelegation",
+	"load_balance_hosts",
+	"replication",
+	"scram_client_key",
+	"scram_server_key",
+	"oauth_issuer",
+	"oauth_client_id",
+	"oauth_client_secret",
+	"oauth_scope",
 }
 
 // What pgx does in any case.
 var sameAsPgx = map[string][]string{
-	"gssencmode": {"disable", "prefer"}, "sslcompression": {"0"}, "gssdelegation": {"0"}, "load_balance_hosts": {"disable"},
-	"ssl_min_protocol_version": {"TLSv1.2"}, "tcp_user_timeout": {"0"},
+	"gssencmode":               {"disable", "prefer"},
+	"sslcompression":           {"0"},
+	"gssdelegation":            {"0"},
+	"load_balance_hosts":       {"disable"},
+	"ssl_min_protocol_version": {"TLSv1.2"},
+	"tcp_user_timeout":         {"0"},
 }
 
 // applyLibpqOptions carries out those that it can, and names any other.
@@ -88,22 +127,36 @@ func applyLibpqOptions(c *pgx.ConnConfig) error {
 		return c.RuntimeParams[name]
 	}
 	for _, name := range libpqOptions {
-		if value := take(name); value != "" && !slices.Contains(sameAsPgx[name], value) {
+		value := take(name)
+		if value != "" && !slices.Contains(sameAsPgx[name], value) {
 			return fmt.Errorf("has the option %s, which oncegate cannot carry out; remove it", name)
 		}
 	}
-	c.RuntimeParams["application_name"] = cmp.Or(c.RuntimeParams["application_name"], take("fallback_application_name"), "oncegate")
+	c.RuntimeParams["application_name"] = cmp.Or(
+		c.RuntimeParams["application_name"],
+		take("fallback_application_name"),
+		"oncegate",
+	)
 	number := map[string]int{}
-	for name, unset := range map[string]string{"keepalives": "1", "keepalives_idle": "0", "keepalives_interval": "0", "keepalives_count": "0"} {
+	defaults := map[string]string{
+		"keepalives":          "1",
+		"keepalives_idle":     "0",
+		"keepalives_interval": "0",
+		"keepalives_count":    "0",
+	}
+	for name, unset := range defaults {
 		var err error
-		if number[name], err = strconv.Atoi(cmp.Or(take(name), unset)); err != nil || number[name] < 0 {
+		number[name], err = strconv.Atoi(cmp.Or(take(name), unset))
+		if err != nil || number[name] < 0 {
 			return fmt.Errorf("must have a whole number for the option %s", name)
 		}
 	}
 	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, 5*time.Second)
 	c.DialFunc = (&net.Dialer{Timeout: c.ConnectTimeout, KeepAlive: -1, KeepAliveConfig: net.KeepAliveConfig{
-		Enable: number["keepalives"] != 0, Count: number["keepalives_count"],
-		Idle: time.Duration(number["keepalives_idle"]) * time.Second, Interval: time.Duration(number["keepalives_interval"]) * time.Second,
+		Enable:   number["keepalives"] != 0,
+		Count:    number["keepalives_count"],
+		Idle:     time.Duration(number["keepalives_idle"]) * time.Second,
+		Interval: time.Duration(number["keepalives_interval"]) * time.Second,
 	}}).DialContext
 	return nil
 }

@@ -4,7 +4,8 @@ package sqlstore
 
 import "github.com/jackc/pgx/v5"
 
-// merge leaves the queries apart in the two modes in which pgx does not ask the server for types, and so cannot send the arrays.
+// merge leaves the queries apart in the two modes in which pgx does not ask the
+// server for types, and so cannot send the arrays.
 func (p postgres) merge(queries []query) []query {
 	if p.mode == pgx.QueryExecModeExec || p.mode == pgx.QueryExecModeSimpleProtocol {
 		return queries
@@ -12,22 +13,35 @@ func (p postgres) merge(queries []query) []query {
 	return merged(queries)
 }
 
-// merged joins each run of queries that have the same forMany into one query. A run ends before a key that it already
-// has, since the statement could not say which of the two had written the row.
+// merged joins each run of queries that have the same forMany into one query.
 func merged(queries []query) (result []query) {
 	for len(queries) > 0 {
-		n, first := 1, queries[0]
-		if first.forMany != "" {
-			for keys := map[any]bool{first.args[0]: true}; n < len(queries) && queries[n].forMany == first.forMany && !keys[queries[n].args[0]]; n++ {
-				keys[queries[n].args[0]] = true
-			}
+		n := lengthOfRun(queries)
+		if n == 1 {
+			result = append(result, queries[0])
+		} else {
+			result = append(result, asOne(queries[:n]))
 		}
-		if n > 1 {
-			first = asOne(queries[:n])
-		}
-		result, queries = append(result, first), queries[n:]
+		queries = queries[n:]
 	}
 	return result
+}
+
+// lengthOfRun ends a run before a key that it already has, since
+// the statement could not say which of the two had written the row.
+func lengthOfRun(queries []query) int {
+	forMany := queries[0].forMany
+	if forMany == "" {
+		return 1
+	}
+	keys := map[any]bool{}
+	for i, q := range queries {
+		if q.forMany != forMany || keys[q.args[0]] {
+			return i
+		}
+		keys[q.args[0]] = true
+	}
+	return len(queries)
 }
 
 func asOne(queries []query) query {
@@ -41,7 +55,8 @@ func asOne(queries []query) query {
 	}
 	return query{sql: queries[0].forMany, args: arrays, row: func(scan func(...any) error) error {
 		var position int
-		if err := scan(&position, nil); err != nil {
+		err := scan(&position, nil)
+		if err != nil {
 			return err
 		}
 		q := queries[position-1]

@@ -16,9 +16,11 @@ import (
 
 var postgresDialect = dialect{
 	// Not to_regclass, whose cache can miss a table that was made while this transaction waited.
-	hasColumn: `SELECT 1 FROM pg_attribute JOIN pg_class c ON c.oid = attrelid JOIN pg_namespace n ON n.oid = relnamespace
+	hasColumn: `SELECT 1 FROM pg_attribute
+		JOIN pg_class c ON c.oid = attrelid JOIN pg_namespace n ON n.oid = relnamespace
 		WHERE relname = $1 AND attname = $2 AND NOT attisdropped AND nspname = ANY (current_schemas(false))`,
-	schema: `SELECT CAST(CAST(relnamespace AS regnamespace) AS TEXT) FROM pg_class WHERE oid = to_regclass('oncegate_uses')`,
+	schema: `SELECT CAST(CAST(relnamespace AS regnamespace) AS TEXT)
+		FROM pg_class WHERE oid = to_regclass('oncegate_uses')`,
 	inList: `= ANY ($2)`,
 	// The number is "oncegate" in ASCII.
 	lock:       `SELECT pg_advisory_xact_lock(8029464472893224037)`,
@@ -30,8 +32,11 @@ var postgresDialect = dialect{
 // a commit is on disk before it returns, and a sidecar that freezes does not keep its locks.
 var postgresBegin = []query{
 	{sql: `BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE`, lazy: true},
-	{sql: `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
-		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`, lazy: true},
+	{
+		sql: `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
+		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`,
+		lazy: true,
+	},
 }
 
 type postgres struct {
@@ -67,7 +72,8 @@ func (a PostgresAddress) Open(c store.Config, o store.Options, events store.Even
 			c.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
 		}
 		// Each new connection reads the certificate files again, so that renewing one needs no restart.
-		if fresh, err := pgxpool.ParseConfig(a.url); err == nil {
+		fresh, err := pgxpool.ParseConfig(a.url)
+		if err == nil {
 			c.TLSConfig, c.Fallbacks = fresh.ConnConfig.TLSConfig, fresh.ConnConfig.Fallbacks
 		}
 		return nil
@@ -82,7 +88,8 @@ func (a PostgresAddress) Open(c store.Config, o store.Options, events store.Even
 // describe names the server by when it started, and by the file that holds the markers, which a restore replaces.
 func (postgres) describe(e *evidence) query {
 	return query{
-		sql: `SELECT CAST(extract(epoch FROM pg_postmaster_start_time()) AS TEXT) || ' ' || pg_relation_filenode(to_regclass('oncegate_uses'))`,
+		sql: `SELECT CAST(extract(epoch FROM pg_postmaster_start_time()) AS TEXT) || ' '
+			|| pg_relation_filenode(to_regclass('oncegate_uses'))`,
 		row: into(new(bool), &e.server),
 	}
 }
@@ -90,7 +97,8 @@ func (postgres) describe(e *evidence) query {
 func (p postgres) transact(ctx context.Context, _ bool, work func(runner) error) error {
 	for {
 		const deadlock = "40P01"
-		if err := p.transactOnce(ctx, work); postgresCode(err) != deadlock {
+		err := p.transactOnce(ctx, work)
+		if postgresCode(err) != deadlock {
 			return err
 		}
 	}
@@ -109,12 +117,17 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 	}
 	run := func(queries ...query) error {
 		for _, q := range p.merge(queries) {
-			if queued := pipeline.Queue(q.sql, q.args...); q.changed != nil {
-				queued.Exec(func(tag pgconn.CommandTag) error { *q.changed = tag.RowsAffected() > 0; return nil })
+			queued := pipeline.Queue(q.sql, q.args...)
+			if q.changed != nil {
+				queued.Exec(func(tag pgconn.CommandTag) error {
+					*q.changed = tag.RowsAffected() > 0
+					return nil
+				})
 			} else if q.row != nil {
 				queued.Query(func(rows pgx.Rows) error {
 					for rows.Next() {
-						if err := q.row(rows.Scan); err != nil {
+						err := q.row(rows.Scan)
+						if err != nil {
 							return err
 						}
 					}
@@ -127,7 +140,8 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 		}
 		return send()
 	}
-	if err = run(postgresBegin...); err == nil {
+	err = run(postgresBegin...)
+	if err == nil {
 		err = work(run)
 	}
 	if err == nil {
@@ -142,7 +156,8 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 	if err != nil {
 		// A server that has gone has taken the idle connections too. And once the address leads to a
 		// primary again, connections that were made to a standby still lead there.
-		if code := postgresCode(err); conn.Conn().IsClosed() || code == "25006" || code == "0A000" {
+		code := postgresCode(err)
+		if conn.Conn().IsClosed() || code == "25006" || code == "0A000" {
 			p.pool.Reset()
 		}
 		_, _ = conn.Exec(ctx, "ROLLBACK")
@@ -152,7 +167,10 @@ func (p postgres) transactOnce(ctx context.Context, work func(runner) error) err
 
 func (p postgres) close() {
 	closed := make(chan struct{})
-	go func() { p.pool.Close(); close(closed) }()
+	go func() {
+		p.pool.Close()
+		close(closed)
+	}()
 	select {
 	case <-closed:
 	case <-time.After(time.Second): // pgx waits 15 seconds for a server that hangs
@@ -173,7 +191,8 @@ func (postgres) dateTime(t time.Time) any { return t }
 func waitedTooLong(err error) bool { return postgresCode(err) == "55P03" }
 
 func postgresCode(err error) string {
-	if failure, ok := errors.AsType[*pgconn.PgError](err); ok {
+	failure, ok := errors.AsType[*pgconn.PgError](err)
+	if ok {
 		return failure.Code
 	}
 	return ""

@@ -27,11 +27,15 @@ func (s *Store) checkRegistryTable(run runner) error {
 	if s.RegistryTable == "" {
 		return nil
 	}
-	if err := run(
+	err := run(
 		query{sql: `SELECT user_id, nonce, created_at, used FROM ` + s.registry() + ` WHERE FALSE`},
 		query{sql: `UPDATE ` + s.registry() + ` SET used = TRUE WHERE FALSE`},
-	); err != nil {
-		return fmt.Errorf("registry_table %s must exist, with the columns user_id, nonce, created_at and used: %w", s.registry(), err)
+	)
+	if err != nil {
+		return fmt.Errorf(
+			"registry_table %s must exist, with the columns user_id, nonce, created_at and used: %w",
+			s.registry(), err,
+		)
 	}
 	return nil
 }
@@ -43,17 +47,23 @@ func (s *Store) takeNonce(c *claim) []query {
 	}
 	// An UPDATE takes its rows in any order, so forMany first locks them in the order that every sidecar keeps.
 	// The casts are for an application whose column is not of the type uuid.
-	inOrder := `SELECT nonce FROM ` + s.registry() + ` WHERE NOT used AND nonce = ANY ($1) ORDER BY nonce FOR NO KEY UPDATE`
+	inOrder := `SELECT nonce FROM ` + s.registry() + `
+		WHERE NOT used AND nonce = ANY ($1) ORDER BY nonce FOR NO KEY UPDATE`
 	update := `UPDATE ` + s.registry() + ` SET used = TRUE WHERE NOT used AND nonce = `
-	return []query{{
-		sql:     update + `$1 RETURNING ` + userAsText,
-		forMany: update + `ANY (ARRAY(` + inOrder + `)) RETURNING array_position((SELECT $1::text[]), lower(nonce::text)), ` + userAsText,
-		args:    []any{s.db.uuid(c.Nonce)}, row: into(&c.tookNonce, &c.Subject),
-	}}
+	return []query{
+		{
+			sql: update + `$1 RETURNING ` + userAsText,
+			forMany: update + `ANY (ARRAY(` + inOrder + `))
+				RETURNING array_position((SELECT $1::text[]), lower(nonce::text)), ` + userAsText,
+			args: []any{s.db.uuid(c.Nonce)},
+			row:  into(&c.tookNonce, &c.Subject),
+		},
+	}
 }
 
 func (s *Store) readNonce(c *claim) []query {
-	if c.nonceExists = c.tookNonce; c.Nonce == "" || c.tookNonce {
+	c.nonceExists = c.tookNonce
+	if c.Nonce == "" || c.tookNonce {
 		return nil
 	}
 	// A row that this claim could not take counts as used, whatever it says a moment later.
@@ -73,7 +83,8 @@ func (s *Store) returnNonce(nonce string) query {
 // Register inserts the unused row of a new token.
 func (s *Store) Register(ctx context.Context, r store.Registration) error {
 	insert := query{
-		sql:  `INSERT INTO oncegate_registry (nonce, user_id, used, policy, issued_at, expires_at) VALUES ($1, $2, FALSE, $3, $4, $5)`,
+		sql: `INSERT INTO oncegate_registry (nonce, user_id, used, policy, issued_at, expires_at)
+			VALUES ($1, $2, FALSE, $3, $4, $5)`,
 		args: []any{s.db.uuid(r.Nonce), r.Subject, r.Policy, r.IssuedAt.UnixMilli(), r.ExpiresAt.UnixMilli()},
 	}
 	if s.RegistryTable != "" {
@@ -103,17 +114,23 @@ func (s *Store) PurgeRegistryTable(ctx context.Context, before time.Time) (int64
 		to := s.db.uuid(lastNonce)
 		err = s.transact(ctx, true, func(run runner) error {
 			deleted = 0
-			if err := run(query{
-				sql:  `SELECT CAST(nonce AS TEXT) AS edge FROM ` + s.registry() + ` WHERE nonce > $1 ORDER BY nonce LIMIT 1 OFFSET $2`,
-				args: []any{from, cleanBatch}, row: into(&more, &to),
-			}); err != nil {
+			err := run(query{
+				sql: `SELECT CAST(nonce AS TEXT) AS edge FROM ` + s.registry() + `
+					WHERE nonce > $1 ORDER BY nonce LIMIT 1 OFFSET $2`,
+				args: []any{from, cleanBatch},
+				row:  into(&more, &to),
+			})
+			if err != nil {
 				return err
 			}
 			return run(query{
 				sql: `DELETE FROM ` + s.registry() + ` WHERE nonce >= $1 AND nonce <= $2
 					AND (used AND created_at < $3 OR created_at < $4) RETURNING 1`,
 				args: []any{from, to, s.db.dateTime(before), s.db.dateTime(before.Add(-s.zoneMargin))},
-				row:  func(func(...any) error) error { deleted++; return nil },
+				row: func(func(...any) error) error {
+					deleted++
+					return nil
+				},
 			})
 		})
 		from = to

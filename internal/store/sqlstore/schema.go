@@ -2,7 +2,7 @@ package sqlstore
 
 import "fmt"
 
-// migrations[n] takes the tables from format version n to n+1. A released one never changes.
+// migrations[n] takes the tables from format version n to n+1. One that has been published never changes.
 // Times are Unix milliseconds.
 var migrations = [][]string{{
 	`CREATE TABLE oncegate_schema (version INTEGER PRIMARY KEY)`,
@@ -41,11 +41,15 @@ var migrations = [][]string{{
 	`CREATE INDEX oncegate_cutoffs_by_age ON oncegate_cutoffs (through)`,
 }}
 
-// additions are columns and tables that the first release does not know, and can ignore. They leave the
-// format version as it is, so that both releases can run at once. Each is made if it is missing.
+// additions are columns and tables that a legacy sidecar does not know, and can ignore. They leave the
+// format version as it is, so that old and new sidecars can run at once. Each is made if it is missing.
 var additions = []struct{ table, column, statement string }{
 	{"oncegate_guard", "record", `CREATE TABLE oncegate_guard (id INTEGER PRIMARY KEY, record TEXT NOT NULL)`},
-	{"oncegate_heartbeats", "count", `CREATE TABLE oncegate_heartbeats (writer TEXT PRIMARY KEY, count BIGINT NOT NULL)`},
+	{
+		"oncegate_heartbeats",
+		"count",
+		`CREATE TABLE oncegate_heartbeats (writer TEXT PRIMARY KEY, count BIGINT NOT NULL)`,
+	},
 	// The terms under which the use was made, and whether another request has passed on it.
 	{"oncegate_uses", "is_last", `ALTER TABLE oncegate_uses ADD COLUMN is_last BOOLEAN`},
 	{"oncegate_uses", "reuse_window", `ALTER TABLE oncegate_uses ADD COLUMN reuse_window BIGINT`},
@@ -58,10 +62,12 @@ var additions = []struct{ table, column, statement string }{
 
 // prepare runs in a store's first transaction, and again after a fault.
 func (s *Store) prepare(run runner) error {
-	if err := s.migrate(run); err != nil {
+	err := s.migrate(run)
+	if err != nil {
 		return fmt.Errorf("oncegate's own tables: %w", err)
 	}
-	if err := checkRights(run); err != nil {
+	err = checkRights(run)
+	if err != nil {
 		return err
 	}
 	return s.checkRegistryTable(run)
@@ -71,28 +77,40 @@ func (s *Store) prepare(run runner) error {
 func (s *Store) migrate(run runner) error {
 	var exists bool
 	var version int
-	err := run(query{sql: s.lock}, query{sql: s.hasColumn, args: []any{"oncegate_schema", "version"}, row: into(&exists)})
+	err := run(
+		query{sql: s.lock},
+		query{sql: s.hasColumn, args: []any{"oncegate_schema", "version"}, row: into(&exists)},
+	)
 	if err == nil && exists { // It has no row if every table was emptied.
 		err = run(query{sql: `SELECT COALESCE(MAX(version), 1) FROM oncegate_schema`, row: into(&exists, &version)})
 	}
 	if version > len(migrations) {
-		return fmt.Errorf("they have format version %d, and this oncegate reads up to %d: upgrade it", version, len(migrations))
+		return fmt.Errorf(
+			"they have format version %d, and this oncegate reads up to %d: upgrade it",
+			version, len(migrations),
+		)
 	}
 	for ; err == nil && version < len(migrations); version++ {
 		for _, statement := range migrations[version] { // one by one, since each may need the one before
-			if err := run(query{sql: statement}); err != nil {
+			err := run(query{sql: statement})
+			if err != nil {
 				return fmt.Errorf("making them needs the right to CREATE tables: %w", err)
 			}
 		}
 		err = run(query{sql: `INSERT INTO oncegate_schema VALUES ($1)`, args: []any{version + 1}})
 	}
 	for _, a := range additions {
-		if exists = false; err == nil {
+		exists = false
+		if err == nil {
 			err = run(query{sql: s.hasColumn, args: []any{a.table, a.column}, row: into(&exists)})
 		}
 		if err == nil && !exists {
-			if err = run(query{sql: a.statement}); err != nil {
-				return fmt.Errorf("upgrading them needs the right to CREATE tables, and to ALTER those that are there: %w", err)
+			err = run(query{sql: a.statement})
+			if err != nil {
+				return fmt.Errorf(
+					"upgrading them needs the right to CREATE tables, and to ALTER those that are there: %w",
+					err,
+				)
 			}
 		}
 	}
@@ -102,12 +120,20 @@ func (s *Store) migrate(run runner) error {
 // checkRights runs each kind of statement on no rows, so that a missing right shows before a token needs it.
 func checkRights(run runner) error {
 	for _, t := range []struct{ table, column string }{
-		{"oncegate_uses", "kept"}, {"oncegate_cutoffs", "through"}, {"oncegate_registry", "used"}, {"oncegate_guard", "record"}, {"oncegate_heartbeats", "count"},
+		{"oncegate_uses", "kept"},
+		{"oncegate_cutoffs", "through"},
+		{"oncegate_registry", "used"},
+		{"oncegate_guard", "record"},
+		{"oncegate_heartbeats", "count"},
 	} {
 		for _, statement := range []string{
-			"SELECT %[2]s FROM %[1]s", "INSERT INTO %[1]s SELECT * FROM %[1]s", "UPDATE %[1]s SET %[2]s = %[2]s", "DELETE FROM %[1]s",
+			"SELECT %[2]s FROM %[1]s",
+			"INSERT INTO %[1]s SELECT * FROM %[1]s",
+			"UPDATE %[1]s SET %[2]s = %[2]s",
+			"DELETE FROM %[1]s",
 		} {
-			if err := run(query{sql: fmt.Sprintf(statement, t.table, t.column) + " WHERE FALSE"}); err != nil {
+			err := run(query{sql: fmt.Sprintf(statement, t.table, t.column) + " WHERE FALSE"})
+			if err != nil {
 				return fmt.Errorf("oncegate needs the right to %s in %s: %w", statement[:6], t.table, err)
 			}
 		}

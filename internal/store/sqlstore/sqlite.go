@@ -62,7 +62,8 @@ func (a SQLiteAddress) Open(c store.Config, o store.Options, events store.Events
 		readOnly:  o.ReadOnly,
 		turn:      semaphore.NewWeighted(1),
 	}
-	if err := f.open(); err != nil {
+	err := f.open()
+	if err != nil {
 		return nil, err
 	}
 	return newStore(f, sqliteDialect, c, o, events.Loss), nil
@@ -74,7 +75,8 @@ func (f *sqliteFile) open() error {
 	source := (&url.URL{Scheme: "file", Path: f.path, RawQuery: sqliteOptions}).String()
 	info, err := os.Stat(f.path)
 	switch {
-	case err == nil && (info.Size() > 0 || f.readOnly): // It may be the application's file, so its journal mode is left alone.
+	case err == nil && (info.Size() > 0 || f.readOnly):
+		// It may be the application's file, so its journal mode is left alone.
 	case f.mustExist:
 		return errors.New("registry_table needs the application's database, and that file is missing or empty")
 	case f.readOnly:
@@ -86,8 +88,9 @@ func (f *sqliteFile) open() error {
 		return fmt.Errorf("cannot make the SQLite file: %w", err)
 	}
 	f.statements, f.files = map[string]*sql.Stmt{}, openFiles{path: f.path}
-	if path, err := filepath.EvalSymlinks(f.path); err == nil { // SQLite keeps its log beside the real file.
-		f.files.path = path
+	target, err := filepath.EvalSymlinks(f.path)
+	if err == nil { // SQLite keeps its log beside the real file.
+		f.files.path = target
 	}
 	f.files.main, _ = os.Stat(f.path)
 	f.db, err = sql.Open("sqlite", source)
@@ -97,11 +100,13 @@ func (f *sqliteFile) open() error {
 // createPrivately keeps the subjects in the file from other users. It never opens a file that
 // exists: closing it would drop the locks that SQLite holds on it in this process.
 func createPrivately(path string) error {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+	err := os.MkdirAll(filepath.Dir(path), 0o700)
+	if err != nil {
 		return err
 	}
 	defer lockFolder(path)()
-	if _, err := os.Lstat(path); errors.Is(err, os.ErrNotExist) { // Another sidecar may still have the deleted file's log open.
+	_, err = os.Lstat(path)
+	if errors.Is(err, os.ErrNotExist) { // Another sidecar may still have the deleted file's log open.
 		setLogAside(path)
 	}
 	file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600)
@@ -111,7 +116,11 @@ func createPrivately(path string) error {
 	if err != nil {
 		return err
 	}
-	slog.Warn("made a new, empty store, which knows of no token that was spent elsewhere; if you expected an old one, check store, state_dir and the working folder", "path", path)
+	slog.Warn(
+		"made a new, empty store, which knows of no token that was spent elsewhere; "+
+			"if you expected an old one, check store, state_dir and the working folder",
+		"path", path,
+	)
 	return file.Close()
 }
 
@@ -124,7 +133,8 @@ func (f *sqliteFile) transact(ctx context.Context, writes bool, work func(runner
 
 	for {
 		err := f.transactOnce(ctx, writes, work)
-		if code := sqliteCode(err); code == sqlite3.SQLITE_IOERR || code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
+		code := sqliteCode(err)
+		if code == sqlite3.SQLITE_IOERR || code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
 			f.disconnect() // The file may have been in the middle of a restore.
 		}
 		if sqliteCode(err) != sqlite3.SQLITE_BUSY && !errors.Is(err, errReplaced) || ctx.Err() != nil {
@@ -142,15 +152,18 @@ func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(ru
 		f.disconnect()
 	}
 	if f.db == nil {
-		if err := f.open(); err != nil {
+		err := f.open()
+		if err != nil {
 			return err
 		}
 	}
 	if f.conn == nil {
-		if f.conn, err = f.db.Conn(ctx); err != nil {
+		f.conn, err = f.db.Conn(ctx)
+		if err != nil {
 			return err
 		}
-		if err := f.returnToLogMode(); err != nil {
+		err := f.returnToLogMode()
+		if err != nil {
 			f.disconnect()
 			return err
 		}
@@ -159,10 +172,12 @@ func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(ru
 	if writes {
 		begin = "BEGIN IMMEDIATE"
 	}
-	if err := f.run(query{sql: begin}); err != nil {
+	err = f.run(query{sql: begin})
+	if err != nil {
 		return err
 	}
-	if err = work(f.run); err == nil {
+	err = work(f.run)
+	if err == nil {
 		err = ctx.Err() // a caller that has given up spends nothing
 	}
 	if err == nil && writes && f.files.wereReplaced() {
@@ -178,11 +193,13 @@ func (f *sqliteFile) transactOnce(ctx context.Context, writes bool, work func(ru
 }
 
 // returnToLogMode is for a restored backup, which may use a rollback journal. If another file took its place during a
-// transaction, SQLite would play that journal into the new file and corrupt it. A file with the application's tables is left alone.
+// transaction, SQLite would play that journal into the new file and corrupt it.
+// A file with the application's tables is left alone.
 func (f *sqliteFile) returnToLogMode() error {
 	var isOurs bool
 	err := f.run(query{
-		sql: `SELECT 1 WHERE (SELECT MIN(name LIKE 'oncegate%') FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%')`,
+		sql: `SELECT 1 WHERE (SELECT MIN(name LIKE 'oncegate%') FROM sqlite_master
+			WHERE type = 'table' AND name NOT LIKE 'sqlite%')`,
 		row: into(&isOurs),
 	})
 	if err != nil || !isOurs || f.readOnly {
@@ -193,7 +210,8 @@ func (f *sqliteFile) returnToLogMode() error {
 
 func (f *sqliteFile) run(queries ...query) error {
 	for _, q := range queries {
-		if err := f.runOne(q); err != nil {
+		err := f.runOne(q)
+		if err != nil {
 			return err
 		}
 	}
@@ -222,7 +240,8 @@ func (f *sqliteFile) runOne(q query) error {
 	}
 	defer rows.Close()
 	for rows.Next() {
-		if err := q.row(rows.Scan); err != nil {
+		err := q.row(rows.Scan)
+		if err != nil {
 			return err
 		}
 	}
@@ -235,7 +254,8 @@ func (f *sqliteFile) describe(e *evidence) query {
 		err := scan(&e.mainFile.Schema)
 		e.server = fmt.Sprint(systemInfo(f.files.main).Ino, " ", e.mainFile.Schema)
 		f.files.noteLog()
-		if count, known := f.files.countInMainFile(); known {
+		count, known := f.files.countInMainFile()
+		if known {
 			e.mainFile.Count = count
 		}
 		return err
@@ -281,7 +301,8 @@ func (*sqliteFile) uuid(hyphenated string) string { return strings.ReplaceAll(hy
 func (*sqliteFile) dateTime(t time.Time) any { return t.UTC().Format("2006-01-02 15:04:05.000000") }
 
 func sqliteCode(err error) int {
-	if failure, ok := errors.AsType[*sqlite.Error](err); ok {
+	failure, ok := errors.AsType[*sqlite.Error](err)
+	if ok {
 		return failure.Code() & 0xff
 	}
 	return 0

@@ -17,7 +17,8 @@ type openFiles struct {
 	path string
 	main os.FileInfo // nil for a database in memory
 	log  *os.File    // the write-ahead log, or nil if there is none
-	// logInfo and index identify the log and its shared index. The index is never opened here: closing it would drop SQLite's locks.
+	// logInfo and index identify the log and its shared index.
+	// The index is never opened here: closing it would drop SQLite's locks.
 	logInfo, index os.FileInfo
 
 	counted os.FileInfo // the main file, as it was when count was read
@@ -29,10 +30,12 @@ func (o *openFiles) noteLog() {
 	if o.main == nil || o.log != nil {
 		return
 	}
-	if log, err := os.OpenFile(o.path+"-wal", os.O_WRONLY, 0); err == nil {
+	log, err := os.OpenFile(o.path+"-wal", os.O_WRONLY, 0)
+	if err == nil {
 		o.logInfo, _ = log.Stat()
 		o.index, _ = os.Stat(o.path + "-shm")
-		if o.log = log; !isAt(o.path, o.main) { // Then it may be the log of the file that has replaced ours.
+		o.log = log
+		if !isAt(o.path, o.main) { // Then it may be the log of the file that has replaced ours.
 			o.log = nil
 			log.Close()
 		}
@@ -45,7 +48,8 @@ func isAt(path string, file os.FileInfo) bool {
 }
 
 func (o *openFiles) wereReplaced() bool {
-	return o.main != nil && !isAt(o.path, o.main) || o.log != nil && (!isAt(o.path+"-wal", o.logInfo) || !isAt(o.path+"-shm", o.index))
+	return o.main != nil && !isAt(o.path, o.main) ||
+		o.log != nil && (!isAt(o.path+"-wal", o.logInfo) || !isAt(o.path+"-shm", o.index))
 }
 
 // lockFolder makes sidecars take turns at moving a database's files, so that none removes what another has just made.
@@ -70,7 +74,8 @@ func (o *openFiles) detachLog() {
 		return
 	}
 	defer lockFolder(o.path)()
-	switch info, err := o.log.Stat(); {
+	info, err := o.log.Stat()
+	switch {
 	case isAt(o.path+"-wal", o.logInfo) && !isAt(o.path, o.main):
 		setLogAside(o.path)
 	case err == nil && systemInfo(info).Nlink == 0:
@@ -83,7 +88,8 @@ func (o *openFiles) detachLog() {
 
 func systemInfo(file os.FileInfo) *syscall.Stat_t {
 	if file != nil {
-		if info, ok := file.Sys().(*syscall.Stat_t); ok {
+		info, ok := file.Sys().(*syscall.Stat_t)
+		if ok {
 			return info
 		}
 	}
@@ -98,7 +104,8 @@ func (o *openFiles) countInMainFile() (count int64, known bool) {
 	}
 	now, err := os.Stat(o.path)
 	if err == nil && (o.counted == nil || !now.ModTime().Equal(o.counted.ModTime()) || now.Size() != o.counted.Size()) {
-		if o.count, err = readCount(o.path); err == nil {
+		o.count, err = readCount(o.path)
+		if err == nil {
 			o.counted = now
 		}
 	}

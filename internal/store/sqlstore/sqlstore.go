@@ -1,5 +1,7 @@
 // Package sqlstore records uses in SQLite or PostgreSQL. Waiting claims share one commit (claim.go).
 // Each transaction first checks that the database has not lost earlier ones (guard.go, loss.go).
+//
+// A legacy sidecar is one of oncegate's first version, which shares the tables but keeps no guard and no terms.
 package sqlstore
 
 import (
@@ -24,8 +26,9 @@ type query struct {
 	changed *bool // is set if it wrote a row; in SQLite, that is much cheaper than RETURNING
 	lazy    bool  // it may wait for the next round trip, which may be the commit's
 
-	// forMany, if set, does the work of many such queries in PostgreSQL. It takes an array for each of args, the first of
-	// which is the row's key. For each row that it writes, it returns that key's position in the array, and one value for row.
+	// forMany, if set, does the work of many such queries in PostgreSQL. It takes an array for
+	// each of args, the first of which is the row's key. For each row that it writes, it returns
+	// that key's position in the array, and one value for row.
 	forMany string
 }
 
@@ -118,8 +121,11 @@ func (s *Store) Ping(ctx context.Context) error {
 
 // Advise names the schema, because two roles can reach different tables through one URL.
 func (s *Store) Advise(ctx context.Context) (advice store.Advice, err error) {
-	if advice.Warnings = s.remembered.Folder.Advice(s.Config); s.schema != "" {
-		err = s.transact(ctx, false, func(run runner) error { return run(query{sql: s.schema, row: into(new(bool), &advice.Schema)}) })
+	advice.Warnings = s.remembered.Folder.Advice(s.Config)
+	if s.schema != "" {
+		err = s.transact(ctx, false, func(run runner) error {
+			return run(query{sql: s.schema, row: into(new(bool), &advice.Schema)})
+		})
 	}
 	return advice, err
 }
@@ -136,7 +142,11 @@ var errRollBack = errors.New("the store is read-only")
 // may have restarted or the tables may have been replaced. So it looks at the tables again, and tries once more.
 func (s *Store) transact(ctx context.Context, writes bool, work func(runner) error) error {
 	committing, err := s.transactOnce(ctx, writes, work)
-	expected := errors.Is(err, errGuardIsStale) || errors.Is(err, store.ErrGracePeriod) || errors.Is(err, errRollBack) || s.db.rejects(err) || waitedTooLong(err)
+	expected := errors.Is(err, errGuardIsStale) ||
+		errors.Is(err, store.ErrGracePeriod) ||
+		errors.Is(err, errRollBack) ||
+		s.db.rejects(err) ||
+		waitedTooLong(err)
 	if err != nil && !committing && !expected && ctx.Err() == nil {
 		s.prepared.Store(false)
 		_, err = s.transactOnce(ctx, writes, work)

@@ -67,7 +67,7 @@ func TestSidecarsThatStartTogetherMigrateOnce(t *testing.T) {
 		group.Wait()
 		open(store.Options{}).exec(ctx, t, `INSERT INTO oncegate_schema VALUES (99)`)
 		if err := open(store.Options{}).Ping(ctx); err == nil || !strings.Contains(err.Error(), "version 99") {
-			t.Errorf("tables of a later release: %v", err)
+			t.Errorf("tables of a later version: %v", err)
 		}
 	})
 }

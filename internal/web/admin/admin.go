@@ -1,4 +1,5 @@
-// Package admin serves the routes under /admin/, with which an operator issues and revokes tokens and looks into a store.
+// Package admin serves the routes under /admin/, with which an operator
+// issues and revokes tokens and looks into a store.
 package admin
 
 import (

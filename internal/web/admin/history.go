@@ -27,7 +27,8 @@ func showHistory(w http.ResponseWriter, r *http.Request, p Policy) error {
 		Uses []store.Use `json:"uses"`
 		Next *string     `json:"next"`
 	}
-	if page.Uses, err = p.History(r.Context(), q); err != nil {
+	page.Uses, err = p.History(r.Context(), q)
+	if err != nil {
 		return err
 	}
 	if len(page.Uses) == q.Limit {
@@ -41,7 +42,11 @@ func showHistory(w http.ResponseWriter, r *http.Request, p Policy) error {
 
 func historyQuery(r *http.Request) (q store.HistoryQuery, err error) {
 	values := r.URL.Query()
-	q = store.HistoryQuery{Subject: values.Get("subject"), TokenID: strings.ToLower(values.Get("token_id")), Limit: defaultPage}
+	q = store.HistoryQuery{
+		Subject: values.Get("subject"),
+		TokenID: strings.ToLower(values.Get("token_id")),
+		Limit:   defaultPage,
+	}
 	if (q.Subject == "") == (q.TokenID == "") {
 		return q, errors.New("ask with ?subject= or with ?token_id=")
 	}
@@ -49,11 +54,13 @@ func historyQuery(r *http.Request) (q store.HistoryQuery, err error) {
 		return q, errTokenID
 	}
 	if values.Has("limit") {
-		if q.Limit, err = strconv.Atoi(values.Get("limit")); err != nil || q.Limit < 1 || q.Limit > maxPage {
+		q.Limit, err = strconv.Atoi(values.Get("limit"))
+		if err != nil || q.Limit < 1 || q.Limit > maxPage {
 			return q, fmt.Errorf("limit must be from 1 to %d", maxPage)
 		}
 	}
-	if next := values.Get("next"); next != "" {
+	next := values.Get("next")
+	if next != "" {
 		parts := cursorRule.FindStringSubmatch(next)
 		if parts == nil {
 			return q, errors.New("next must be the value that the page before gave")

@@ -32,7 +32,8 @@ const longestRevokeWait = 10 * time.Second
 
 func issue(w http.ResponseWriter, r *http.Request, p Policy) error {
 	var body struct{ Payload, Subject json.RawMessage }
-	switch err := readJSON(w, r, &body); {
+	err := readJSON(w, r, &body)
+	switch {
 	case err != nil:
 		return err
 	case (body.Payload == nil) == (body.Subject == nil):
@@ -54,7 +55,8 @@ func revoke(w http.ResponseWriter, r *http.Request, p Policy) error {
 		Subject   json.RawMessage
 		All, Wait bool
 	}{Wait: true}
-	if err := readJSON(w, r, &body); err != nil {
+	err := readJSON(w, r, &body)
+	if err != nil {
 		return err
 	}
 	what := Revocation{Token: body.Token, TokenID: strings.ToLower(body.TokenID), Subject: signing.Scalar(body.Subject)}
@@ -76,7 +78,8 @@ func revoke(w http.ResponseWriter, r *http.Request, p Policy) error {
 	if err != nil {
 		return err
 	}
-	// Tokens are dated in whole seconds. Answering after the last one that is covered lets the caller issue a new token at once.
+	// Tokens are dated in whole seconds.
+	// Answering after the last one that is covered lets the caller issue a new token at once.
 	wait := time.Until(through.Truncate(time.Second).Add(time.Second))
 	coversNewTokens := body.All || what.Subject != ""
 	if coversNewTokens && body.Wait && wait <= longestRevokeWait {

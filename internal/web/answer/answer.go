@@ -76,8 +76,8 @@ func Verdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, officeS
 	}
 }
 
-// ToClient is Verdict for a client's request that does not reach the application, and which may be a click on the button.
-// r may be a gateway's request, which has the client's headers.
+// ToClient answers a client's request that does not reach the application. It is Verdict, except
+// that it also answers a click on the button. r may be a gateway's request, which has the client's headers.
 func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, officeStatus int) {
 	if v.Result == result.Confirm && original.Method == http.MethodPost && v.Given != "" {
 		redirectClick(w, original, v)

@@ -61,8 +61,13 @@ func Load(folder string) (Set, error) {
 			continue
 		}
 		result, lang, hasLang := strings.Cut(name, ".")
-		if _, known := words["en"][result]; !known && result != "refusal" || hasLang && words[lang] == nil {
-			return nil, fmt.Errorf("%s is no page: name it refusal.html, confirm.html or after a result, with .en or .fr before .html for one language", entry.Name())
+		_, known := words["en"][result]
+		if !known && result != "refusal" || hasLang && words[lang] == nil {
+			return nil, fmt.Errorf(
+				"%s is no page: name it refusal.html, confirm.html or after a result, "+
+					"with .en or .fr before .html for one language",
+				entry.Name(),
+			)
 		}
 		text, err := settings.ReadText(filepath.Join(folder, entry.Name()))
 		if err == nil {
@@ -79,7 +84,8 @@ func Load(folder string) (Set, error) {
 		for result, w := range results {
 			var page bytes.Buffer
 			chosen := set.template(result, lang)
-			if err := chosen.Execute(&page, Page{Words: w, Lang: lang, Result: result, HelpURL: "/"}); err != nil {
+			err := chosen.Execute(&page, Page{Words: w, Lang: lang, Result: result, HelpURL: "/"})
+			if err != nil {
 				return nil, err
 			}
 			if w.Button != "" && !postingForm.Match(page.Bytes()) {
@@ -107,13 +113,15 @@ func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page
 		body.Reset()
 		_ = builtIn.Execute(&body, page) // it takes any Page
 	}
-	policy := "default-src 'none'; style-src 'nonce-" + page.Nonce + "'; img-src data:; base-uri 'none'; frame-ancestors 'none'"
+	policy := "default-src 'none'; style-src 'nonce-" + page.Nonce + "'; " +
+		"img-src data:; base-uri 'none'; frame-ancestors 'none'"
 	// Browsers apply form-action to the redirects after a click too, and the application's may leave the site.
 	if page.Button == "" {
 		policy += "; form-action 'none'"
 	} else {
 		policy += "; script-src 'sha256-" + base64.StdEncoding.EncodeToString(oneClickHash[:]) + "'"
-		body.WriteString("<script>" + oneClick + "</script>\n") // Browsers read what follows </html> as the end of the body.
+		// Browsers read what follows </html> as the end of the body.
+		body.WriteString("<script>" + oneClick + "</script>\n")
 	}
 	h := w.Header()
 	h.Set("Content-Type", "text/html; charset=utf-8")

@@ -13,7 +13,8 @@ import (
 	"oncegate/internal/decision"
 )
 
-// startsLike compares a header's name as WSGI, CGI and PHP do, to which X_Token_Subject and X.Token.Subject are X-Token-Subject.
+// startsLike compares a header's name as WSGI, CGI and PHP do, to which
+// X_Token_Subject and X.Token.Subject are X-Token-Subject.
 func startsLike(name, prefix string) bool {
 	for i, want := range prefix {
 		if i == len(name) {
@@ -39,7 +40,8 @@ func isOddPunctuation(c rune) bool { return c != '-' && !unicode.IsLetter(c) && 
 // setForwardedHeaders keeps what a trusted proxy says about the client, and replaces what anyone else says.
 func setForwardedHeaders(r *http.Request, trusted []netip.Prefix) {
 	peer := netip.AddrFrom4([4]byte{127, 0, 0, 1}) // A client on a Unix socket is on this machine.
-	if address, err := netip.ParseAddrPort(r.RemoteAddr); err == nil {
+	address, err := netip.ParseAddrPort(r.RemoteAddr)
+	if err == nil {
 		peer = address.Addr().Unmap().WithZone("")
 	}
 	isTrusted := slices.ContainsFunc(trusted, func(network netip.Prefix) bool { return network.Contains(peer) })

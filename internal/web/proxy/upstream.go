@@ -37,7 +37,8 @@ type upstream struct {
 type upstreams struct{ current atomic.Pointer[upstream] }
 
 func (u *upstreams) get(cfg *settings.Config) *upstream {
-	if current := u.current.Load(); current != nil && current.Upstream == cfg.Proxy.Upstream {
+	current := u.current.Load()
+	if current != nil && current.Upstream == cfg.Proxy.Upstream {
 		return current
 	}
 	to := &upstream{Upstream: cfg.Proxy.Upstream}
@@ -98,7 +99,8 @@ var errSecondTry = errors.New("the connection broke, and a request that used a t
 // refuseSecondTry is the transport's Proxy, since that is the one hook which runs before each try and can stop it.
 // Without it, the transport sends a GET again when a kept connection breaks.
 func refuseSecondTry(r *http.Request) (*url.URL, error) {
-	if once, guarded := r.Context().Value(sendOnceKey{}).(*sendOnce); guarded && once.began.Load() {
+	once, guarded := r.Context().Value(sendOnceKey{}).(*sendOnce)
+	if guarded && once.began.Load() {
 		return nil, errSecondTry
 	}
 	return nil, nil
