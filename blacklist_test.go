@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"crypto/rand"
 	"maps"
 	"path/filepath"
@@ -12,7 +13,9 @@ import (
 
 	"github.com/alicebob/miniredis/v2"
 
+	"oncegate/internal/decision"
 	"oncegate/internal/result"
+	"oncegate/internal/store"
 	"oncegate/internal/testserver"
 )
 
@@ -165,5 +168,233 @@ func TestStoreRevivesNothingWhenMaxAgeIsRaised(t *testing.T) {
 		later := raised.fresh()
 		time.Sleep(2100 * time.Millisecond)
 		expect(t, "a later token, which has the whole new max_age", raised.use(later), result.OK)
+	})
+}
+
+func TestStoreKeepsAReuseWindowThatDoesNotSlide(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start("reuse_window: 10s"), start("reuse_window: 10s")
+		token, base := a.fresh(), time.Now().Truncate(time.Millisecond)
+		at := func(d time.Duration) decision.Verdict {
+			b.now = func() time.Time { return base.Add(d) }
+			return b.ask(question{token: token})
+		}
+		a.now = func() time.Time { return base.Add(time.Second) } // A slow store must not end the window.
+		expect(t, "first use", at(0).Result, result.OK)
+		expect(t, "a double click", race(token, 8, a), [result.Count]int{result.OK: 8})
+		expect(t, "at the window's end", at(10*time.Second).Result, result.OK)
+		expect(t, "a repeat's subject", at(9*time.Second).Subject, "123")
+		expect(t, "after it", at(10*time.Second+time.Millisecond).Result, result.Replayed)
+	})
+}
+
+func TestStoreCountsUsesExactly(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start("max_uses: 5"), start("max_uses: 5")
+		for range 10 {
+			expect(t, "results", race(a.fresh(), 32, a, b), [result.Count]int{result.OK: 5, result.Replayed: 27})
+		}
+		token := a.fresh()
+		for _, id := range []string{"1", "1", "2", "2", "3", "4", "2"} {
+			expect(t, "request "+id, a.ask(question{token: token, gatewayID: id}).Result, result.OK)
+			expect(t, "a peek", b.peek(token), result.OK)
+		}
+		expect(t, "the fifth use", b.use(token), result.OK)
+		expect(t, "a peek at the sixth", b.peek(token), result.Replayed)
+
+		p := start("max_uses: 2\nreuse_window: 1m")
+		token = p.fresh()
+		expect(t, "within the window", race(token, 8, p), [result.Count]int{result.OK: 8})
+		p.now = func() time.Time { return time.Now().Add(2 * time.Minute) }
+		expect(t, "after it", race(token, 8, p), [result.Count]int{result.OK: 1, result.Replayed: 7})
+	})
+}
+
+func TestNoLossAndNoForeignMarkerGrantsARepeat(t *testing.T) {
+	for _, yaml := range []string{"reuse_window: 1h", "max_uses: 3"} {
+		w := newWorld(t)
+		p := w.policy(yaml)
+		token := p.fresh()
+		expect(t, "first use", p.use(token), result.OK)
+		key := w.markers()[0]
+		marker := must(w.Get(key))
+		_ = w.Set(key, "1")
+		expect(t, yaml+", on a marker of Django's", p.use(token), result.Replayed)
+		w.FlushAll()
+		expect(t, yaml+", after a loss", race(token, 16, p)[result.OK], 0)
+		_ = w.Set(key, marker) // as a refused claim leaves it, until it is erased
+		expect(t, yaml+", on a marker written since", p.use(token), result.Replayed)
+	}
+}
+
+func TestStoreKeepsALastUseTheLast(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		lax := start("max_uses: 5\nreuse_window: 1h")
+		lax.now = func() time.Time { return time.Now().Add(time.Minute) }
+		for yaml, c := range map[string]struct{ before, after int }{
+			"max_uses: 1":       {1, 0},
+			"reuse_window: 10s": {1, 0},
+			"max_uses: 2":       {2, 0},
+			"max_uses: 3":       {2, 3}, // It was not used up, so the higher limit applies.
+		} {
+			strict := start(yaml)
+			token := strict.fresh()
+			expect(t, yaml+": passes at first", race(token, c.before, strict)[result.OK], c.before)
+			expect(t, yaml+": a peek under the laxer policy", lax.peek(token).Passes(), c.after > 0)
+			expect(t, yaml+": passes under it", race(token, 8, lax)[result.OK], c.after)
+		}
+	})
+}
+
+func TestAFenceAllowsForTheLargestClockSkewOfAnySidecar(t *testing.T) {
+	w := newWorld(t)
+	lax, strict, unrelated := w.policy("clock_skew: 1m"), w.policy("clock_skew: 1s"), w.policy("salt: other\nclock_skew: 1s")
+	token := lax.aged(-50 * time.Second)
+	expect(t, "first use", lax.use(token), result.OK)
+	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
+	w.FlushAll()
+	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
+	w.wait(50 * time.Second)
+	expect(t, "on the stricter sidecar", strict.use(token), result.StateLost)
+	expect(t, "what its admin route says", strict.knownFence().RefusesIssuedUntil.Sub(strict.knownFence().LostAt), time.Minute)
+	expect(t, "a token of another key", unrelated.use(unrelated.fresh()), result.OK)
+}
+
+func TestStoreServesEveryFormat(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		for _, yaml := range []string{"format: itsdangerous\n", asJWT + "audience: a\nissuer: b\n"} {
+			p := start(withAdmin + yaml + "spend_on: submit\npath_field: path")
+			body := `{"payload":{"` + p.SubjectField + `":"7","path":"/a"}}`
+			token, revoked := p.gate.issueFor(t, body).Token, p.gate.issueFor(t, body)
+			p.gate.revoke(t, `{"token_id":"`+revoked.TokenID+`"}`)
+			expect(t, "revoked", viaTraefik("POST", "/a?token={T}").result(p.gate, revoked.Token), "revoked")
+			expect(t, "subject", viaNginx("GET", "/a?token={T}.").send(p.gate, token).Header().Get("X-Token-Subject"), "7")
+			for _, want := range []string{"ok", "replayed"} {
+				expect(t, yaml, viaTraefik("POST", "/a?token={T}").result(p.gate, token), want)
+			}
+			expect(t, "a bare subject", len(p.gate.issueFor(t, `{"subject":"7"}`).TokenID), 64)
+		}
+	})
+}
+
+// stalling is a backend whose claims time out when it is told to. Their writes arrive later, when the test says.
+type stalling struct {
+	store.Backend
+	stalls func(store.Claim) bool
+	late   []store.Claim
+}
+
+func (s *stalling) Claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
+	if s.stalls != nil && s.stalls(c) {
+		c.Writing()
+		s.late = append(s.late, c)
+		return store.Outcome{}, context.DeadlineExceeded
+	}
+	return s.Backend.Claim(ctx, c)
+}
+
+// stalled makes a request that gets a 503, and returns what delivers its write.
+func (p sidecar) stalled(t *testing.T, req question, extraUse bool) (arrive func()) {
+	t.Helper()
+	backend := &stalling{Backend: p.opened.Backend, stalls: func(c store.Claim) bool { return c.ExtraUses > 0 == extraUse }}
+	p.opened.Backend = backend
+	expect(t, "the stalled request", p.ask(req).Result, result.StoreUnavailable)
+	p.opened.Backend = backend.Backend
+	return func() {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		must(backend.Backend.Claim(ctx, backend.late[0]))
+	}
+}
+
+func TestStoreUndoesTheWriteOfA503(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(""), start("")
+		for _, id := range []string{"", "a request id"} {
+			token := a.fresh()
+			a.stalled(t, question{token: token, gatewayID: id}, false)()
+			expect(t, "the person tries again", race(token, 4, a), [result.Count]int{result.OK: 1, result.Replayed: 3})
+		}
+
+		token := a.fresh()
+		arrive := a.stalled(t, question{token: token}, false)
+		expect(t, "a peek, whose erasure overtakes the write", a.peek(token), result.OK)
+		arrive()
+		expect(t, "on another sidecar, at first", b.peek(token), result.Replayed)
+		a.gate.Start()
+		testserver.Eventually(t, "the erasure in the background", func() bool { return b.peek(token) == result.OK })
+		expect(t, "ping", a.opened.Ping(t.Context()), nil)
+		expect(t, "a fence", a.knownFence().Active, false)
+		expect(t, "on that sidecar", race(token, 4, a, b)[result.OK], 1)
+	})
+}
+
+func TestStoreUndoesNoWriteOnWhichARequestPassed(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start(""), start("")
+		req := question{token: a.fresh(), gatewayID: "one"}
+		a.stalled(t, req, false)()
+		b.now = func() time.Time { return time.Now().Add(time.Second) }
+		expect(t, "the gateway asks another sidecar", b.ask(req).Result, result.OK)
+		expect(t, "afterwards", a.use(req.token), result.Replayed)
+
+		now := time.Now()
+		a.now = func() time.Time { return now }
+		req = question{token: a.fresh(), gatewayID: "two"}
+		expect(t, "a first use", a.ask(req).Result, result.OK)
+		a.stalled(t, req, false) // The gateway asks again within the same millisecond.
+		expect(t, "after its repeat got a 503", a.use(req.token), result.Replayed)
+
+		a, b = start("reuse_window: 10s"), start("reuse_window: 10s")
+		token := a.fresh()
+		a.stalled(t, question{token: token}, false)()
+		expect(t, "a repeat in the window", b.use(token), result.OK)
+		a.now = func() time.Time { return time.Now().Add(time.Minute) }
+		expect(t, "after the window", a.use(token), result.Replayed)
+	})
+}
+
+func TestStoreCountsNoExtraUseForA503(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		a, b := start("max_uses: 3"), start("max_uses: 3")
+		usesLeft := func(token string) int { return race(token, 8, a)[result.OK] }
+		for used := range 3 {
+			token := a.fresh()
+			race(token, used, a)
+			a.stalled(t, question{token: token}, used > 0)()
+			a.peek(token)
+			expect(t, "uses left", usesLeft(token), 3-used)
+		}
+
+		req := question{token: a.fresh(), gatewayID: "one"}
+		a.use(req.token)
+		a.stalled(t, req, true)()
+		b.now = func() time.Time { return time.Now().Add(time.Second) }
+		expect(t, "the gateway asks another sidecar", b.ask(req).Result, result.OK)
+		expect(t, "uses left after that", usesLeft(req.token), 1)
+	})
+}
+
+func TestStoreUndoesTheTermsOfA503Too(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		lax, strict := start("max_uses: 5"), start("reuse_window: 1s")
+		token := lax.fresh()
+		lax.stalled(t, question{token: token}, false)()
+		expect(t, "a peek, which undoes it", lax.peek(token), result.OK)
+		expect(t, "first use", strict.use(token), result.OK)
+		expect(t, "under the laxer policy", lax.use(token), result.Replayed)
+	})
+}
+
+func TestAnUndoByOneSidecarIsNoLossToAnother(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		shared := "state_dir: " + t.TempDir()
+		a := start(shared)
+		token := a.fresh()
+		a.stalled(t, question{token: token}, false)()
+		b := start(shared)
+		expect(t, "before the undo", b.peek(token), result.Replayed)
+		expect(t, "a peek, which undoes it", a.peek(token), result.OK)
+		expect(t, "after it", b.use(token), result.OK)
 	})
 }

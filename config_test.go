@@ -2,7 +2,9 @@ package main
 
 import (
 	"encoding/binary"
+	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -229,4 +231,107 @@ func TestTheExampleAndTheManualHaveExactlyTheKeys(t *testing.T) {
 	expectIn(t, err.Error(), "secret: policy default has none")
 	t.Setenv("ONCEGATE_SECRET", "s")
 	loadDefault(t, example)
+}
+
+func TestPagesDir(t *testing.T) {
+	folder := func(files ...string) string {
+		dir := t.TempDir()
+		for i := 0; i < len(files); i += 2 {
+			must(0, os.WriteFile(filepath.Join(dir, files[i]), []byte(files[i+1]), 0o600))
+		}
+		return "pages_dir: " + dir
+	}
+	own := newWorld(t).gate(folder("refusal.html", "any {{.Result}} of {{.Policy}}"))
+	expectIn(t, get("/page/nginx/default", "X-Token-Result: expired", "Accept: text/html").send(own, "").Body.String(), "any expired of default")
+	for want, yaml := range map[string]string{
+		"refusal.html:1": folder("refusal.html", "{{if"), "Nothing": folder("confirm.fr.html", "{{.Nothing}}"),
+		"has no <form": folder("confirm.html", "x"),
+		"is no page":   folder("expird.html", ""), "holds no": folder(), "no such file": "pages_dir: /no/such/folder",
+	} {
+		if _, err := load(t, "secret: s\n"+yaml); err == nil || !strings.Contains(err.Error(), "pages_dir: ") || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestTrustedProxies(t *testing.T) {
+	for yaml, want := range map[string]string{"": "[127.0.0.0/8 ::1/128]", "trusted_proxies: [10.0.0.1]": "[10.0.0.1/32]"} {
+		expect(t, yaml, fmt.Sprint(must(load(t, "secret: s\nupstream: http://a\n"+yaml)).Proxy.Trusted), want)
+	}
+}
+
+func TestWrongSettingsOfTheLaterFormats(t *testing.T) {
+	const remote = "format: jwt\nalgorithm: RS256\njwks_url: "
+	for yaml, want := range map[string]string{ //nolint:gosec // These are no credentials.
+		remote + "http://example.com/keys": "jwks_url: must be an https://", remote + "https://me:hunter2@example.com": "no login",
+		remote + "https://a\npublic_key_file: b": "keep one", "secret: s\njwks_url: https://a": "jwks_url: does not apply",
+		"secret: s\nformat: laravel\nbase_url: example.com": "base_url: must be", "secret: s\nformat: laravel\nbase_url: https://a/b": "no path",
+		"secret: s\nformat: laravel\nsalt: a": "salt: does not apply", "secret: s\nformat: laravel\ntoken_from: [bearer]": "token_from: does not apply",
+		"secret: s\nformat: rails": "salt: must be active_record/signed_id", "secret: s\npurpose: a": "purpose: does not apply",
+		"secret: s\nformat: rails\nsalt: a\nkey_derivation: hmac": "pbkdf2-sha256, pbkdf2-sha1", "secret: s\nformat: itsdangerous\nkey_derivation: pbkdf2-sha1": "django-concat",
+	} {
+		if _, err := load(t, yaml); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v, want %q", yaml, err, want)
+		}
+	}
+}
+
+const twoPurposes = `format: rails
+salt: active_record/signed_id
+policies:
+  login: {purpose: user/login, max_age: 15m, paths: [/login]}
+  file: {purpose: document/file, max_age: 1h, paths: [/download], except_paths: [/download.css]}`
+
+func TestLifetimesThatDifferUnderOneKeyDrawAWarning(t *testing.T) {
+	const policies = "\npolicies: {a: {paths: [/a], max_age: 15m}, b: {paths: [/b], max_age: 1h}}"
+	expectIn(t, fmt.Sprint(must(load(t, "secret: s\nformat: laravel"+policies)).Warnings), "a and b", "45m0s")
+	for _, yaml := range []string{"secret: s\nsalt: a" + policies, "secret: s\n" + twoPurposes} {
+		expect(t, yaml, len(must(load(t, yaml)).Warnings), 0)
+	}
+}
+
+func TestSiteSettingsThatAreWrongOrUnwise(t *testing.T) {
+	const proxy, two = "upstream: http://a\n", "policies: {a: {salt: a, paths: ['%s']}, b: {salt: b, paths: ['%s']}}"
+	for yaml, want := range map[string]string{
+		"upstream: localhost:8000": "upstream: must be http://", "upstream: 'unix:'": "upstream: must be", "upstream: http://a:99999": "upstream: has a port",
+		"upstream: http://me:hunter2@a": "no login", "upstream: http://a/app": "no login, path", "upstream: http://127.0.0.1:8080": "same as proxy_listen",
+		proxy + "proxy_listen: 127.0.0.1:9180": "proxy_listen: is the same", proxy + "trusted_proxies: [gateway]": "trusted_proxies: each item",
+		"paths: [reset/]": "must start with /", "paths: ['/a?b']": "no query", "paths: ['/{a...}/b']": "at the end", "paths: ['/a/*']": "takes no *",
+		"paths: ['/a/<id>/']": "takes no *", "except_paths: ['/{a}']": "one exact path", "help_url: 'javascript:x'": "help_url: must", "help_url: //a/b": "help_url: must",
+		"on_head: yes": "on_head: must be one of", "max_releases: 0": "max_releases: must",
+		"release_on: [500]": "only the proxy", "release_on: [redirect]": "only the proxy", proxy + "release_on: [101]": "release_on: each item",
+		"release_on: [asked]\nmax_uses: 2": "cannot go with", "release_on: [asked]\nreuse_window: 1s": "cannot go with",
+		proxy + "policies: {a: {salt: a}, b: {salt: b}}": "none has paths",
+		fmt.Sprintf(two, "/a", "/A/"):                    "claim the same path", fmt.Sprintf(two, "/{x}/b", "/a/{y}"): "claim the same path",
+		fmt.Sprintf(two, "/a/{x...}", "/a"): "claim the same path", fmt.Sprintf(two, "/a{x}", "/{x}.zip"): "claim the same path",
+	} {
+		if _, err := load(t, "secret: s\n"+yaml); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v, want %q", yaml, err, want)
+		}
+	}
+	for yaml, want := range map[string]string{
+		proxy + "release_on: [2xx]": "has a 2xx", "max_releases: 3": "no effect without release_on", "proxy_listen: ':80'": "no effect without upstream",
+		"paths: [/a]\nexcept_paths: [/b]": "not inside paths", "on_head: pass\nspend_on: confirm": "without the button",
+		proxy + "release_on: [200, 5XX]\nspend_on: submit\ntrusted_proxies: []": "", fmt.Sprintf(two, "/{x}.zip", "/{x}.pdf"): "", fmt.Sprintf(two, "/a/{x}", "/a"): "",
+		"release_on: [asked]\npolicies: {a: {paths: ['/a/{x}'], except_paths: [/a/b]}, b: {paths: [/a/b], release_on: [], max_uses: 2}}": "",
+	} {
+		cfg, err := load(t, "secret: s\nsalt: s\n"+yaml)
+		if err != nil {
+			t.Fatalf("%s: %v", yaml, err)
+		}
+		if got := strings.Join(cfg.Warnings, "\n"); !strings.Contains(got, want) || want == "" && got != "" {
+			t.Errorf("%s: warned %q, want %q", yaml, got, want)
+		}
+	}
+}
+
+func TestSpacesThatYAMLTakesForLetters(t *testing.T) {
+	for yaml, want := range map[string]string{
+		"policies:\n\u00a0\u00a0a: {}": "line 3 has a no-break space", "policies:\n  a:\n  \u00a0\u00a0salt: b": "line 4 has a no-break space",
+		"salt:\u00a0a\nmax_age: 1m": "line 2 has a no-break space", "\u200bsalt: a": "line 2 has a zero-width space", "policies:\n\u3000a: {}": "U+3000",
+	} {
+		_, err := load(t, "secret: s\n"+yaml)
+		expectIn(t, fmt.Sprint(err), want)
+	}
+	expect(t, "one inside a value", loadDefault(t, "secret: a\u00a0b").Signing.Secrets[0], "a\u00a0b")
 }

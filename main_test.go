@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
 	"log/slog"
 	"net/http"
+	"net/http/httptest"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -18,10 +20,12 @@ import (
 	"oncegate/internal/cli"
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/listen"
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
 	"oncegate/internal/testserver"
 	"oncegate/internal/web"
+	"oncegate/internal/web/proxy"
 )
 
 const testSecret = "predictable-secret"
@@ -191,4 +195,95 @@ func captureLog(t *testing.T) *strings.Builder {
 	t.Cleanup(func() { slog.SetDefault(before) })
 	slog.SetDefault(slog.New(slog.NewTextHandler(log, nil)))
 	return log
+}
+
+// proxied is the proxy, with its client and its application.
+type proxied struct {
+	*testGate
+	testserver.Client
+	testserver.Application
+}
+
+func startProxied(t *testing.T, yaml string) *proxied { return new(proxied).start(t, yaml) }
+
+func (p *proxied) start(t *testing.T, yaml string) *proxied {
+	app := httptest.NewServer(&p.Application)
+	t.Cleanup(app.Close)
+	p.front(t, "upstream: "+app.URL+"\n"+yaml)
+	return p
+}
+
+func (p *proxied) front(t *testing.T, yaml string) {
+	p.testGate = newWorld(t).gate(yaml)
+	listeners := listen.NewListeners(0, 100)
+	p.Client = testserver.Client(must(listeners.StartProxy("127.0.0.1:0", proxy.New(p.gate))))
+	t.Cleanup(func() { _ = listeners.Stop() })
+}
+
+// call is an HTTP request, in which each {T} stands for the token.
+type call struct {
+	line    string // method and target
+	headers []string
+	body    string
+}
+
+func (c call) send(g *testGate, token string) *httptest.ResponseRecorder {
+	fill := strings.NewReplacer("{T}", token, "{escaped T}", url.QueryEscape(token)).Replace
+	method, target, _ := strings.Cut(fill(c.line), " ")
+	r := httptest.NewRequest(method, target, strings.NewReader(fill(c.body)))
+	for _, header := range c.headers {
+		name, value, _ := strings.Cut(fill(header), ": ")
+		r.Header.Add(name, value)
+	}
+	w := httptest.NewRecorder()
+	g.handler.ServeHTTP(w, r)
+	return w
+}
+
+func get(target string, headers ...string) call { return call{line: "GET " + target, headers: headers} }
+
+func post(kind, body string) call {
+	return call{"POST /verify", []string{"Content-Type: " + kind}, body}
+}
+
+func newRequestID() string { return fmt.Sprintf("%.16x", sha256.Sum256([]byte(rand.Text()))) }
+
+func viaNginx(method, uri string, headers ...string) call {
+	return get("/auth/nginx/default/"+newRequestID(), append(headers, "X-Original-Method: "+method, "X-Original-URI: "+uri)...)
+}
+
+func viaTraefik(method, uri string, headers ...string) call {
+	return get("/auth/traefik/default", append(headers, "X-Forwarded-Method: "+method, "X-Forwarded-Uri: "+uri,
+		"X-Forwarded-Proto: http", "X-Forwarded-Host: example.com", "X-Forwarded-For: 127.0.0.1")...)
+}
+
+func (c call) result(g *testGate, token string) string {
+	return c.send(g, token).Header().Get("X-Token-Result")
+}
+
+// viaEach is the shape in which each gateway asks about a request.
+var viaEach = map[string]func(method, uri string, headers ...string) call{
+	"nginx": func(method, uri string, headers ...string) call {
+		return get("/auth/nginx/default", viaNginx(method, uri, headers...).headers...)
+	},
+	"traefik": viaTraefik,
+	"caddy": func(method, uri string, headers ...string) call {
+		return get("/auth/caddy/default?token=appended", viaTraefik(method, uri, headers...).headers...)
+	},
+	"envoy": func(method, uri string, headers ...string) call {
+		return call{line: method + " /auth/envoy/default" + uri, headers: headers}
+	},
+	"ingress-nginx": func(method, uri string, headers ...string) call {
+		return get("/auth/ingress-nginx/default", append(headers, "X-Original-Method: "+method, "X-Request-ID: the-clients-own",
+			"X-Original-URL: https://example.com:443?token=in-the-host"+uri)...)
+	},
+}
+
+func site(method, uri string, headers ...string) call {
+	return get("/site/traefik", append(headers, "X-Forwarded-Method: "+method, "X-Forwarded-Uri: "+uri)...)
+}
+
+// verdictOf is the policy and the result.
+func verdictOf(w *httptest.ResponseRecorder) string {
+	return strings.TrimSpace(w.Header().Get("X-Token-Policy") + " " + w.Header().Get("X-Token-Result"))
 }

@@ -3,12 +3,11 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/google/uuid"
 
 	"oncegate/internal/client"
 	"oncegate/internal/result"
@@ -98,41 +97,6 @@ func TestALossBringsNoRevokedTokenBack(t *testing.T) {
 	expect(t, "after a flush", g.byDefault().use(token), result.StateLost)
 }
 
-func TestRegistry(t *testing.T) {
-	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
-		p := start(withAdmin + "mode: registry")
-		g := p.gate
-		signed := func(payload string) string { return must(p.Format.Sign(payload, time.Now().Add(-time.Minute))) }
-		nonceIn := func(token admin.Issued) string {
-			return must(nonceOf(must(p.Format.Verify(token.Token, client.Request{}))))
-		}
-
-		token := g.issueFor(t, `{"subject":"o'hara é"}`)
-		twin := signed(`"` + strings.ToUpper(strings.ReplaceAll(nonceIn(token), "-", "")) + `"`)
-		for _, route := range []string{"/peek", "/verify"} {
-			expectIn(t, get(route+"?token={T}").send(g, token.Token).Body.String(), `"subject":"o'hara é","payload":"`+nonceIn(token))
-		}
-		expect(t, "the same nonce, signed again", p.use(twin), result.Replayed)
-		expect(t, "and peeked at", p.peek(twin), result.Replayed)
-
-		token = g.issueFor(t, `{"payload":{"user_id":5,"file":"a.pdf"}}`)
-		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"subject":"5"`, `"file":"a.pdf"`)
-
-		token = g.issueFor(t, `{"subject":5}`)
-		g.revoke(t, `{"token":"`+token.Token+`"}`)
-		expect(t, "a revoked nonce, signed again", p.use(signed(`"`+nonceIn(token)+`"`)), result.Revoked)
-		expect(t, "the row of a revoked token stays unused", start("mode: registry\nsalt: b").peek(
-			must(must(signing.New(signing.Options{Secrets: []string{testSecret}, Values: signing.Values{"salt": "b"}})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), result.OK)
-
-		expect(t, "no row", p.use(signed(`"`+uuid.NewString()+`"`)), result.Unknown)
-		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), result.Unknown)
-		for _, payload := range []string{`"abc"`, `"\u0000"`, `1`, `null`, `[]`, `{"user_id":1}`, `{"nonce":"' OR 1=1 --"}`} {
-			expect(t, payload, p.use(signed(payload)), result.BadPayload)
-		}
-		expect(t, "a subject that cannot be stored", g.admin("POST /admin/tokens/default", `{"subject":"\u0000"}`).Code, 422)
-	})
-}
-
 func TestCleanUpKeepsTheRowOfATokenThatCouldPass(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start("mode: registry\nhistory: 1h")
@@ -190,22 +154,6 @@ func TestHistory(t *testing.T) {
 	})
 }
 
-func TestIssuing(t *testing.T) {
-	w := newWorld(t)
-	for _, c := range []struct{ yaml, body, payload string }{
-		{"", `{"subject":"123"}`, `{"user_id":"123","nonce":"`},
-		{"subject_field: id", `{"subject":12345678901234567890}`, `{"id":12345678901234567890,"nonce":"`},
-		{"", `{"payload":{"b":1,"a":2}}`, `{"b":1,"a":2,"nonce":"`},
-		{"payload: text", `{"payload":"a:b"}`, `"a:b"`},
-		{"payload: text", `{"subject":7}`, `"7"`},
-	} {
-		g := w.gate(withAdmin + c.yaml)
-		token := g.issueFor(t, c.body)
-		expect(t, "expires_at", token.ExpiresAt, w.now.Add(30*time.Minute).UTC())
-		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"payload":`+c.payload, token.TokenID)
-	}
-}
-
 func TestWrongAdminCalls(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate(withAdmin)
@@ -233,4 +181,106 @@ func TestRevokingAnIDCoversATokenDatedAhead(t *testing.T) {
 	g.revoke(t, `{"token_id":"`+must(signing.Read(p.Format, token, client.Request{})).ID+`"}`)
 	w.wait(time.Minute)
 	expect(t, "once it is valid", p.use(token), result.Revoked)
+}
+
+func TestALossBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin)
+	p := g.byDefault()
+	token := p.aged(-time.Hour)
+	g.revoke(t, `{"token":"`+token+`"}`)
+	w.FlushAll()
+	expect(t, "ping", p.opened.Ping(t.Context()), nil)
+	w.wait(time.Hour - time.Second)
+	expect(t, "a token issued meanwhile", p.use(p.fresh()), result.OK)
+	expect(t, "once it is valid, on a new sidecar", w.policy("").use(token), result.StateLost)
+}
+
+func TestStoreKeepsARevocationWhenSubjectFieldChanges(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		old := start(withAdmin)
+		sign := func(payload string) string { return must(old.sign(payload, time.Now())) }
+		theirs, others := sign(`{"user_id":7,"account":8}`), sign(`{"user_id":8,"account":9}`)
+		old.gate.revoke(t, `{"subject":7,"wait":false}`)
+		changed := start(withAdmin + "subject_field: account")
+		expect(t, "under the new field", changed.use(theirs), result.Revoked)
+
+		// In a rolling deployment, the old sidecar must obey the new one too.
+		token := sign(`{"user_id":1,"account":8}`)
+		expect(t, "ping", old.opened.Ping(t.Context()), nil)
+		changed.gate.revoke(t, `{"subject":8,"wait":false}`)
+		expect(t, "under the old field", old.use(token), result.Revoked)
+		expect(t, "a token with that value in the other field", changed.use(others), result.OK)
+	})
+}
+
+func TestARevocationOutlastsAChangeOfMode(t *testing.T) {
+	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
+		registry := start(withAdmin + "mode: registry")
+		token := registry.gate.issueFor(t, `{"subject":7}`).Token
+		registry.gate.revoke(t, `{"subject":7}`)
+		blacklist := start("")
+		expect(t, "as a blacklist, with another state_dir", blacklist.use(token), result.StateLost)
+		expect(t, "a new token", blacklist.use(blacklist.fresh()), result.OK)
+	})
+}
+
+func TestTheLogSaysThatARevocationMissesTokensWithNoSubject(t *testing.T) {
+	g, log := newWorld(t).gate(withAdmin+"subject_field: uid"), captureLog(t)
+	p := g.byDefault()
+	p.use(p.fresh())
+	p.use(p.fresh())
+	expect(t, "warnings after two such tokens", strings.Count(log.String(), "has no subject"), 1)
+	g.revoke(t, `{"subject":123,"wait":false}`)
+	expect(t, "warnings after the revocation", strings.Count(log.String(), "has no subject"), 2)
+}
+
+func TestLiftingUndoesOneFence(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin + "clock_skew: 0")
+	p := g.byDefault()
+	spent := p.fresh()
+	expect(t, "first use", p.use(spent), result.OK)
+	show := func() (fence admin.Fence) {
+		must(0, json.Unmarshal(g.admin("GET /admin/fence/default", "").Body.Bytes(), &fence))
+		return fence
+	}
+	w.FlushAll()
+	first := show()
+	expect(t, "what would remain of one fence", *first.AfterLift, admin.FenceState{Cause: "emptied", LostAt: first.LostAt, Lifted: true})
+
+	time.Sleep(time.Until(first.LostAt.Truncate(time.Second).Add(time.Second)))
+	w.now = time.Now()
+	unspent := p.fresh()
+	w.FlushAll() // Nothing was spent since the first, and this also takes the record of that one.
+	expect(t, "what would remain of two", *show().AfterLift, first.FenceState)
+	expect(t, "a token from between the two", p.use(unspent), result.StateLost)
+
+	expect(t, "lifting", g.admin("DELETE /admin/fence/default", "").Code, 204)
+	other := w.policy("clock_skew: 0")
+	expect(t, "that token, afterwards", other.use(unspent), result.OK)
+	expect(t, "the spent token", other.use(spent), result.StateLost)
+	expect(t, "what remains", show().FenceState, first.FenceState)
+}
+
+func TestAChangeOfStoreBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
+	w, shared := newWorld(t), "state_dir: "+t.TempDir()+"\n"
+	g := w.gate(withAdmin + shared)
+	token := g.byDefault().aged(-time.Hour)
+	g.revoke(t, `{"token":"`+token+`"}`)
+	w.wait(time.Hour)
+	expect(t, "with another prefix", w.policy(shared+"key_prefix: other").use(token), result.StateLost)
+}
+
+// The subject of a signed_id is the record's id, so user 1 and document 1 have the same one.
+func TestARailsRevocationStaysWithinItsPurpose(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(withAdmin + twoPurposes)
+	login, file := g.named("login"), g.named("file")
+	old, document := must(login.Format.Sign("1", w.now)), must(file.Format.Sign("1", w.now))
+	expect(t, "revoking", g.admin("POST /admin/revoke/login", `{"subject": "1", "wait": false}`).Code, http.StatusNoContent)
+	w.wait(5 * time.Second)
+	expect(t, "the user's old link", login.use(old), result.Revoked)
+	expect(t, "their new link", login.use(must(login.Format.Sign("1", w.now))), result.OK)
+	expect(t, "the document's link", file.use(document), result.OK)
 }

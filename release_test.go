@@ -3,7 +3,12 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
 	"net/url"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -13,6 +18,7 @@ import (
 
 	"oncegate/internal/result"
 	"oncegate/internal/store"
+	"oncegate/internal/testserver"
 )
 
 const asked = "release_on: [asked]\n"
@@ -229,4 +235,73 @@ func TestTheReleaseRoute(t *testing.T) {
 
 	w.Close()
 	expectIn(t, release("default", formType, form), "503")
+}
+
+func TestTheProxyReleasesOnTheListedAnswers(t *testing.T) {
+	p := startProxied(t, "release_on: [403, 5xx, redirect, asked]")
+	for do, released := range map[string]bool{
+		"Do-Status: 403": true, "Do-Status: 500": true, "Do-Status: 503": true, "Do-Status: 404": false, "Do-Status: 200": false,
+		"Do-Header: X-Token-Release=true": true, "Do-Header: X-Token-Release=false": false, "X-Token-Release: true": false,
+		"Do-Status: 301|Do-Header: Location=/a/?token={T}": true, "Do-Status: 302|Do-Header: Location=https://b/login?next={twice}": true,
+		"Do-Status: 302|Do-Header: Location=/done/": false, "Do-Status: 302|Do-Header: Location=/?token={other}": false,
+		"Do-Status: 201|Do-Header: Location=/?token={T}": false, "Do-Crash: yes": false,
+	} {
+		token := p.byDefault().fresh()
+		fill := strings.NewReplacer("{T}", token, "{twice}", url.QueryEscape("/?token="+url.QueryEscape(token)), "{other}", p.byDefault().fresh())
+		answer := p.Ask("GET /?token="+token+").", append(strings.Split(fill.Replace(do), "|"), "Do-Header: X-Token-Receipt=echoed")...)
+		expect(t, do, p.byDefault().peek(token) == result.OK, released)
+		expect(t, "headers that reached the client", answer.Header.Get("X-Token-Release")+answer.Header.Get("X-Token-Receipt"), "")
+	}
+	expectIn(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="status"} 3`, `reason="redirect"} 2`, `reason="asked"} 1`)
+	p.Ask("GET /?token=" + p.byDefault().fresh())
+	expect(t, "the receipt that the application got", p.byDefault().gives(p.Last().Header.Get("X-Token-Receipt")), true)
+
+	p = startProxied(t, "release_on: [500]")
+	token := p.byDefault().fresh()
+	p.Ask("GET /?token="+token, "Do-Header: X-Token-Release=true")
+	expect(t, "without asked", p.byDefault().peek(token), result.Replayed)
+	expect(t, "its receipt", p.Last().Header.Get("X-Token-Receipt"), "")
+}
+
+func TestTheProxyAwaitsTheAnswerForAClientThatHasGone(t *testing.T) {
+	p, arrived, goOn := &proxied{}, make(chan bool), make(chan bool)
+	p.Hook = func() { arrived <- true; <-goOn }
+	p.start(t, "release_on: [500]")
+	token := p.byDefault().fresh()
+	conn := p.Begin("GET /?token="+token, "Do-Status: 500")
+	<-arrived
+	conn.Close()
+	time.Sleep(100 * time.Millisecond) // so that the proxy sees the hang-up first
+	close(goOn)
+	testserver.Eventually(t, "the release", func() bool { return p.byDefault().peek(token) == result.OK })
+}
+
+func TestAnApplicationThatIsDownCostsNoLink(t *testing.T) {
+	folder := must(os.MkdirTemp("", "og")) // A socket's path must be short.
+	defer os.RemoveAll(folder)
+	p, socket := &proxied{}, filepath.Join(folder, "app")
+	p.front(t, "upstream: unix:"+socket+"\npaths: [/link]\nhelp_url: /help")
+	link := "GET /link?token=" + p.byDefault().fresh()
+	for range 12 {
+		answer := p.Ask(link, "Accept: text/html")
+		expect(t, "status", answer.Status, 502)
+		expectIn(t, answer.Body, "<h1>This site is not answering", `href="/help"`)
+	}
+	expectIn(t, p.Ask("GET /open").Body, `{"message":`)
+	expectIn(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="not_sent"} 12`, "oncegate_upstream_errors_total 13")
+
+	app := &httptest.Server{Listener: must(net.Listen("unix", socket)), Config: &http.Server{Handler: &p.Application}} //nolint:gosec // It is a test's.
+	app.Start()
+	defer app.Close()
+	expect(t, "once it is up", fmt.Sprint(p.Ask(link).Status, p.Ask(link).Status), "200 403")
+}
+
+func TestAUseStandsOnceItsRequestHasGoneOut(t *testing.T) {
+	p := startProxied(t, "paths: [/link]")
+	for _, method := range []string{"GET", "POST"} {
+		p.Ask("GET /open") // It leaves a connection to reuse.
+		token := p.byDefault().fresh()
+		expect(t, "status", p.Ask(method+" /link?token="+token, "Do-Crash: yes", "Idempotency-Key: a").Status, 502)
+		expect(t, method, p.byDefault().peek(token), result.Replayed)
+	}
 }

@@ -1,59 +1,24 @@
 package main
 
+// These tests reach Decide through the entry points, as an application, a gateway or a client does.
+
 import (
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/binary"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
-	"net/url"
 	"runtime"
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf16"
 
 	"oncegate/internal/result"
 	"oncegate/internal/testserver"
 )
-
-// call is an HTTP request, in which each {T} stands for the token.
-type call struct {
-	line    string // method and target
-	headers []string
-	body    string
-}
-
-func (c call) send(g *testGate, token string) *httptest.ResponseRecorder {
-	fill := strings.NewReplacer("{T}", token, "{escaped T}", url.QueryEscape(token)).Replace
-	method, target, _ := strings.Cut(fill(c.line), " ")
-	r := httptest.NewRequest(method, target, strings.NewReader(fill(c.body)))
-	for _, header := range c.headers {
-		name, value, _ := strings.Cut(fill(header), ": ")
-		r.Header.Add(name, value)
-	}
-	w := httptest.NewRecorder()
-	g.handler.ServeHTTP(w, r)
-	return w
-}
-
-func get(target string, headers ...string) call { return call{line: "GET " + target, headers: headers} }
-
-func post(kind, body string) call {
-	return call{"POST /verify", []string{"Content-Type: " + kind}, body}
-}
-
-func newRequestID() string { return fmt.Sprintf("%.16x", sha256.Sum256([]byte(rand.Text()))) }
-
-func viaNginx(method, uri string, headers ...string) call {
-	return get("/auth/nginx/default/"+newRequestID(), append(headers, "X-Original-Method: "+method, "X-Original-URI: "+uri)...)
-}
-
-func viaTraefik(method, uri string, headers ...string) call {
-	return get("/auth/traefik/default", append(headers, "X-Forwarded-Method: "+method, "X-Forwarded-Uri: "+uri,
-		"X-Forwarded-Proto: http", "X-Forwarded-Host: example.com", "X-Forwarded-For: 127.0.0.1")...)
-}
 
 const (
 	formType      = "application/x-www-form-urlencoded"
@@ -189,47 +154,6 @@ func TestAPayloadTooLargeForAHeader(t *testing.T) {
 	expectIn(t, got.Body.String(), `"payload":"`+strings.Repeat("a", 4095))
 }
 
-type endless struct{ read int }
-
-func (e *endless) Read(p []byte) (int, error) { e.read += len(p); return len(p), nil }
-
-func TestALargeBodyIsNotRead(t *testing.T) {
-	g := newWorld(t).gate("")
-	for length, most := range map[int64]int{1 << 30: 0, -1: 64<<10 + 1} {
-		body := &endless{}
-		r, w := httptest.NewRequest(http.MethodPost, "/verify", body), httptest.NewRecorder()
-		r.ContentLength = length
-		g.handler.ServeHTTP(w, r)
-		expect(t, "result", w.Header().Get("X-Token-Result"), "too_large")
-		expect(t, "bytes read", body.read, most)
-	}
-}
-
-func TestMetrics(t *testing.T) {
-	w := newWorld(t)
-	g := w.gate("")
-	label := `{store="redis://` + w.Addr() + `/0"}`
-	scrape := func() string { return get("/metrics").send(g, "").Body.String() }
-	before := scrape()
-	token := g.byDefault().fresh()
-	for _, c := range []call{get("/peek?token={T}"), get("/verify?token={T}"), viaTraefik("GET", "/?token={T}"), get("/verify/junk")} {
-		c.send(g, token)
-	}
-	expectIn(t, scrape(), "oncegate_store_up"+label+" 1")
-	w.Close()
-	get("/verify?token={T}").send(g, token)
-	expectIn(t, scrape(),
-		`oncegate_verifications_total{policy="default",result="ok"} 1`,
-		`oncegate_verifications_total{policy="default",result="replayed"} 1`,
-		`oncegate_verifications_total{policy="default",result="store_unavailable"} 1`,
-		`oncegate_peeks_total{policy="default",result="ok"} 1`,
-		`oncegate_verify_duration_seconds_count{policy="default"} 3`,
-		`oncegate_replay_delay_seconds_count{policy="default"} 1`,
-		"oncegate_store_up"+label+" 0", "oncegate_store_errors_total"+label+" 1",
-		"oncegate_store_duration_seconds_count"+label+" 4", `oncegate_build_info{version=`)
-	expect(t, "series, against those at the start", strings.Count(scrape(), "\noncegate_"), strings.Count(before, "\noncegate_"))
-}
-
 // A request passes only if it holds the one valid token, and whatever it holds gets a verdict.
 func FuzzRequest(f *testing.F) {
 	g := newWorld(f).gate("")
@@ -302,4 +226,272 @@ func TestARequestIDCountsOnlyIfItLooksRandom(t *testing.T) {
 		expect(t, id, twice(id), "ok replayed")
 	}
 	expect(t, "lines in the log", strings.Count(log.String(), "does not look random"), 1)
+}
+
+func TestLinksAsTheyArrive(t *testing.T) {
+	g := newWorld(t).gate(`token_from: ["query:token", header: X-Link, "cookie:link", bearer, "path:/r/{user}/{token}/"]`)
+	p := g.byDefault()
+	for name, via := range viaEach {
+		for _, c := range []struct {
+			colon, uri, header string
+			want               result.Result
+		}{
+			{"%3A", "/?token={T}", "", result.OK}, {"%3a", "/?token={T}", "", result.OK}, {"%253A", "/?token={T}", "", result.OK},
+			{":", "/?token={T}%20", "", result.OK}, {":", "/?token={T}+", "", result.OK}, {":", "/?token={T}%0D%0A", "", result.OK},
+			{":", "/?token={T}.", "", result.OK}, {":", "/?token={T},", "", result.OK}, {"%3A", "/?token={T}).", "", result.OK},
+			{":", "/?token={T}%3E", "", result.OK}, {":", "/?token={T}%C2%A0%C2%BB", "", result.OK}, {"%3A", "/?token={T}%", "", result.OK},
+			{":", "/?utm_source=mail&token={T}&fbclid=x", "", result.OK}, {":", "/?token={T}?utm_source=mail", "", result.OK},
+			{":", "/?a=1&amp;token={T}", "", result.OK}, {":", "/?a=100%&b=1;2&token={T}", "", result.OK},
+			{":", "/?token={T}&token={T}", "", result.OK}, {":", "/?token={T}&token={T}.", "", result.OK},
+			{":", "/?token={T}&token=OTHER", "", result.Malformed}, {":", "/?token=x{T}", "", result.BadSignature},
+			{":", "/?token={T}Thanks", "", result.OK}, {":", "/?token=3D{T}", "", result.OK}, {":", "/?token%3D{T}", "", result.OK},
+			{":", "/r/7/{T}", "", result.OK}, {":", "/r/7/{T}Thanks,", "", result.OK}, {":", "/r/7/{T}/%20https:%2F%2Fa/b).", "", result.OK},
+			{":", "/r/7/x{T}/more", "", result.Missing},
+			{":", "//a/../b?token={T}", "", result.OK},
+			{":", "/", "authorization: bearer {T}", result.OK}, {":", "/", "x-link: {T}", result.OK},
+			{"%3A", "/", "Cookie: a=b; link={T}", result.OK}, {":", "/", "Cookie: link={T}; link=x", result.Malformed},
+			{"%3A", "/r/7/{T}/?a=b", "", result.OK}, {":", "/r/{T}/", "", result.Missing}, {":", "/r/7/{T}/more", "", result.OK},
+			{":", "/?token=first", "x-link: {T}", result.Malformed},
+			{":", "/?token={T}", "Sec-Purpose: prefetch;prerender", result.Probe},
+			{":", "/?token={T}", "User-Agent: Mozilla/4.0 (compatible; ms-office; MSOffice 16)", result.Probe},
+			{":", "/?token={T}", "User-Agent: curl/8.5.0", result.OK},
+		} {
+			token := p.fresh()
+			var headers []string
+			if c.header != "" {
+				headers = append(headers, c.header)
+			}
+			got := via("GET", c.uri, headers...).result(g, strings.ReplaceAll(token, ":", c.colon))
+			expect(t, name+" "+c.uri+" "+c.header, got, c.want.String())
+			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == result.OK])
+		}
+		token := p.fresh()
+		expect(t, name+": a scanner's HEAD", via("HEAD", "/?token={T}").result(g, token), "probe")
+		expect(t, name+": the click", via("GET", "/?token={T}").result(g, token), "ok")
+	}
+	for _, length := range []int{10, 100} {
+		expectIn(t, viaTraefik("GET", "/?token={T}", "Accept: text/html").send(g, p.fresh()[:length]).Body.String(), "Copy the whole link")
+	}
+}
+
+func TestBodiesAsEditorsSaveThem(t *testing.T) {
+	g := newWorld(t).gate(withAdmin + "path_field: p")
+	asUTF16 := func(order binary.ByteOrder, text string) string {
+		return string(must(binary.Append(nil, order, utf16.Encode([]rune(text)))))
+	}
+	for name, save := range map[string]func(string) string{
+		"with a mark and CRLF": func(text string) string { return "\ufeff" + text + "\r\n" },
+		"as UTF-16":            func(text string) string { return asUTF16(binary.LittleEndian, "\ufeff"+text+"\r\n") },
+		"as big-endian UTF-16": func(text string) string { return asUTF16(binary.BigEndian, "\ufeff"+text) },
+	} {
+		for _, body := range []string{`{"token":"T","path":"/é"}`, "\r\n  " + `{"token":"T","path":"/é"}`, "token=T&path=/é"} {
+			token := must(g.byDefault().sign(`{"p":"/é"}`, time.Now()))
+			expect(t, name+" "+body, post(formType, save(strings.Replace(body, "T", token, 1))).result(g, ""), "ok")
+		}
+		expect(t, name+", to an admin route", g.admin("POST /admin/tokens/default", save(`{"subject":1}`)).Code, 201)
+	}
+	expect(t, "UTF-16 with no mark", g.admin("POST /admin/tokens/default", asUTF16(binary.LittleEndian, `{"subject":1}`)).Code, 201)
+}
+
+func TestConfirm(t *testing.T) {
+	w := newWorld(t)
+	a, b := w.gate("spend_on: confirm"), w.gate("spend_on: confirm")
+	p := a.byDefault()
+	for _, via := range []func(string, string, ...string) call{viaTraefik, viaEach["caddy"], viaEach["envoy"]} {
+		token, other := p.fresh(), p.fresh()
+		page := via("GET", "/a?token={T}").send(a, token)
+		expect(t, "the page's status", page.Code, 403)
+		expect(t, "its payload", page.Header().Get("X-Token-Payload"), "")
+		expectIn(t, page.Body.String(), `<form method="post">`)
+		click := via("POST", "/a?token={T}").send(a, token)
+		expect(t, "the click's status", click.Code, 303)
+		expect(t, "its Location", click.Header().Get("Location"), "/a?token="+token)
+		cookie := must(http.ParseSetCookie(click.Header().Get("Set-Cookie")))
+		expect(t, "HttpOnly, short-lived and without the token", cookie.HttpOnly && cookie.MaxAge == 60 && !strings.Contains(cookie.Raw, token[len(token)-20:]), true)
+		with := "Cookie: " + cookie.Name + "=" + cookie.Value
+		otherName, _, _ := strings.Cut(via("POST", "/a?token={T}").send(a, other).Header().Get("Set-Cookie"), "=")
+		expect(t, "another token", via("GET", "/a?token={T}", with+"; "+otherName+"="+cookie.Value).result(b, other), "confirm")
+		expect(t, "a second click", via("POST", "/a?token={T}", with).send(b, token).Code, 303)
+		expect(t, "another method", via("PUT", "/a?token={T}", with).result(b, token), "confirm")
+		w.now = w.now.Add(2 * time.Minute)
+		expect(t, "a stale cookie", via("GET", "/a?token={T}", with).result(b, token), "confirm")
+		w.now = w.now.Add(-2 * time.Minute)
+		expect(t, "with the cookie, on another sidecar", via("GET", "/a?token={T}", with).result(b, token), "ok")
+		for _, method := range []string{"GET", "POST"} {
+			expect(t, "once it is spent", via(method, "/a?token={T}").result(a, token), "replayed")
+			expect(t, "an expired link", via(method, "/a?token={T}").result(a, p.aged(time.Hour)), "expired")
+		}
+	}
+	elsewhere := viaTraefik("POST", "https://evil.example/a?token={T}").send(a, p.fresh())
+	expect(t, "the Location for a URI with a host", elsewhere.Header().Get("Location")[:3], "/a?")
+	secure := get("/page/nginx/default", viaNginx("POST", "/?token={T}", "X-Token-Result: confirm", "X-Forwarded-Proto: https").headers...)
+	expectIn(t, secure.send(a, p.fresh()).Header().Get("Set-Cookie"), "Secure")
+	expect(t, "/verify needs no click", get("/verify?token={T}").result(a, p.fresh()), "ok")
+	expectIn(t, viaEach["ingress-nginx"]("GET", "/?token={T}").send(a, p.fresh()).Body.String(), "cannot show the page")
+}
+
+func TestSubmit(t *testing.T) {
+	g := newWorld(t).gate("spend_on: submit\nmethod_field: m")
+	for name, via := range viaEach {
+		token := must(g.byDefault().sign(`{"user_id":7,"m":"post"}`, time.Now()))
+		expect(t, "the form's subject", via("GET", "/?token={T}").send(g, token).Header().Get("X-Token-Subject"), "7")
+		expect(t, "a prefetch", via("GET", "/?token={T}", "Purpose: prefetch").result(g, token), "probe")
+		for _, step := range []string{"GET unspent", "HEAD unspent", "OPTIONS probe", "PUT wrong_request", "POST ok", "POST replayed", "GET replayed"} {
+			method, want, _ := strings.Cut(step, " ")
+			expect(t, name+" "+method, via(method, "/?token={T}").result(g, token), want)
+		}
+	}
+}
+
+func TestATokenThatNamesItsRequest(t *testing.T) {
+	g := newWorld(t).gate("path_field: p\nmethod_field: m")
+	sign := func(payload string) string { return must(g.byDefault().sign(payload, time.Now())) }
+	for name, via := range viaEach {
+		token := sign(`{"p":"/files/a é.pdf","m":"GET"}`)
+		for _, path := range []string{"/files/b.pdf", "/files/a%20%C3%A9.pdf/../b.pdf", "/files/x/../a%20%C3%A9.pdf", "/files%2Fa%20%C3%A9.pdf", "/files/a%2520%C3%A9.pdf"} {
+			expect(t, name+" "+path, via("GET", path+"?token={T}").result(g, token), "wrong_request")
+		}
+		expect(t, "another method", via("DELETE", "/files/a%20%C3%A9.pdf?token={T}").result(g, token), "wrong_request")
+		expect(t, "the right request", via("GET", "/files/a%20%c3%a9.pdf?token={T}").result(g, token), "ok")
+	}
+	token := sign(`{"p":"/a","m":"PUT"}`)
+	expect(t, "/verify with neither", get("/verify?token={T}").result(g, token), "wrong_request")
+	expect(t, "with two paths", get("/verify?token={T}&path=/a&path=/b&method=PUT").result(g, token), "wrong_request")
+	expect(t, "with both", post("application/json", `{"token":"{T}","path":"/a","method":"PUT"}`).result(g, token), "ok")
+	expect(t, "a token that names none", get("/verify?token={T}&path=&method=").result(g, sign(`{"p":1}`)), "bad_payload")
+}
+
+const wholeSite = `
+policies:
+  reset: {salt: reset, paths: [/reset/]}
+  activate: {salt: activate, token_from: ['path:/activate/{token}/'], except_paths: [/activate/terminé/]}
+  download: {salt: download, paths: ['/files/{name...}'], token_from: ['query:t', 'cookie:link']}
+`
+
+// internal/locate tests the choice itself. This shows that each setting reaches it.
+func TestTheSettingsChooseThePolicy(t *testing.T) {
+	g := newWorld(t).gate(wholeSite)
+	for _, c := range []struct{ uri, policy, want string }{
+		{"/", "reset", "unguarded"},
+		{"/activate/termin%C3%A9/", "reset", "unguarded"},
+		{"http://host/reset/", "reset", "reset missing"},
+		{"/activate/other/", "reset", "activate malformed"},
+		{"/reset/?token={T}", "download", "reset bad_signature"},
+		{"/fr/reset/?token={T}", "reset", "reset ok"},
+		{"/activate/{T}", "activate", "activate ok"},
+		{"/files/a?t={T}", "download", "download ok"},
+	} {
+		token := g.named(c.policy).fresh()
+		expect(t, c.uri, verdictOf(site("GET", c.uri).send(g, token)), c.want)
+		expect(t, c.uri+" again", verdictOf(site("GET", c.uri).send(g, token)), strings.Replace(c.want, " ok", " replayed", 1))
+	}
+}
+
+func TestEveryRouteRefusesASecondToken(t *testing.T) {
+	p := startProxied(t, "")
+	routes := map[string]func(query string, headers ...string) string{
+		"the proxy": func(query string, headers ...string) string {
+			answer := p.Ask("GET /?"+query, headers...)
+			if answer.Status == http.StatusOK {
+				return p.Last().Header.Get("X-Token-Result")
+			}
+			return answer.Header.Get("X-Token-Result")
+		},
+		"/site/": func(query string, headers ...string) string {
+			return site("GET", "/?"+query, headers...).result(p.testGate, "")
+		},
+		"/verify": func(query string, headers ...string) string {
+			return get("/verify?"+query, headers...).result(p.testGate, "")
+		},
+		"/peek": func(query string, headers ...string) string {
+			return get("/peek?"+query, headers...).result(p.testGate, "")
+		},
+		"/verify, posted": func(query string, headers ...string) string {
+			return call{"POST /verify", headers, query}.result(p.testGate, "")
+		},
+	}
+	for name, via := range viaEach {
+		routes["/auth/"+name] = func(query string, headers ...string) string {
+			return via("GET", "/?"+query, headers...).result(p.testGate, "")
+		}
+	}
+	spent := p.byDefault().fresh()
+	expect(t, "first use", p.byDefault().use(spent), result.OK)
+	for name, ask := range routes {
+		token := p.byDefault().fresh()
+		expect(t, name+", behind a semicolon", ask("token="+token+";token="+spent), "malformed")
+		expect(t, name+", in another place", ask("token="+token, "Authorization: Bearer "+spent), "malformed")
+		expect(t, name+", and then alone", ask("token="+token), "ok")
+	}
+	expect(t, "requests that reached the application", len(p.Visits()), 1)
+}
+
+func TestAnUnguardedRequestNeedsNoStore(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(wholeSite + "store_timeout: 50ms")
+	w.Close()
+	for _, c := range []call{
+		site("GET", "/", "X-Token-Subject: 1"), site("HEAD", "/"), site("OPTIONS", "/"), site("GET", "/", "User-Agent: Twitterbot"),
+		get("/site/envoy"), get("/site/envoy//a/../b?c"), get("/site/nginx/"+newRequestID(), "X-Original-Method: GET", "X-Original-URI: /"),
+	} {
+		answer := c.send(g, "")
+		expect(t, c.line, fmt.Sprint(answer.Code, " ", verdictOf(answer)), "200 unguarded")
+		for _, name := range []string{"Policy", "Id", "Subject", "Payload", "Receipt"} {
+			expect(t, name, fmt.Sprintf("%q", answer.Header()["X-Token-"+name]), `[""]`)
+		}
+	}
+	expect(t, "a guarded one", verdictOf(get("/site/envoy/reset/?token={T}").send(g, g.named("reset").fresh())), "reset store_unavailable")
+	expectIn(t, get("/metrics").send(g, "").Body.String(), `oncegate_verifications_total{policy="",result="unguarded"} 7`)
+}
+
+func TestSitesWhosePolicyCannotBeChosen(t *testing.T) {
+	g := newWorld(t).gate("except_paths: [/open]")
+	expect(t, "one policy with no paths", verdictOf(site("GET", "/any").send(g, "")), "default missing")
+	expect(t, "its exception", verdictOf(site("GET", "/open").send(g, "")), "unguarded")
+	expect(t, "no headers from the gateway", get("/site/traefik").send(g, "").Code, 401)
+	expect(t, "no such gateway", get("/site/apache").send(g, "").Code, 404)
+
+	for yaml, says := range map[string]string{
+		"policies: {a: {salt: a}, default: {}}":                              "none has paths",
+		"token_from: 'path:/{token}'\npolicies: {a: {salt: a}, default: {}}": "claim the same path",
+	} {
+		g = newWorld(t).gate(yaml)
+		token := g.byDefault().fresh()
+		expectIn(t, site("GET", "/{T}?token={T}").send(g, token).Body.String(), `"missing"`, says)
+		expect(t, "its /auth/ route", verdictOf(viaTraefik("GET", "/{T}?token={T}").send(g, token)), "default ok")
+	}
+
+	g = newWorld(t).gate("policies: {a: {paths: [/a], spend_on: submit}, b: {paths: [/b]}}")
+	token := g.named("b").fresh()
+	expect(t, "a token of two policies, on the path of neither", verdictOf(site("GET", "/c?token={T}").send(g, token)), "a wrong_request")
+	expect(t, "on the path of one", verdictOf(site("GET", "/b?token={T}").send(g, token)), "b ok")
+}
+
+func TestHeadPassesWhileTheTokenWould(t *testing.T) {
+	g := newWorld(t).gate("on_head: pass")
+	token := g.byDefault().fresh()
+	for _, step := range [][2]string{{"HEAD", "unspent"}, {"HEAD", "unspent"}, {"OPTIONS", "probe"}, {"GET", "ok"}, {"HEAD", "replayed"}} {
+		expect(t, step[0], verdictOf(viaNginx(step[0], "/?token={T}").send(g, token)), "default "+step[1])
+	}
+	token = g.byDefault().fresh()
+	expect(t, "a preview", verdictOf(site("HEAD", "/?token={T}", "User-Agent: Twitterbot").send(g, token)), "default probe")
+	expect(t, "on /verify", verdictOf(call{line: "HEAD /verify?token={T}"}.send(g, token)), "default probe")
+	expect(t, "afterwards", g.byDefault().use(token), result.OK)
+}
+
+func TestRefusalPagesLinkToTheHelpURL(t *testing.T) {
+	g := newWorld(t).gate(`help_url: '/forgot/?a="><b>&c'` + "\nspend_on: confirm")
+	expectIn(t, site("GET", "/", "Accept: text/html").send(g, "").Body.String(), `<a href="/forgot/?a=%22%3e%3cb%3e&amp;c">Get a new link</a>`)
+	expect(t, "a link beside the button", strings.Contains(site("GET", "/?token={T}").send(g, g.byDefault().fresh()).Body.String(), "href=\"/"), false)
+}
+
+// Rails reads a parameter from the body too, where oncegate does not look. So each path of the view must need a token.
+func TestARailsPathIsGuardedWithAnyFormatSuffix(t *testing.T) {
+	g := newWorld(t).gate(twoPurposes)
+	for path, want := range map[string]int{
+		"/download.json": http.StatusUnauthorized, "/download.x/": http.StatusUnauthorized, "/download%2Ejson": http.StatusUnauthorized,
+		"/download.css": http.StatusOK, "/downloads.json": http.StatusOK, "/download.json/a": http.StatusOK, "/": http.StatusOK,
+	} {
+		expect(t, path, site("GET", path).send(g, "").Code, want)
+	}
 }

@@ -2,13 +2,23 @@ package main
 
 import (
 	"context"
+	"crypto/elliptic"
 	"crypto/sha256"
+	"encoding/base64"
+	"encoding/json"
 	"fmt"
+	"math/big"
+	"net/url"
+	"os"
 	"regexp"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/golang-jwt/jwt/v5"
+
+	"oncegate/internal/client"
+	"oncegate/internal/decision"
 	"oncegate/internal/result"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
@@ -196,4 +206,201 @@ func TestASlowClaimIsNotRefusedAndSpentAtOnce(t *testing.T) {
 		return inner.Claim(ctx, c)
 	}}
 	expect(t, "a token that came in time", p.use(p.fresh()), result.OK)
+}
+
+func TestWhateverTheSpellingOneID(t *testing.T) {
+	random := seeded(0)
+	junk := []string{" ", "\n", "\r\n", ".", ",", ")", ">", "=", "%", "%20", "%2E", "+", "\u200b", "?a=b", "&amp;", "x", "-", ":", "<", "=\r\n", "=3D", "3D", "\u00ad", "-\n", "\n> ", "Thanks", "_"}
+	mangle := func(text string) string {
+		switch at := random.IntN(len(text)); random.IntN(5) {
+		case 0:
+			return url.QueryEscape(text)
+		case 1:
+			return text[:at] + junk[random.IntN(len(junk))] + text[at:]
+		case 2:
+			return junk[random.IntN(len(junk))] + text
+		default:
+			return text + junk[random.IntN(len(junk))]
+		}
+	}
+	for yaml, payload := range map[string]string{"": `{"user_id":1}`, "payload: text": "a+b %41 (c).", "algorithm: sha384": "1", "format: itsdangerous": "1", "format: jwt\nalgorithm: HS384": "{}"} {
+		p := newWorld(t).policy(yaml)
+		token := must(p.sign(payload, p.now()))
+		id, recovered := must(p.Format.Verify(token, client.Request{})).ID, 0
+		expect(t, "first use", p.use(token), result.OK)
+		for range 600 {
+			spelling := token
+			for range 1 + random.IntN(3) {
+				spelling = mangle(spelling)
+			}
+			if got, err := signing.Read(p.Format, spelling, client.Request{}); err == nil {
+				recovered++
+				expect(t, spelling, got.ID, id)
+			}
+			expect(t, spelling+" passes", p.use(spelling).Passes(), false)
+		}
+		if recovered < 60 {
+			t.Errorf("only %d spellings were recovered", recovered)
+		}
+	}
+}
+
+// ecdsaTwin is the token's other valid signature, (r, n-s).
+func ecdsaTwin(token string, curve elliptic.Curve) string {
+	cut := strings.LastIndex(token, ".") + 1
+	signature := must(base64.RawURLEncoding.DecodeString(token[cut:]))
+	s := signature[len(signature)/2:]
+	new(big.Int).Sub(curve.Params().N, new(big.Int).SetBytes(s)).FillBytes(s)
+	return token[:cut] + base64.RawURLEncoding.EncodeToString(signature)
+}
+
+func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
+	var file struct {
+		Time    int64
+		Vectors []struct {
+			Name, Token, Subject, Public string
+			Options                      struct {
+				Format, Salt, Algorithm, Separator, KeyDerivation string
+				Secrets                                           []string
+				Text                                              bool
+			}
+		}
+	}
+	must(0, json.Unmarshal(must(os.ReadFile("internal/signing/testdata/vectors.json")), &file))
+	for _, v := range file.Vectors {
+		o, yaml := v.Options, ""
+		settings := map[string]string{"format": o.Format, "salt": o.Salt, "algorithm": o.Algorithm, "separator": o.Separator, "key_derivation": o.KeyDerivation}
+		if o.Text {
+			settings["payload"] = "text"
+		}
+		if len(o.Secrets) > 1 {
+			settings["fallback_secrets"] = o.Secrets[1]
+		}
+		if v.Public != "" {
+			settings["public_key_file"], yaml = writeFile(t, v.Public), "secret: ''\n"
+		}
+		for key, value := range settings {
+			if value != "" {
+				yaml += fmt.Sprintf("%s: %q\n", key, value)
+			}
+		}
+		w := newWorld(t)
+		w.now = time.Unix(file.Time, 0)
+		p := w.policy(yaml)
+		first := p.ask(question{token: v.Token})
+		expect(t, v.Name, first.Result.String()+" "+first.Subject, "ok "+v.Subject)
+
+		spellings := []string{v.Token, v.Token + "=", v.Token + "==", v.Token[:len(v.Token)-2] + "\n" + v.Token[len(v.Token)-2:]}
+		for c := range 128 {
+			spellings = append(spellings, v.Token[:len(v.Token)-1]+string(rune(c)))
+		}
+		if curve := map[string]elliptic.Curve{"ES256": elliptic.P256(), "ES384": elliptic.P384(), "ES512": elliptic.P521()}[o.Algorithm]; curve != nil {
+			expect(t, v.Name+"'s twin", p.use(ecdsaTwin(v.Token, curve)), result.Replayed)
+		}
+		for _, spelling := range spellings {
+			expect(t, v.Name+" as "+spelling, p.use(spelling).Passes(), false)
+		}
+	}
+}
+
+const asJWT = "format: jwt\nalgorithm: HS256\n"
+
+// jwtAt has claims that are so many seconds from now.
+func jwtAt(now time.Time, offsets map[string]int64) string {
+	claims := jwt.MapClaims{}
+	for name, offset := range offsets {
+		claims[name] = now.Unix() + offset
+	}
+	return must(jwt.NewWithClaims(jwt.SigningMethodHS256, claims).SignedString([]byte(testSecret)))
+}
+
+func TestAJWTsMarkerOutlivesIt(t *testing.T) {
+	for _, c := range []struct {
+		claims      map[string]int64
+		from, until int // the seconds in which it passes under the short policy
+	}{
+		{map[string]int64{"iat": 0}, 0, 60},
+		{map[string]int64{"iat": 0, "exp": 10}, 0, 10},
+		{map[string]int64{"iat": 0, "exp": 3600}, 0, 60},
+		{map[string]int64{"iat": 0, "nbf": 30}, 28, 60},
+		{map[string]int64{"exp": 10}, 0, 10},
+		{map[string]int64{"exp": 100}, 38, 100},
+	} {
+		w := newWorld(t)
+		g := w.gate(asJWT + "policies: {short: {max_age: 60}, long: {max_age: 90}}")
+		token := jwtAt(w.now, c.claims)
+		for second := range 120 {
+			want := result.Replayed
+			switch {
+			case second < c.from:
+				want = result.NotYetValid
+			case second == c.from:
+				want = result.OK
+			case second > c.until:
+				want = result.Expired
+			}
+			expect(t, fmt.Sprint(c.claims, " at ", second), g.named("short").use(token), want)
+			if second >= c.from && g.named("long").use(token).Passes() {
+				t.Errorf("%v passed again at %d, under the long policy", c.claims, second)
+			}
+			w.wait(time.Second)
+		}
+	}
+}
+
+func TestAJWTWithNoIatIsFencedUnderEveryPolicy(t *testing.T) {
+	w := newWorld(t)
+	g := w.gate(asJWT + "policies: {short: {max_age: 1m}, long: {max_age: 1h}}")
+	token := jwtAt(w.now, map[string]int64{"exp": 600})
+	expect(t, "first use", g.named("long").use(token), result.OK)
+	w.FlushAll()
+	w.wait(590 * time.Second)
+	expect(t, "under the short policy, where it looks new", g.named("short").use(token), result.StateLost)
+}
+
+func TestARefusalKeepsItsToken(t *testing.T) {
+	g := newWorld(t).gate(withAdmin + "method_field: m\npolicies: {default: {}, button: {spend_on: confirm}}")
+	p := g.byDefault()
+	sign := func(age time.Duration) string { return must(p.sign(`{"m":"GET"}`, p.now().Add(-age))) }
+	decide := func(policy, method, query string) decision.Verdict {
+		return g.Decide(decision.Request{Request: client.Request{Method: method, URI: "/?token=" + query}, Policy: policy})
+	}
+	spent, revoked := sign(0), sign(0)
+	decide("default", "GET", spent)
+	g.revoke(t, `{"token":"`+revoked+`"}`)
+
+	for want, c := range map[result.Result]struct{ policy, method, token, more string }{
+		result.Replayed:     {"default", "GET", spent, ""},
+		result.Revoked:      {"default", "GET", revoked, ""},
+		result.Expired:      {"default", "GET", sign(time.Hour), ""},
+		result.NotYetValid:  {"default", "GET", sign(-time.Hour), ""},
+		result.WrongRequest: {"default", "PUT", sign(0), ""},
+		result.Probe:        {"default", "HEAD", sign(0), ""},
+		result.Malformed:    {"default", "GET", sign(0), ";token=" + spent},
+		result.Confirm:      {"button", "GET", sign(0), ""},
+	} {
+		v := decide(c.policy, c.method, c.token+c.more)
+		expect(t, "the result", v.Result, want)
+		expect(t, "the token's id in a verdict of "+want.String(), v.Token.ID, fmt.Sprintf("%x", sha256.Sum256([]byte(c.token))))
+	}
+	expect(t, "the id of a forged token", decide("default", "GET", "x"+spent).Token.ID, "")
+}
+
+// watching is a format that keeps the request which it was shown.
+type watching struct {
+	signing.Format
+	saw client.Request
+}
+
+func (f *watching) Verify(raw string, from client.Request) (signing.Token, error) {
+	f.saw = from
+	return f.Format.Verify(raw, from)
+}
+
+func TestAFormatSeesTheWholeRequest(t *testing.T) {
+	p := newWorld(t).policy("")
+	token, format := p.fresh(), &watching{Format: p.Format}
+	p.Format = format
+	expect(t, "the result", viaTraefik("PUT", "/a?token={T}", "X-Other: b").result(p.gate, token), "ok")
+	expect(t, "what it saw", format.saw.Method+" "+format.saw.URI+" "+format.saw.Header.Get("X-Other"), "PUT /a?token="+token+" b")
 }
