@@ -91,8 +91,8 @@ func TestTheDocumentedUserServesACluster(t *testing.T) {
 	p.spendSome()
 	expect(t, "tokens that the fence refused", p.replayAll(), 0)
 	expect(t, "losses", p.losses(""), 0)
-	expect(t, "further uses", race(newToken(), 4, p.both[0].with("max_uses=3").start()), "map[ok:3 replayed:1]")
-	p.both[0].run(0, "check")
+	expect(t, "further uses", race(newToken(), 4, p.at(0).with("max_uses=3").start()), "map[ok:3 replayed:1]")
+	p.at(0).run(0, "check")
 }
 
 func TestWithINFOAndCONFIGDeniedItSeesWhatItCan(t *testing.T) {
@@ -100,16 +100,16 @@ func TestWithINFOAndCONFIGDeniedItSeesWhatItCan(t *testing.T) {
 	redis := testserver.StartRedis(t)
 	addDocumentedUser(redis, "-info", "-config")
 	p := startPair(t, "redis://"+documentedLogin+redis.Address)
-	testserver.Eventually(t, "the warning", func() bool { return strings.Contains(p.both[0].Output(), "cannot see eviction") })
+	testserver.Eventually(t, "the warning", func() bool { return strings.Contains(p.at(0).Output(), "cannot see eviction") })
 	redis.Do("SAVE")
 	p.spendSome()
 	redis.Kill()
 	redis.Start()
 	addDocumentedUser(redis, "-info", "-config")
-	p.expectFence("rollback")
+	p.expectLoss("rollback")
 	p.spendSome()
 	redis.Do("FLUSHALL")
-	p.expectFence("emptied")
+	p.expectLoss("emptied")
 }
 
 func TestNoLostReplyIsEverAReplay(t *testing.T) {

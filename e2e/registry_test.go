@@ -135,13 +135,13 @@ func TestPostgresCrashesUnderLoad(t *testing.T) {
 		}
 		var tokens []string
 		for range 600 {
-			token, _ := p.both[0].issue(`{"subject":1}`)
+			token, _ := p.at(0).issue(`{"subject":1}`)
 			tokens = append(tokens, token)
 		}
 		for client := range 8 {
 			group.Go(func() {
 				for i := 0; !stop.Load() && t.Context().Err() == nil; i++ {
-					spend(p.both[client%2], tokens[i%len(tokens)])
+					spend(p.at(client), tokens[i%len(tokens)])
 				}
 			})
 		}
@@ -153,10 +153,10 @@ func TestPostgresCrashesUnderLoad(t *testing.T) {
 		stop.Store(true)
 		group.Wait()
 		for _, token := range tokens {
-			spend(p.both[0], token)
+			spend(p.at(0), token)
 		}
-		token, _ := p.both[1].issue(`{"subject":1}`)
-		expect(t, "a new token", p.both[0].answer(token), "ok")
+		token, _ := p.at(1).issue(`{"subject":1}`)
+		expect(t, "a new token", p.at(0).answer(token), "ok")
 	}
 }
 

@@ -115,13 +115,13 @@ func TestASpentTokenStaysSpentInASQLStore(t *testing.T) {
 				p.spendSome()
 				switch {
 				case restart:
-					p.restart(lose)
+					p.restart(syscall.SIGKILL, lose)
 				case strings.HasPrefix(url, "sqlite:") && !strings.Contains(name, "own restore"): // so that they do not see files that are half written
 					p.unseen(lose)
 				default:
 					lose()
 				}
-				p.expectFence(c.cause)
+				p.expectLoss(c.cause)
 			})
 		}
 	}
@@ -134,52 +134,13 @@ func TestAnOlderSQLiteFileBesideANewerLog(t *testing.T) {
 	p := startPair(t, url)
 	lose := backUp()
 	token := newToken()
-	expect(t, "first use", p.both[0].spend(token), "ok")
+	expect(t, "first use", p.at(0).spend(token), "ok")
 	execSQLite(strings.TrimPrefix(url, "sqlite:"), "PRAGMA wal_checkpoint(TRUNCATE)")
-	expect(t, "a revocation, which writes no marker", p.both[0].with(adminSetting).start().admin("POST", "revoke/default", `{"subject":1,"wait":false}`).status, 204)
+	expect(t, "a revocation, which writes no marker", p.at(0).with(adminSetting).start().admin("POST", "revoke/default", `{"subject":1,"wait":false}`).status, 204)
 	p.awaitReady()
-	p.restart(lose)
-	expect(t, "the replay", p.both[1].answer(token), "state_lost")
+	p.restart(syscall.SIGKILL, lose)
+	expect(t, "the replay", p.at(1).answer(token), "state_lost")
 	expect(t, "counted as a rollback", p.losses("rollback") > 0, true)
-}
-
-func TestARestartOfASQLStoreRaisesNoFence(t *testing.T) {
-	t.Parallel()
-	for name, event := range map[string]func(*pair, *testserver.Postgres){
-		"a clean restart":     func(_ *pair, server *testserver.Postgres) { server.Stop(syscall.SIGINT); server.Start() },
-		"a crash":             func(_ *pair, server *testserver.Postgres) { server.Crash(); server.Start() },
-		"everything crashes":  func(p *pair, server *testserver.Postgres) { p.restart(func() { server.Crash(); server.Start() }) },
-		"VACUUM FULL":         func(_ *pair, server *testserver.Postgres) { must(0, server.Exec("postgres", "VACUUM FULL")) },
-		"a lossless failover": func(_ *pair, server *testserver.Postgres) { server.Restore(server.Backup()) },
-		"SQLite: kill -9":     func(p *pair, _ *testserver.Postgres) { p.restart(func() {}) },
-		"SQLite: no log any more": func(p *pair, _ *testserver.Postgres) {
-			path := strings.TrimPrefix(p.both[0].settings[2], "store=sqlite:")
-			execSQLite(path, "PRAGMA wal_checkpoint(TRUNCATE)")
-			p.awaitReady()
-			p.restart(func() { execSQLite(path, "PRAGMA journal_mode=DELETE") })
-		},
-		"SQLite: VACUUM": func(p *pair, _ *testserver.Postgres) {
-			execSQLite(strings.TrimPrefix(p.both[0].settings[2], "store=sqlite:"), "VACUUM")
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			var server *testserver.Postgres
-			url, before := databases["sqlite"](t), []string{newToken(), newToken()}
-			if !strings.HasPrefix(name, "SQLite") {
-				server = testserver.StartPostgres(t)
-				url = server.URL("postgres")
-			}
-			p := startPair(t, url)
-			p.spendSome()
-			event(p, server)
-			for i, c := range p.both {
-				expect(t, "an older token", c.answer(before[i]), "ok")
-			}
-			expect(t, "tokens that the fence refused", p.replayAll(), 0)
-			expect(t, "losses", p.losses(""), 0)
-		})
-	}
 }
 
 func TestASQLStoresFenceIsRunLikeRediss(t *testing.T) {

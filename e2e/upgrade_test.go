@@ -6,8 +6,10 @@ package e2e
 import (
 	"crypto/rand"
 	"crypto/sha256"
+	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -22,36 +24,72 @@ import (
 	"oncegate/internal/testserver"
 )
 
-const firstReleaseCommit = "707b9d6"
-
-var buildFirstRelease = sync.OnceValue(func() string {
-	source := filepath.Join(binFolder, firstReleaseCommit)
-	must(0, os.Mkdir(source, 0o700))
-	for _, command := range [][]string{
-		{"git", "-C", "..", "archive", "--output", source + ".tar", firstReleaseCommit},
-		{"tar", "-C", source, "-xf", source + ".tar"},
-		{"go", "build", "-C", source, "-buildvcs=false", "-o", "oncegate", "."},
-	} {
-		if output, err := exec.Command(command[0], command[1:]...).CombinedOutput(); err != nil {
-			panic(fmt.Sprintf("%v: %v: %s", command, err, output))
-		}
-	}
-	return source
-})
-
-// firstRelease returns the folder with that release's source and its program.
-func firstRelease(t testing.TB) string {
-	t.Helper()
-	if exec.Command("git", "cat-file", "-e", firstReleaseCommit+"^{commit}").Run() != nil {
-		t.Skip("this copy has no git history, so the first release cannot be built")
-	}
-	return buildFirstRelease()
+// release is a version of oncegate that users may run, which the tests build from the repository's history.
+type release struct {
+	commit string
+	build  func() (source string)
 }
 
-// asFirstRelease has the same folder and settings, and runs the first release's program.
-func (s setup) asFirstRelease() setup {
-	s.binary = filepath.Join(firstRelease(s.t), "oncegate")
+var (
+	// legacyRelease keeps no roster, and has no proxy, no /site/ routes and no receipts.
+	legacyRelease = newRelease("707b9d6")
+	// releases are all of them, oldest first.
+	releases = []release{legacyRelease, newRelease("4317bad")}
+)
+
+func newRelease(commit string) release {
+	return release{commit, sync.OnceValue(func() string {
+		source := filepath.Join(binFolder, commit)
+		must(0, os.Mkdir(source, 0o700))
+		for _, command := range [][]string{
+			{"git", "-C", "..", "archive", "--output", source + ".tar", commit},
+			{"tar", "-C", source, "-xf", source + ".tar"},
+			{"go", "build", "-C", source, "-buildvcs=false", "-o", "oncegate", "."},
+		} {
+			if output, err := exec.Command(command[0], command[1:]...).CombinedOutput(); err != nil {
+				panic(fmt.Sprintf("%v: %v: %s", command, err, output))
+			}
+		}
+		return source
+	})}
+}
+
+// source returns the folder with the release's source and its program.
+func (r release) source(t testing.TB) string {
+	t.Helper()
+	if exec.Command("git", "cat-file", "-e", r.commit+"^{commit}").Run() != nil {
+		t.Skipf("this copy has no git history, so the release %s cannot be built", r.commit)
+	}
+	return r.build()
+}
+
+// as has the same folder and settings, and runs a release's program.
+func (s setup) as(r release) setup {
+	s.binary = filepath.Join(r.source(s.t), "oncegate")
 	return s
+}
+
+func onReleases(t *testing.T, releases []release, test func(*testing.T, release)) {
+	t.Parallel()
+	for _, r := range releases {
+		t.Run(r.commit, func(t *testing.T) {
+			t.Parallel()
+			test(t, r)
+		})
+	}
+}
+
+// onEveryStoreAndMode gives test the settings for an empty store, once for each release.
+func onEveryStoreAndMode(t *testing.T, releases []release, test func(t *testing.T, r release, s setup, store, mode string)) {
+	onReleases(t, releases, func(t *testing.T, r release) {
+		for _, name := range []string{"redis blacklist", "sqlite blacklist", "sqlite registry", "postgres blacklist", "postgres registry"} {
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				store, mode, _ := strings.Cut(name, " ")
+				test(t, r, newSetup(t, "store="+stores[store](t), "mode="+mode, adminSetting), store, mode)
+			})
+		}
+	})
 }
 
 func (c *sidecar) admin(method, route, body string) reply {
@@ -80,27 +118,14 @@ func newRequestID() string { return idOf(rand.Text())[:32] }
 
 func idOf(token string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(token))) }
 
-// onEveryStoreAndMode gives test the settings for an empty store.
-func onEveryStoreAndMode(t *testing.T, test func(t *testing.T, s setup, store, mode string)) {
-	t.Parallel()
-	firstRelease(t)
-	for _, name := range []string{"redis blacklist", "sqlite blacklist", "sqlite registry", "postgres blacklist", "postgres registry"} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			store, mode, _ := strings.Cut(name, " ")
-			test(t, newSetup(t, "store="+stores[store](t), "mode="+mode, adminSetting), store, mode)
-		})
-	}
-}
-
 var stores = map[string]func(testing.TB) (url string){
 	"redis":  func(t testing.TB) string { return testserver.StartRedis(t).URL() },
 	"sqlite": databases["sqlite"], "postgres": databases["postgres"],
 }
 
-func TestWhatTheFirstReleaseStoredStillOpens(t *testing.T) {
-	onEveryStoreAndMode(t, func(t *testing.T, s setup, store, mode string) {
-		old := s.asFirstRelease().start()
+func TestWhatAReleaseStoredStillOpens(t *testing.T) {
+	onEveryStoreAndMode(t, releases, func(t *testing.T, r release, s setup, store, mode string) {
+		old := s.as(r).start()
 		spent, unspent, requestID := old.issueFor("1"), old.issueFor("1"), newRequestID()
 		signed := old.run(0, "sign", `{"user_id":1}`)
 		expect(t, "first use", old.viaNginx(spent, requestID), "ok")
@@ -137,11 +162,11 @@ func TestWhatTheFirstReleaseStoredStillOpens(t *testing.T) {
 	})
 }
 
-func TestBothReleasesRunSideBySide(t *testing.T) {
-	onEveryStoreAndMode(t, func(t *testing.T, s setup, _, _ string) {
+func TestAReleaseRunsBesideTodaysCode(t *testing.T) {
+	onEveryStoreAndMode(t, releases, func(t *testing.T, r release, s setup, _, _ string) {
 		elsewhere := s
 		elsewhere.dir = t.TempDir()
-		old := s.asFirstRelease().start()
+		old := s.as(r).start()
 		expect(t, "before the upgrade", old.spend(old.issueFor("1")), "ok")
 		today := elsewhere.start()
 		old.kill() // an old sidecar must also be able to restart in the middle of the upgrade
@@ -165,13 +190,13 @@ func TestBothReleasesRunSideBySide(t *testing.T) {
 	})
 }
 
-func TestBothReleasesShareRepeats(t *testing.T) {
-	onEveryStoreAndMode(t, func(t *testing.T, s setup, _, mode string) {
+func TestAReleaseSharesRepeats(t *testing.T) {
+	onEveryStoreAndMode(t, releases, func(t *testing.T, r release, s setup, _, mode string) {
 		for setting, want := range map[string]string{"reuse_window=1h": "map[ok:7]", "max_uses=3": "map[ok:2 replayed:5]"} {
 			if mode == "registry" && setting == "max_uses=3" {
 				continue
 			}
-			both := []*sidecar{s.asFirstRelease().with(setting).start(), s.with(setting).start()}
+			both := []*sidecar{s.as(r).with(setting).start(), s.with(setting).start()}
 			for _, first := range both {
 				token := first.issueFor("1")
 				expect(t, "first use", first.spend(token), "ok")
@@ -181,48 +206,49 @@ func TestBothReleasesShareRepeats(t *testing.T) {
 	})
 }
 
-func TestTheFirstReleasesTablesAreNoEmptyStore(t *testing.T) {
+func TestTheLegacyTablesAreNoEmptyStore(t *testing.T) {
 	t.Parallel()
 	for name, database := range databases {
 		s, unspent := newSetup(t, "store="+database(t), "trust_empty_store=false"), newToken()
-		expect(t, "first use", s.asFirstRelease().start().spend(newToken()), "ok")
+		expect(t, "first use", s.as(legacyRelease).start().spend(newToken()), "ok")
 		expect(t, name, s.start().spend(unspent), "ok")
 	}
 }
 
-func TestBothReleasesShareTheFence(t *testing.T) {
-	t.Parallel()
-	redis := testserver.StartRedis(t)
-	s := newSetup(t, "store="+redis.URL(), adminSetting)
-	old, spent := s.asFirstRelease().start(), newToken()
-	expect(t, "first use", old.spend(spent), "ok")
-	old.kill()
-	redis.Do("FLUSHALL")
-	today := s.start()
-	expect(t, "after a loss that only the old state_dir shows", today.spend(spent), "state_lost")
-
-	old = newSetup(t, "store="+redis.URL(), adminSetting).asFirstRelease().start()
-	expect(t, "on an old sidecar that never saw that loss", old.spend(spent), "state_lost")
-	for _, both := range [][2]*sidecar{{old, today}, {today, old}} {
-		one, other := both[0], both[1]
-		unspent := newToken()
-		other.Signal(syscall.SIGSTOP)
+func TestAReleaseSharesTheFence(t *testing.T) {
+	onReleases(t, releases, func(t *testing.T, r release) {
+		redis := testserver.StartRedis(t)
+		s := newSetup(t, "store="+redis.URL(), adminSetting)
+		old, spent := s.as(r).start(), newToken()
+		expect(t, "first use", old.spend(spent), "ok")
+		old.kill()
 		redis.Do("FLUSHALL")
-		expect(t, "on the sidecar that raises the fence", one.spend(unspent), "state_lost")
-		other.Signal(syscall.SIGCONT)
-		expect(t, "on the other", other.spend(unspent), "state_lost")
-		expectIn(t, other.admin("GET", "fence/default", "").body, `"active":true`, `"cause":"emptied"`)
-		for range 3 { // one for each flush so far
-			today.awaitReady()
-			expect(t, "lifting it", other.admin("DELETE", "fence/default", "").status, 204)
+		today := s.start()
+		expect(t, "after a loss that only the old state_dir shows", today.spend(spent), "state_lost")
+
+		old = newSetup(t, "store="+redis.URL(), adminSetting).as(r).start()
+		expect(t, "on an old sidecar that never saw that loss", old.spend(spent), "state_lost")
+		for _, both := range [][2]*sidecar{{old, today}, {today, old}} {
+			one, other := both[0], both[1]
+			unspent := newToken()
+			other.Signal(syscall.SIGSTOP)
+			redis.Do("FLUSHALL")
+			expect(t, "on the sidecar that raises the fence", one.spend(unspent), "state_lost")
+			other.Signal(syscall.SIGCONT)
+			expect(t, "on the other", other.spend(unspent), "state_lost")
+			expectIn(t, other.admin("GET", "fence/default", "").body, `"active":true`, `"cause":"emptied"`)
+			for range 3 { // one for each flush so far
+				today.awaitReady()
+				expect(t, "lifting it", other.admin("DELETE", "fence/default", "").status, 204)
+			}
+			expect(t, "once it is lifted", race(unspent, 2, one, other), "map[ok:1 replayed:1]")
 		}
-		expect(t, "once it is lifted", race(unspent, 2, one, other), "map[ok:1 replayed:1]")
-	}
+	})
 }
 
-func TestATokenSpentByTheFirstReleaseStaysSpentWhenMaxAgeIsRaised(t *testing.T) {
-	onEveryStoreAndMode(t, func(t *testing.T, s setup, _, _ string) {
-		old := s.asFirstRelease().with("max_age=4s", "clock_skew=0", "history=0").start()
+func TestATokenSpentByAReleaseStaysSpentWhenMaxAgeIsRaised(t *testing.T) {
+	onEveryStoreAndMode(t, releases, func(t *testing.T, r release, s setup, _, _ string) {
+		old := s.as(r).with("max_age=4s", "clock_skew=0", "history=0").start()
 		token := old.issueFor("1")
 		expect(t, "first use", old.spend(token), "ok")
 		today := s.start()
@@ -232,89 +258,227 @@ func TestATokenSpentByTheFirstReleaseStaysSpentWhenMaxAgeIsRaised(t *testing.T) 
 	})
 }
 
-func TestTheFirstReleasesGatewayFilesStillWork(t *testing.T) {
-	t.Parallel()
-	source := firstRelease(t)
-	for name := range gateways {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			s, link := startSite(t, name, source), "/reset?token="+newToken()
-			expect(t, "HEAD", s.send("HEAD", link, "").result(), "probe")
-			expect(t, "first use", s.get(link, "X-Token-Subject: forged").status, 200)
-			expectIn(t, s.get(link, "Accept: text/html").body, "<h1>", "already been used")
-			if seen := s.seen(); len(seen) != 1 || seen[0].Header.Get("X-Token-Subject") != "123" {
-				t.Errorf("the application saw %v", seen)
-			}
+func TestAReleasesGatewayFilesStillWork(t *testing.T) {
+	onReleases(t, releases, func(t *testing.T, r release) {
+		source := r.source(t)
+		for name := range gateways {
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				s, link := startSite(t, name, source), "/reset?token="+newToken()
+				expect(t, "HEAD", s.send("HEAD", link, "").result(), "probe")
+				expect(t, "first use", s.get(link, "X-Token-Subject: forged").status, 200)
+				expectIn(t, s.get(link, "Accept: text/html").body, "<h1>", "already been used")
+				if seen := s.seen(); len(seen) != 1 || seen[0].Header.Get("X-Token-Subject") != "123" {
+					t.Errorf("the application saw %v", seen)
+				}
 
-			s = startSite(t, name, source, "spend_on=confirm")
-			expectIn(t, s.get(link).body, "Continue")
-			cookie, _, _ := strings.Cut(s.send("POST", link, "").header.Get("Set-Cookie"), ";")
-			expect(t, "after the click", s.get(link, "Cookie: "+cookie).status, 200)
+				s = startSite(t, name, source, "spend_on=confirm")
+				expectIn(t, s.get(link).body, "Continue")
+				cookie, _, _ := strings.Cut(s.send("POST", link, "").header.Get("Set-Cookie"), ";")
+				expect(t, "after the click", s.get(link, "Cookie: "+cookie).status, 200)
+			})
+		}
+	})
+}
+
+// Today's answers may have more headers and fields than a release's, and never fewer.
+func TestAReleasesAnswersStay(t *testing.T) {
+	onReleases(t, releases, func(t *testing.T, r release) {
+		config := writeFile(t, filepath.Join(t.TempDir(), "config.yaml"),
+			"policies: {default: {}, form: {spend_on: submit}, button: {spend_on: confirm}, bound: {path_field: p}}")
+		old := newSetup(t, "config="+config, adminSetting).as(r).start()
+		today := newSetup(t, "config="+config, adminSetting).start()
+		dated := func(d time.Duration) string { return must(signer.Sign("1", time.Now().Add(d))) }
+		token, form := newToken(), newToken()
+		traefik := func(method, token string) []string {
+			return []string{"X-Forwarded-Method: " + method, "X-Forwarded-Uri: /?token=" + token}
+		}
+		for _, c := range []struct {
+			line    string
+			headers []string
+		}{
+			{"GET /peek?token=" + token, nil}, {"HEAD /verify?token=" + token, nil}, {"PUT /verify?token=" + token, nil},
+			{"GET /verify?token=" + token, nil}, {"GET /verify/default?token=" + token, nil},
+			{"GET /verify", nil}, {"GET /verify?token=x", nil}, {"GET /verify/none", nil}, {"GET /auth", nil},
+			{"GET /verify?token=" + must(must(signing.New(signing.Options{Secrets: []string{"x"}})).Sign("1", time.Now())), nil},
+			{"GET /verify?token=" + dated(-time.Hour), nil}, {"GET /verify?token=" + dated(time.Hour), nil},
+			{"GET /verify?token=" + strings.Repeat("a", 9000), nil},
+			{"GET /verify/bound?token=" + newToken(), nil}, {"GET /verify/bound?path=/b&token=" + tokenFor(`{"p":"/a"}`), nil},
+			{"GET /auth/traefik/form", traefik("GET", form)}, {"GET /auth/caddy/form", traefik("POST", form)},
+			{"GET /auth/traefik/button", append(traefik("GET", newToken()), "Accept: application/json")},
+			{"GET /auth/envoy/default/a?token=" + newToken(), nil}, {"GET /auth/nginx/default", nil},
+			{"GET /auth/ingress-nginx/default", []string{"X-Original-Method: GET", "X-Original-Url: http://a/?token=" + newToken()}},
+			{"GET /page/nginx/default", []string{"X-Token-Result: expired"}},
+			{"GET /healthz", nil}, {"GET /readyz", nil},
+			{"GET /admin/fence/default", nil}, {"DELETE /admin/fence/default", []string{adminHeader}},
+			{"POST /admin/revoke/default", []string{adminHeader}}, {"GET /admin/history/default?subject=none", []string{adminHeader}},
+		} {
+			method, path, _ := strings.Cut(c.line, " ")
+			was, is := send(method, "http://"+old.address+path, "", c.headers...), send(method, "http://"+today.address+path, "", c.headers...)
+			what := c.line[:min(len(c.line), 40)]
+			expect(t, what+": status", is.status, was.status)
+			for name := range was.header {
+				if name != "Date" && name != "Content-Length" {
+					expect(t, what+": "+name, is.header.Get(name), was.header.Get(name))
+				}
+			}
+			if was.status != http.StatusBadRequest && was.status != http.StatusNotFound { // whose text is advice
+				expectIn(t, is.body, strings.Split(strings.Trim(was.body, "{}\n"), ",")...)
+			}
+		}
+	})
+}
+
+func TestAReleasesSettingsCommandsAndMetricsStay(t *testing.T) {
+	onReleases(t, releases, func(t *testing.T, r release) {
+		s := newSetup(t, "config="+filepath.Join(r.source(t), "config.example.yaml"), "store="+stores["redis"](t))
+		old := s.as(r)
+		for _, command := range []string{"", "serve", "sign", "inspect", "check", "purge", "healthcheck", "version"} {
+			args := strings.Fields(command + " --help")
+			expectIn(t, s.run(0, args...), regexp.MustCompile(`--[a-z-]+ `).FindAllString(old.run(0, args...), -1)...)
+		}
+		series := regexp.MustCompile(`(?m)^oncegate_\w+(\{.*\})? `).FindAllString(old.start().get("/metrics").body, -1)
+		expect(t, "the release has series", len(series) > 50, true)
+		metrics := s.start().get("/metrics").body
+		for _, name := range series {
+			if !strings.Contains(name, "build_info") && !strings.Contains(metrics, name) {
+				t.Errorf("the series %s is gone", name)
+			}
+		}
+	})
+}
+
+func TestBesideALegacySidecarItsRuleHolds(t *testing.T) {
+	t.Parallel()
+	t.Run("it spends and dies within the lost writes", func(t *testing.T) {
+		t.Parallel()
+		redis := testserver.StartRedis(t)
+		today, token := newSetup(t, "store="+redis.URL()).start(), newToken()
+		old := newSetup(t, "store="+redis.URL()).as(legacyRelease).start()
+		redis.Do("SAVE")
+		expect(t, "first use", old.spend(token), "ok")
+		old.kill()
+		redis.Kill()
+		redis.Start()
+		expect(t, "the replay", today.answer(token), "state_lost")
+	})
+	t.Run("a durable restart", func(t *testing.T) {
+		t.Parallel()
+		redis := testserver.StartRedis(t, durable...)
+		old, unused := newSetup(t, "store="+redis.URL()).as(legacyRelease).start(), []string{newToken(), newToken()}
+		today := newSetup(t, "store="+redis.URL()).start()
+		redis.Kill()
+		redis.Start()
+		expect(t, "unused links", today.answer(unused[0])+" "+old.answer(unused[1]), "ok ok")
+	})
+	t.Run("once it has stopped", func(t *testing.T) {
+		t.Parallel()
+		redis, unused := testserver.StartRedis(t), newToken()
+		old := newSetup(t, "store="+redis.URL()).as(legacyRelease).start()
+		today := newSetup(t, "store="+redis.URL()).start()
+		old.Stop(syscall.SIGTERM)
+		testserver.Eventually(t, "that to be noticed", func() bool {
+			guard := redis.Do("GET", "used_token:oncegate:guard").(string)
+			return strings.Contains(guard, "roster") && !strings.Contains(guard, "first_release")
 		})
-	}
+		redis.Restart()
+		expect(t, "an unused link", today.answer(unused), "ok")
+	})
 }
 
-// Today's answers may have more headers and fields than the first release's, and never fewer.
-func TestTheFirstReleasesAnswersStay(t *testing.T) {
-	t.Parallel()
-	config := writeFile(t, filepath.Join(t.TempDir(), "config.yaml"),
-		"policies: {default: {}, form: {spend_on: submit}, button: {spend_on: confirm}, bound: {path_field: p}}")
-	old := newSetup(t, "config="+config, adminSetting).asFirstRelease().start()
-	today := newSetup(t, "config="+config, adminSetting).start()
-	dated := func(d time.Duration) string { return must(signer.Sign("1", time.Now().Add(d))) }
-	token, form := newToken(), newToken()
-	traefik := func(method, token string) []string {
-		return []string{"X-Forwarded-Method: " + method, "X-Forwarded-Uri: /?token=" + token}
-	}
-	for _, c := range []struct {
-		line    string
-		headers []string
-	}{
-		{"GET /peek?token=" + token, nil}, {"HEAD /verify?token=" + token, nil}, {"PUT /verify?token=" + token, nil},
-		{"GET /verify?token=" + token, nil}, {"GET /verify/default?token=" + token, nil},
-		{"GET /verify", nil}, {"GET /verify?token=x", nil}, {"GET /verify/none", nil}, {"GET /auth", nil},
-		{"GET /verify?token=" + must(must(signing.New(signing.Options{Secrets: []string{"x"}})).Sign("1", time.Now())), nil},
-		{"GET /verify?token=" + dated(-time.Hour), nil}, {"GET /verify?token=" + dated(time.Hour), nil},
-		{"GET /verify?token=" + strings.Repeat("a", 9000), nil},
-		{"GET /verify/bound?token=" + newToken(), nil}, {"GET /verify/bound?path=/b&token=" + tokenFor(`{"p":"/a"}`), nil},
-		{"GET /auth/traefik/form", traefik("GET", form)}, {"GET /auth/caddy/form", traefik("POST", form)},
-		{"GET /auth/traefik/button", append(traefik("GET", newToken()), "Accept: application/json")},
-		{"GET /auth/envoy/default/a?token=" + newToken(), nil}, {"GET /auth/nginx/default", nil},
-		{"GET /auth/ingress-nginx/default", []string{"X-Original-Method: GET", "X-Original-Url: http://a/?token=" + newToken()}},
-		{"GET /page/nginx/default", []string{"X-Token-Result: expired"}},
-		{"GET /healthz", nil}, {"GET /readyz", nil},
-		{"GET /admin/fence/default", nil}, {"DELETE /admin/fence/default", []string{adminHeader}},
-		{"POST /admin/revoke/default", []string{adminHeader}}, {"GET /admin/history/default?subject=none", []string{adminHeader}},
-	} {
-		method, path, _ := strings.Cut(c.line, " ")
-		was, is := send(method, "http://"+old.address+path, "", c.headers...), send(method, "http://"+today.address+path, "", c.headers...)
-		what := c.line[:min(len(c.line), 40)]
-		expect(t, what+": status", is.status, was.status)
-		for name := range was.header {
-			if name != "Date" && name != "Content-Length" {
-				expect(t, what+": "+name, is.header.Get(name), was.header.Get(name))
+// The tests below are about what the legacy release does not have.
+
+func TestAReleaseSharesReceipts(t *testing.T) {
+	onEveryStoreAndMode(t, releases[1:], func(t *testing.T, r release, s setup, _, _ string) {
+		s = s.with("release_on=asked", "max_releases=2")
+		elsewhere := s
+		elsewhere.dir = t.TempDir()
+		old, today := s.as(r).start(), elsewhere.start()
+		token := old.issueFor("1")
+		useAndRelease := func(user, releaser *sidecar) reply {
+			var answer struct{ Receipt string }
+			must(0, json.Unmarshal([]byte(user.get("/verify?token="+token).body), &answer))
+			expect(t, "while it is held", releaser.spend(token), "replayed")
+			return send("POST", "http://"+releaser.address+"/release", "receipt="+answer.Receipt)
+		}
+		expect(t, "an old receipt", useAndRelease(old, today).status, 204)
+		expect(t, "a new receipt, on the old sidecar", useAndRelease(today, old).status, 204)
+		expectIn(t, useAndRelease(old, today).body, "max_releases")
+		expect(t, "losses", old.metric("store_losses_total")+today.metric("store_losses_total"), 0)
+	})
+}
+
+func TestAReleaseAnswersTheSameRollCall(t *testing.T) {
+	onReleases(t, releases[1:], func(t *testing.T, r release) {
+		// mixed puts the release in the place of one of the pair, and then lets something happen.
+		mixed := func(oldOne int, happen redisEvent, args ...string) func(*testing.T) *fleet {
+			return quietly(func(f *fleet, redis *testserver.Redis) {
+				f.at(oldOne).Stop(syscall.SIGTERM)
+				f.sidecars[oldOne].Store(f.at(oldOne).as(r).start())
+				f.spendSome()
+				happen(f, redis)
+			}, args...)
+		}
+		for oldOne := range 2 {
+			t.Run(fmt.Sprint("a clean restart ", oldOne), restartCase{
+				rollCall: "harmless",
+				happen:   mixed(oldOne, func(_ *fleet, r *testserver.Redis) { r.Restart() }),
+			}.run)
+			t.Run(fmt.Sprint("the other dies with a durable Redis ", oldOne), restartCase{
+				rollCall: "harmless",
+				happen: mixed(oldOne, func(f *fleet, r *testserver.Redis) {
+					f.replace(1, syscall.SIGKILL, func() { crash(r) })
+				}, durable...),
+			}.run)
+			t.Run(fmt.Sprint("only the other has lost a pass ", oldOne), restartCase{
+				cause: "server_changed", rollCall: "write_lost",
+				happen: mixed(oldOne, func(f *fleet, r *testserver.Redis) {
+					r.Do("SAVE")
+					expect(f.t, "first use", f.click(1), "ok")
+					crash(r)
+				}),
+			}.run)
+		}
+	})
+}
+
+func TestAReleasesSiteRoutesAndProxyAnswerAsBefore(t *testing.T) {
+	onReleases(t, releases[1:], func(t *testing.T, r release) {
+		// The application's answer shows what it was given.
+		app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			_ = json.NewEncoder(w).Encode([]any{r.RequestURI, r.Header})
+		}))
+		t.Cleanup(app.Close)
+		config := writeFile(t, filepath.Join(t.TempDir(), "config.yaml"), `policies:
+  link: {token_from: ["query:token", "path:/r/{token}/"], paths: [/link]}
+  form: {salt: form, paths: [/form], spend_on: submit}`)
+		start := func(s setup) (routes, proxy string) {
+			proxy = testserver.Address(t)
+			return s.with("config="+config, "upstream="+app.URL, "proxy_listen="+proxy).start().address, proxy
+		}
+		oldRoutes, oldProxy := start(newSetup(t).as(r))
+		routes, proxy := start(newSetup(t))
+
+		for _, line := range []string{
+			"GET /", "GET /link", "HEAD /link?token={T}", "GET /link?token={T}", "GET /elsewhere?a=1&token=3D{T}).", "GET /r/{T}Thanks",
+			"GET /form?token={T}", "GET /link?token={T};token=" + newToken(), "GET /link/../form",
+		} {
+
+			method, uri, _ := strings.Cut(line, " ")
+			viaGateway, viaProxy := strings.ReplaceAll(uri, "{T}", newToken()), strings.ReplaceAll(uri, "{T}", newToken())
+			ask := func(routes, proxy string) (all string) {
+				for range 2 { // The second time, the token may be spent.
+					for _, answer := range []reply{
+						send("GET", "http://"+routes+"/site/traefik", "", "X-Forwarded-Method: "+method, "X-Forwarded-Uri: "+viaGateway),
+						send(method, "http://"+proxy+viaProxy, "", "X-Forwarded-Host: site.example"),
+					} {
+						answer.header.Del("Date")
+						all += fmt.Sprintln(answer)
+					}
+				}
+				return all
 			}
+			expect(t, line, ask(routes, proxy), ask(oldRoutes, oldProxy))
 		}
-		if was.status != http.StatusBadRequest && was.status != http.StatusNotFound { // whose text is advice
-			expectIn(t, is.body, strings.Split(strings.Trim(was.body, "{}\n"), ",")...)
-		}
-	}
-}
-
-func TestTheFirstReleasesSettingsCommandsAndMetricsStay(t *testing.T) {
-	t.Parallel()
-	s := newSetup(t, "config="+filepath.Join(firstRelease(t), "config.example.yaml"), "store="+stores["redis"](t))
-	old := s.asFirstRelease()
-	for _, command := range []string{"", "serve", "sign", "inspect", "check", "purge", "healthcheck", "version"} {
-		args := strings.Fields(command + " --help")
-		expectIn(t, s.run(0, args...), regexp.MustCompile(`--[a-z-]+ `).FindAllString(old.run(0, args...), -1)...)
-	}
-	series := regexp.MustCompile(`(?m)^oncegate_\w+(\{.*\})? `).FindAllString(old.start().get("/metrics").body, -1)
-	expect(t, "the first release has series", len(series) > 50, true)
-	metrics := s.start().get("/metrics").body
-	for _, name := range series {
-		if !strings.Contains(name, "build_info") && !strings.Contains(metrics, name) {
-			t.Errorf("the series %s is gone", name)
-		}
-	}
+	})
 }

@@ -19,6 +19,7 @@ func (s *sidecar) revoke(target string) {
 
 // Until then, the sidecar that is asked has only checked that there are no cutoffs.
 func TestAKeysFirstRevocationHoldsFromTheNextClaim(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		edit func(*store.Claim)
 		acl  string
@@ -52,6 +53,7 @@ func TestAKeysFirstRevocationHoldsFromTheNextClaim(t *testing.T) {
 }
 
 func TestCutoffsAreReadOnlyOnceThereAreSomeAndThenCostNoRoundTrip(t *testing.T) {
+	t.Parallel()
 	proxy := testserver.StartProxy(t, testserver.StartRedis(t).Address)
 	s := ready(t, "redis://"+proxy.Address)
 	var trips, reads atomic.Int32

@@ -3,135 +3,19 @@ package redisstore
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
 
 	"oncegate/internal/store"
 	"oncegate/internal/testserver"
 )
 
-// sidecar has no background ping, so whatever it notices, it notices on the request itself.
-type sidecar struct {
-	*store.Store
-	t                *testing.T
-	ctx              context.Context
-	losses, harmless lossCounter
-}
-
-type lossCounter struct {
-	prometheus.Counter
-	atomic.Int32
-}
-
-func (c *lossCounter) Inc()        { c.Int32.Add(1) }
-func (c *lossCounter) Add(float64) {}
-
-func (s *sidecar) metrics(string) store.Metrics {
-	m := store.Metrics{
-		Up: prometheus.NewGauge(prometheus.GaugeOpts{}), Errors: prometheus.NewCounter(prometheus.CounterOpts{}),
-		Duration: prometheus.ObserverFunc(func(float64) {}), Losses: map[string]prometheus.Counter{},
-	}
-	m.Proofs = map[string]prometheus.Counter{store.NothingMissing: &s.harmless}
-	for _, cause := range store.Causes {
-		m.Losses[cause] = &s.losses
-	}
-	return m
-}
-
-func (s *sidecar) Fence() store.Fence { return s.Notes().InForce() }
-
-func start(t *testing.T, url, stateDir string) *sidecar {
-	address, err := ParseAddress(url)
-	if err != nil {
-		t.Fatal(err)
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-	s := &sidecar{t: t, ctx: ctx}
-	config := store.Config{Place: store.Place{Label: address.String(), KeyPrefix: "p:"}, Address: address, StateDir: stateDir, TrustEmpty: true}
-	if s.Store, err = store.Open(config, store.Options{Timeout: time.Minute}, s.metrics); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { cancel(); s.Close() })
-	return s
-}
-
-func ready(t *testing.T, url string) *sidecar {
-	t.Helper()
-	s := start(t, url, t.TempDir())
-	s.ping()
-	return s
-}
-
-func (s *sidecar) ping() {
-	s.t.Helper()
-	if err := s.Ping(s.ctx); err != nil {
-		s.t.Fatal(err)
-	}
-}
-
-// pingTogether is for a roll call, which ends only when all have answered.
-func pingTogether(sidecars ...*sidecar) {
-	var group sync.WaitGroup
-	for _, s := range sidecars {
-		group.Go(func() {
-			if err := s.Ping(s.ctx); err != nil {
-				s.t.Error(err)
-			}
-		})
-	}
-	group.Wait()
-}
-
-// newToken is dated to the instant, so that it is past any fence without a second's wait.
-func newToken() store.Claim {
-	time.Sleep(3 * time.Millisecond)
-	return store.Claim{Key: "p:" + rand.Text(), Signer: "s", IssuedAt: time.Now().Truncate(time.Millisecond), TTL: time.Hour, MaxAge: time.Hour}
-}
-
-var attempts atomic.Uint64
-
-func (s *sidecar) spend(ctx context.Context, token store.Claim) (store.State, error) {
-	token.Attempt, token.Now = attempts.Add(1), time.Now()
-	outcome, err := s.Claim(ctx, token)
-	return outcome.State, err
-}
-
-func (s *sidecar) expect(what string, token store.Claim, want store.State) store.Claim {
-	s.t.Helper()
-	if got, err := s.spend(s.ctx, token); got != want || err != nil {
-		names := map[store.State]string{store.Fresh: "fresh", store.Spent: "spent", store.Lost: "lost", store.Revoked: "revoked"}
-		s.t.Errorf("%s: got %q and %v, want %q", what, names[got], err, names[want])
-	}
-	return token
-}
-
-func (s *sidecar) spendNew() store.Claim {
-	s.t.Helper()
-	return s.expect("first use", newToken(), store.Fresh)
-}
-
-func isClaim(request []byte) bool { return bytes.Contains(request, []byte("\r\nnx\r\n")) }
-
-// once runs do when the proxy first sees a request that matches.
-func once(proxy *testserver.Proxy, matches func([]byte) bool, do func() testserver.Fate) {
-	var done atomic.Bool
-	proxy.OnRequest(func(request []byte) testserver.Fate {
-		if matches(request) && !done.Swap(true) {
-			return do()
-		}
-		return testserver.Deliver
-	})
-}
-
 func TestAFirstUseIsOneRoundTrip(t *testing.T) {
+	t.Parallel()
 	proxy := testserver.StartProxy(t, testserver.StartRedis(t).Address)
 	s := ready(t, "redis://"+proxy.Address)
 	var trips atomic.Int32
@@ -147,6 +31,7 @@ func TestAFirstUseIsOneRoundTrip(t *testing.T) {
 
 // The sidecar that is asked wrote nothing that was lost, so only the server's own evidence can tell it.
 func TestTheFirstRequestAfterALossIsRefused(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		cause string
 		lose  func(r *testserver.Redis, spend func())
@@ -187,6 +72,7 @@ func TestTheFirstRequestAfterALossIsRefused(t *testing.T) {
 }
 
 func TestTheFenceCoversATokenDatedAhead(t *testing.T) {
+	t.Parallel()
 	redis := testserver.StartRedis(t)
 	s := ready(t, redis.URL())
 	token := newToken()
@@ -197,6 +83,7 @@ func TestTheFenceCoversATokenDatedAhead(t *testing.T) {
 }
 
 func TestAGuardThatANewSidecarWroteIsNotTrusted(t *testing.T) {
+	t.Parallel()
 	redis, stateDir := testserver.StartRedis(t), t.TempDir()
 	token := start(t, redis.URL(), stateDir).spendNew()
 	redis.Do("FLUSHALL")
@@ -206,6 +93,7 @@ func TestAGuardThatANewSidecarWroteIsNotTrusted(t *testing.T) {
 }
 
 func TestALossWhileAClaimIsOnTheWire(t *testing.T) {
+	t.Parallel()
 	for name, fate := range map[string]testserver.Fate{"delivered": testserver.Deliver, "reply lost": testserver.LoseReply} {
 		t.Run(name, func(t *testing.T) {
 			redis := testserver.StartRedis(t)
@@ -223,6 +111,7 @@ func TestALossWhileAClaimIsOnTheWire(t *testing.T) {
 }
 
 func TestASlowSidecarDoesNotLowerTheFence(t *testing.T) {
+	t.Parallel()
 	redis := testserver.StartRedis(t)
 	proxy := testserver.StartProxy(t, redis.Address)
 	a, slow := ready(t, redis.URL()), ready(t, "redis://"+proxy.Address)
@@ -239,6 +128,7 @@ func TestASlowSidecarDoesNotLowerTheFence(t *testing.T) {
 }
 
 func TestTheFenceSpendsNothing(t *testing.T) {
+	t.Parallel()
 	redis := testserver.StartRedis(t)
 	a, b := ready(t, redis.URL()), ready(t, redis.URL())
 	tokens := []store.Claim{newToken(), newToken()}
@@ -254,49 +144,8 @@ func TestTheFenceSpendsNothing(t *testing.T) {
 	}
 }
 
-var durable = []string{"--appendonly", "yes", "--appendfsync", "always"}
-
-func TestADurableRestartWaitsForTheOtherSidecars(t *testing.T) {
-	t.Parallel()
-	redis := testserver.StartRedis(t, durable...)
-	a, b := ready(t, redis.URL()), ready(t, redis.URL())
-	restore := backUp(t, redis)
-	token := a.spendNew()
-	restore()
-	ctx, cancel := context.WithTimeout(b.ctx, store.GracePeriod/4)
-	defer cancel()
-	if state, err := b.spend(ctx, token); err == nil {
-		t.Fatalf("the sidecar that cannot tell answered %v", state)
-	}
-	a.ping()
-	b.expect("once the other has looked", token, store.Lost)
-}
-
-func TestACrashOfRedisAndASidecarIsALossUnlessRedisWasDurableOnBothSides(t *testing.T) {
-	t.Parallel()
-	for name, c := range map[string]struct{ before, after []string }{
-		"not before": {[]string{"--appendonly", "yes"}, durable},
-		"not after":  {durable, []string{"--appendonly", "yes"}},
-		"could evict": {
-			append([]string{"--maxmemory", "1gb", "--maxmemory-policy", "allkeys-lru"}, durable...),
-			append([]string{"--maxmemory", "1gb", "--maxmemory-policy", "allkeys-lru"}, durable...),
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			redis := testserver.NewRedis(t)
-			redis.Start(c.before...)
-			s, token := ready(t, redis.URL()), newToken()
-			ready(t, redis.URL()).Backend.Close()
-			redis.Do("SET", "sync", 1)
-			redis.Kill()
-			redis.Start(c.after...)
-			s.expect("an older token", token, store.Lost)
-		})
-	}
-}
-
 func TestDamagedAndLaterRecords(t *testing.T) {
+	t.Parallel()
 	redis, stateDir := testserver.StartRedis(t), t.TempDir()
 	first := start(t, redis.URL(), stateDir)
 	token := first.spendNew()
@@ -321,6 +170,7 @@ func TestDamagedAndLaterRecords(t *testing.T) {
 }
 
 func TestWhatVersion1StoredStillOpens(t *testing.T) {
+	t.Parallel()
 	redis := testserver.StartRedis(t)
 	redis.Do("SET", "p:oncegate:guard", `{"version":1,"id":"A","server":{"evicted_keys":"0"},"lost_at":1700000000000,"cause":"eviction"}`)
 	redis.Do("ZADD", "p:oncegate:lifetimes", 1700000100, "s:60000")
@@ -381,6 +231,7 @@ func TestMovingSlotsLetNoReplayThrough(t *testing.T) {
 	for range 20 {
 		a.spendNew()
 	}
+	a.refuses(token)
 }
 
 func TestSidecarsThatFoundAClusterTogetherRaiseNoFence(t *testing.T) {

@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"net"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -14,30 +12,6 @@ import (
 	"oncegate/internal/store"
 	"oncegate/internal/testserver"
 )
-
-func (s *sidecar) refuses(token store.Claim) {
-	s.t.Helper()
-	ctx, cancel := context.WithTimeout(s.ctx, 10*time.Second)
-	defer cancel()
-	if state, _ := s.spend(ctx, token); state == store.Fresh {
-		s.t.Errorf("the token passed twice, with the fence %+v", s.Fence())
-	}
-}
-
-// backUp copies a server's files, and returns what restarts it from that copy.
-func backUp(t *testing.T, redis *testserver.Redis) (restore func()) {
-	backup := filepath.Join(t.TempDir(), "backup")
-	if err := os.CopyFS(backup, os.DirFS(redis.Dir)); err != nil {
-		t.Fatal(err)
-	}
-	return func() {
-		redis.Kill()
-		if err := errors.Join(os.RemoveAll(redis.Dir), os.CopyFS(redis.Dir, os.DirFS(backup))); err != nil {
-			t.Fatal(err)
-		}
-		redis.Start()
-	}
-}
 
 func tokenOnFirstMaster() store.Claim {
 	for {
@@ -92,6 +66,7 @@ func TestAnErasureThatArrivesLate(t *testing.T) {
 }
 
 func TestALiftLeavesALossThatItFinds(t *testing.T) {
+	t.Parallel()
 	redis := testserver.StartRedis(t)
 	s := ready(t, redis.URL())
 	redis.Do("FLUSHALL") // nothing was spent, so this fence is rightly lifted
@@ -119,21 +94,6 @@ func TestAPipelineSentTwiceHidesNoRollback(t *testing.T) {
 			s.refuses(token)
 		})
 	}
-}
-
-func TestARestartAfterAppendOnlyWasSwitchedOff(t *testing.T) {
-	t.Parallel()
-	redis, stateDir := testserver.StartRedis(t, durable...), t.TempDir()
-	s := start(t, redis.URL(), stateDir)
-	s.ping()
-	redis.Do("CONFIG", "SET", "appendonly", "no")
-	time.Sleep(readSettingsEvery + 100*time.Millisecond)
-	s.ping()
-	token := s.spendNew()
-	s.Close()
-	redis.Kill()
-	redis.Start()
-	start(t, redis.URL(), stateDir).refuses(token)
 }
 
 func short(token store.Claim) store.Claim {
@@ -183,6 +143,7 @@ func TestAllowServesUnderSteadyEviction(t *testing.T) {
 }
 
 func TestTheFenceSpendsNothingAfterALostReply(t *testing.T) {
+	t.Parallel()
 	redis := testserver.StartRedis(t)
 	proxy := testserver.StartProxy(t, redis.Address)
 	s, token := ready(t, "redis://"+proxy.Address), newToken()
@@ -196,6 +157,7 @@ func TestTheFenceSpendsNothingAfterALostReply(t *testing.T) {
 }
 
 func TestAClaimOnOneServerIsNotVouchedForByAnother(t *testing.T) {
+	t.Parallel()
 	master := testserver.StartRedis(t)
 	proxy := testserver.StartProxy(t, master.Address)
 	a, b := ready(t, master.URL()), ready(t, "redis://"+proxy.Address)
@@ -214,6 +176,7 @@ func TestAClaimOnOneServerIsNotVouchedForByAnother(t *testing.T) {
 }
 
 func TestALatePipelineFeignsNoRollback(t *testing.T) {
+	t.Parallel()
 	redis := testserver.StartRedis(t)
 	proxy := testserver.StartProxy(t, redis.Address)
 	s, token := ready(t, "redis://"+proxy.Address), newToken()
@@ -231,57 +194,4 @@ func TestALatePipelineFeignsNoRollback(t *testing.T) {
 	_, _ = conn.Write(append(<-old, <-old...))
 	_, _ = conn.Read(make([]byte, 1))
 	s.expect("an older token", token, store.Fresh)
-}
-
-// Only the sidecar whose writes are gone can tell these. The manual lists them, and says what to do.
-func TestOlderDataThatOnlyItsWriterCanTell(t *testing.T) {
-	for name, lose := range map[string]func(t *testing.T, r *testserver.Redis, spend func()){
-		"files put back": func(t *testing.T, r *testserver.Redis, spend func()) {
-			restore := backUp(t, r)
-			spend()
-			restore()
-		},
-		"a reload in place": func(_ *testing.T, r *testserver.Redis, spend func()) {
-			r.Do("SAVE")
-			spend()
-			r.Do("DEBUG", "RELOAD", "NOSAVE")
-		},
-		"a restart that hides a failover": func(t *testing.T, r *testserver.Redis, spend func()) {
-			replica := r.StartReplica()
-			replica.Do("REPLICAOF", "NO", "ONE")
-			spend()
-			r.Do("REPLICAOF", "127.0.0.1", replica.Port())
-			r.AwaitMaster(replica)
-			testserver.Eventually(t, "the new file", func() bool {
-				return r.Info("aof_rewrite_in_progress") == "0" && r.Info("aof_rewrite_scheduled") == "0"
-			})
-			r.Kill()
-			r.Start()
-		},
-	} {
-		for remedy, apply := range map[string]func(*testserver.Redis, *sidecar){
-			"the writer asks":      func(_ *testserver.Redis, writer *sidecar) { writer.ping() },
-			"the guard is deleted": func(r *testserver.Redis, _ *sidecar) { r.Do("DEL", "p:oncegate:guard") },
-		} {
-			t.Run(name+", and "+remedy, func(t *testing.T) {
-				redis := testserver.StartRedis(t, append([]string{"--enable-debug-command", "local"}, durable...)...)
-				writer, other := ready(t, redis.URL()), ready(t, redis.URL())
-				var token store.Claim
-				lose(t, redis, func() { pingTogether(writer, other); token = writer.spendNew() })
-				apply(redis, writer)
-				other.expect("the replay", token, store.Lost)
-			})
-		}
-	}
-}
-
-func TestAReplicaThatJoinsIsNoLoss(t *testing.T) {
-	t.Parallel()
-	redis := testserver.StartRedis(t)
-	running, token := ready(t, redis.URL()), newToken()
-	redis.StartReplica()
-	running.expect("an older token", token, store.Fresh)
-	if running.harmless.Load() != 1 {
-		t.Errorf("found harmless %d times", running.harmless.Load())
-	}
 }
