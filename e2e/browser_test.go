@@ -12,17 +12,29 @@ import (
 	"oncegate/internal/testserver"
 )
 
-func startChromium(t *testing.T) context.Context {
+// chromium is one process for all the tests, since starting it costs more than most of them do.
+var chromium = testserver.Shared[context.Context]{Start: func(t testing.TB) context.Context {
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testserver.Program(t, "chromium")),
 		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-quic", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0), // it will not start as root otherwise
 		chromedp.WSURLReadTimeout(time.Minute))
-	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
-	t.Cleanup(cancel)
-	ctx, cancel = chromedp.NewExecAllocator(ctx, options...)
+	ctx, cancel := chromedp.NewExecAllocator(context.Background(), options...)
 	t.Cleanup(cancel)
 	ctx, cancel = chromedp.NewContext(ctx)
+	t.Cleanup(cancel)
+	err := chromedp.Do(ctx)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return ctx
+}}
+
+// openBrowser returns a window with cookies and a cache of its own.
+func openBrowser(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(chromium.Get(t), 2*time.Minute)
+	t.Cleanup(cancel)
+	ctx, cancel = chromedp.NewContext(ctx, chromedp.WithNewBrowserContext())
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -39,7 +51,7 @@ func textAfter(t *testing.T, browser context.Context, steps ...chromedp.Action[c
 
 func TestTheButtonSurvivesADoubleClickAndNeedsNoScript(t *testing.T) {
 	t.Parallel()
-	s, browser := startSite(t, proxyAlone, "..", "spend_on=confirm"), startChromium(t)
+	s, browser := startSite(t, proxyAlone, "..", "spend_on=confirm"), openBrowser(t)
 	link := "http://" + s.address + "/slow?token="
 	// The page clicks for itself, because the browser holds back a test's input while it navigates.
 	textAfter(t, browser, chromedp.Navigate(link+newToken()))
@@ -53,7 +65,7 @@ func TestTheButtonSurvivesADoubleClickAndNeedsNoScript(t *testing.T) {
 
 func TestOnlyAClickInABrowserSpendsALink(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
-		browser := startChromium(t)
+		browser := openBrowser(t)
 		after := func(steps ...chromedp.Action[chromedp.Void]) string { return textAfter(t, browser, steps...) }
 		for visits, path := range []string{"/reset", "//example.com/reset"} {
 			link := "http://" + s.address + path + "?token="

@@ -51,7 +51,7 @@ func TestAResetFormSurvivesFailedTriesInABrowser(t *testing.T) {
 	t.Parallel()
 	for _, front := range []string{proxyAlone, proxyBehindNginx, "nginx", "traefik", "caddy"} {
 		t.Run(front, func(t *testing.T) { // one at a time, since each has a browser
-			s, browser := startExample(t, front), startChromium(t)
+			s, browser := startExample(t, front), openBrowser(t)
 			link := "http://" + s.address + s.link("reset")
 			try := func(first, second string) string {
 				textAfter(t, browser, chromedp.SendKeys(chromedp.CSS("#id_new_password1"), first), chromedp.SendKeys(chromedp.CSS("#id_new_password2"), second))

@@ -21,7 +21,7 @@ type page struct {
 	t       *testing.T
 	blocks  []string
 	used    map[int]bool
-	clone   string // a copy of the repository
+	clone   string // a copy of the repository, but for its Go source
 	dir     string // where the reader's shell is
 	env     []string
 	address map[string]string // by the port that the page names
@@ -56,12 +56,10 @@ func openPage(t *testing.T, name string) *page {
 }
 
 func (p *page) copyRepository() {
-	for _, folder := range []string{"internal", "deploy", "examples", "clients"} {
+	for _, folder := range []string{"deploy", "examples", "clients"} {
 		must(0, os.CopyFS(filepath.Join(p.clone, folder), os.DirFS("../"+folder)))
 	}
-	for _, path := range append(must(filepath.Glob("../*.go")), "../go.mod", "../go.sum") {
-		writeFile(p.t, filepath.Join(p.clone, filepath.Base(path)), string(must(os.ReadFile(path))))
-	}
+	copyFile("../go.mod", filepath.Join(p.clone, "go.mod"))
 	for _, path := range must(filepath.Glob(filepath.Join(p.clone, "deploy", "*"))) {
 		writeFile(p.t, path, p.changes.Replace(string(must(os.ReadFile(path)))))
 	}
@@ -71,7 +69,10 @@ func (p *page) copyRepository() {
 func (p *page) installPrograms(home string) {
 	must(0, os.Mkdir(filepath.Join(home, "conf.d"), 0o700))
 	nginxConf := writeFile(p.t, filepath.Join(home, "nginx.conf"), nginxMain(home, "conf.d/*.conf"))
+	// Go works in the same folder of the real repository, for which it has everything compiled already.
+	realFolder := `"` + must(filepath.Abs("..")) + `${PWD#"` + p.clone + `"}"`
 	for name, command := range map[string]string{
+		"go":           testserver.Program(p.t, "go") + " -C " + realFolder,
 		"sudo":         "env",
 		"python3":      needPython(p.t),
 		"pip":          debianPython + " -m pip",

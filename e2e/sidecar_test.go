@@ -52,7 +52,7 @@ var program = sync.OnceValue(func() string {
 		_, _ = os.Stat(path)
 		return nil
 	})
-	args := []string{"install"}
+	args := []string{"install", "-ldflags=-w"} // Linking takes half as long without DWARF.
 	if underRaceDetector() {
 		args = append(args, "-race")
 	}

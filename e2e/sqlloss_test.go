@@ -26,9 +26,11 @@ func onPostgres(backUp func(*testing.T, *testserver.Postgres) func()) loss {
 }
 
 func bySQL(statement string) loss {
-	return onPostgres(func(_ *testing.T, server *testserver.Postgres) func() {
-		return func() { must(0, server.Exec("postgres", statement)) }
-	})
+	return func(t *testing.T) (string, func() func()) {
+		url := testserver.NewDatabase(t)
+		lose := func() { must(0, testserver.Exec(url, statement)) }
+		return url, func() func() { return lose }
+	}
 }
 
 func onSQLite(lose func(path, backup string)) loss {

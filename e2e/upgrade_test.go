@@ -14,6 +14,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"strings"
 	"sync"
 	"syscall"
@@ -38,20 +39,40 @@ var (
 )
 
 func newRelease(commit string) release {
-	return release{commit, sync.OnceValue(func() string {
-		source := filepath.Join(binFolder, commit)
-		must(0, os.Mkdir(source, 0o700))
-		for _, command := range [][]string{
-			{"git", "-C", "..", "archive", "--output", source + ".tar", commit},
-			{"tar", "-C", source, "-xf", source + ".tar"},
-			{"go", "build", "-C", source, "-buildvcs=false", "-o", "oncegate", "."},
-		} {
-			if output, err := exec.Command(command[0], command[1:]...).CombinedOutput(); err != nil {
-				panic(fmt.Sprintf("%v: %v: %s", command, err, output))
-			}
-		}
+	return release{commit, sync.OnceValue(func() string { return buildOnce(commit) })}
+}
+
+// buildOnce keeps a release in the user's cache, since a commit never changes and its build is slow.
+func buildOnce(commit string) (source string) {
+	cache := filepath.Join(must(os.UserCacheDir()), "oncegate")
+	source = filepath.Join(cache, strings.Join([]string{"release", commit, runtime.Version(), runtime.GOARCH}, "-"))
+	if isFile(filepath.Join(source, "oncegate")) {
 		return source
-	})}
+	}
+
+	must(0, os.MkdirAll(cache, 0o700))
+	scratch := must(os.MkdirTemp(cache, "building-"))
+	defer os.RemoveAll(scratch)
+	for _, command := range [][]string{
+		{"git", "-C", "..", "archive", "--output", filepath.Join(scratch, "source.tar"), commit},
+		{"tar", "-C", scratch, "-xf", filepath.Join(scratch, "source.tar")},
+		{"go", "build", "-C", scratch, "-buildvcs=false", "-ldflags=-w", "-o", "oncegate", "."},
+	} {
+		output, err := exec.Command(command[0], command[1:]...).CombinedOutput()
+		if err != nil {
+			panic(fmt.Sprintf("%v: %v: %s", command, err, output))
+		}
+	}
+	err := os.Rename(scratch, source)
+	if !isFile(filepath.Join(source, "oncegate")) { // Another run of the tests may have built it meanwhile.
+		panic(err)
+	}
+	return source
+}
+
+func isFile(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
 }
 
 // source returns the folder with the release's source and its program.

@@ -33,7 +33,7 @@ type Postgres struct {
 func StartPostgres(t testing.TB, args ...string) *Postgres {
 	t.Helper()
 	p := newPostgres(t)
-	err := os.CopyFS(p.Dir, os.DirFS(emptyDataFolder.get(t)))
+	err := os.CopyFS(p.Dir, os.DirFS(emptyDataFolder.Get(t)))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -43,7 +43,7 @@ func StartPostgres(t testing.TB, args ...string) *Postgres {
 }
 
 // emptyDataFolder is what initdb writes, which takes far longer than copying it.
-var emptyDataFolder = shared[string]{start: func(t testing.TB) string {
+var emptyDataFolder = Shared[string]{Start: func(t testing.TB) string {
 	p := newPostgres(t)
 	initdb := p.command("initdb", "--no-sync", "--auth=trust", "--username=app", "--encoding=UTF8", "--locale=C")
 	output, err := initdb.CombinedOutput()
@@ -54,7 +54,7 @@ var emptyDataFolder = shared[string]{start: func(t testing.TB) string {
 }}
 
 // sharedPostgres is never crashed, so it need not wait for the disk.
-var sharedPostgres = shared[*Postgres]{start: func(t testing.TB) *Postgres {
+var sharedPostgres = Shared[*Postgres]{Start: func(t testing.TB) *Postgres {
 	return StartPostgres(t, "-c", "fsync=off", "-c", "max_connections=500")
 }}
 
@@ -62,7 +62,7 @@ var sharedPostgres = shared[*Postgres]{start: func(t testing.TB) *Postgres {
 // Each setting, such as "synchronous_commit = off", becomes a default of that database.
 func NewDatabase(t testing.TB, settings ...string) string {
 	t.Helper()
-	return sharedPostgres.get(t).NewDatabase(t, settings...)
+	return sharedPostgres.Get(t).NewDatabase(t, settings...)
 }
 
 // newPostgres reserves an address and an empty folder.
@@ -129,9 +129,12 @@ func (p *Postgres) Start(args ...string) {
 func (p *Postgres) Crash() { p.Stop(syscall.SIGQUIT) }
 
 // Exec runs SQL in a database.
-func (p *Postgres) Exec(database, sql string) error {
+func (p *Postgres) Exec(database, sql string) error { return Exec(p.URL(database), sql) }
+
+// Exec runs SQL in the PostgreSQL database at a URL.
+func Exec(url, sql string) error {
 	ctx := context.Background()
-	conn, err := pgx.Connect(ctx, p.URL(database))
+	conn, err := pgx.Connect(ctx, url)
 	if err != nil {
 		return err
 	}

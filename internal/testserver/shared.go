@@ -18,7 +18,7 @@ var cleanups struct {
 
 // Run runs a package's tests, and then stops the servers that they have shared. It is for TestMain.
 func Run(m *testing.M) {
-	_ = flag.Set("test.parallel", "6") // These tests mostly wait, and -parallel still wins.
+	_ = flag.Set("test.parallel", "10") // These tests mostly wait, and -parallel still wins.
 	cleanups.willRun = true
 	m.Run()
 	for _, cleanup := range slices.Backward(cleanups.list) {
@@ -26,16 +26,16 @@ func Run(m *testing.M) {
 	}
 }
 
-// shared is a value that is made for the first test that needs it.
-type shared[T comparable] struct {
-	start func(testing.TB) T
+// Shared is a value that is made for the first test that needs it, and cleaned up at the end of Run.
+type Shared[T comparable] struct {
+	Start func(testing.TB) T
 
 	mu    sync.Mutex
 	value T
 }
 
-// get calls start again if it skipped or failed its test, so that every test gives its own reason.
-func (s *shared[T]) get(t testing.TB) T {
+// Get calls Start again if it skipped or failed its test, so that every test gives its own reason.
+func (s *Shared[T]) Get(t testing.TB) T {
 	t.Helper()
 	if !cleanups.willRun {
 		t.Fatal("nothing would stop the shared server: call testserver.Run in TestMain")
@@ -44,7 +44,7 @@ func (s *shared[T]) get(t testing.TB) T {
 	defer s.mu.Unlock()
 	var none T
 	if s.value == none {
-		s.value = s.start(wholePackage{t})
+		s.value = s.Start(wholePackage{t})
 	}
 	return s.value
 }
