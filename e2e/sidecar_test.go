@@ -233,6 +233,7 @@ func python(t testing.TB, script string, args ...string) string {
 
 func needPython(t testing.TB) string {
 	t.Helper()
+	testserver.NoteUse(t, "python")
 	if pythonPath() == "" {
 		testserver.Missing(t, "Python with Django, django-redis, psycopg2, itsdangerous and PyJWT")
 	}

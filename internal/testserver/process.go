@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"sync"
 	"syscall"
@@ -29,6 +30,7 @@ func Missing(t testing.TB, what string) {
 // REDIS_SERVER_BIN or TRAEFIK_BIN names another build to test instead.
 func Program(t testing.TB, name string) string {
 	t.Helper()
+	NoteUse(t, filepath.Base(name))
 	name = cmp.Or(os.Getenv(strings.ToUpper(strings.ReplaceAll(name, "-", "_"))+"_BIN"), name)
 	for _, candidate := range []string{name, "/usr/sbin/" + name} {
 		path, err := exec.LookPath(candidate)
