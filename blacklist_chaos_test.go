@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/store"
 	"oncegate/internal/testserver"
@@ -216,13 +217,13 @@ var chaosStores = map[string]func(*chaos) []func(){
 		path := filepath.Join(c.t.TempDir(), "db")
 		c.url = "sqlite:" + path
 		return []func(){
-			func() { must(0, os.Remove(path)) },
+			func() { expect.Must(0, os.Remove(path)) },
 			func() {
-				db := must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
-				must(db.Exec("VACUUM INTO $1", path+".backup"))
+				db := expect.Must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
+				expect.Must(db.Exec("VACUUM INTO $1", path+".backup"))
 				db.Close()
 				c.awaitPasses(200)
-				must(0, os.Rename(path+".backup", path))
+				expect.Must(0, os.Rename(path+".backup", path))
 			},
 		}
 	},
@@ -278,9 +279,9 @@ func (c *chaos) run(faults []func()) {
 	group.Wait()
 
 	c.t.Logf("seed %d: %d requests, %d faults, %d releases, results %v", *chaosSeed, c.requests.Load(), count, c.released.Load(), c.results)
-	expect(c.t, "passes of a token that was held or spent", c.overlaps, 0)
+	expect.Equal(c.t, "passes of a token that was held or spent", c.overlaps, 0)
 	c.t.Logf("after %d harmless events, %d of %d first clicks were refused", c.harmless, c.refused, c.clicks)
-	expect(c.t, "first clicks that were refused after a harmless event", c.refused, 0)
-	expect(c.t, "some uses were released", c.released.Load() > 0, true)
-	expect(c.t, "the fence refused some", c.results[result.StateLost] > 0, true)
+	expect.Equal(c.t, "first clicks that were refused after a harmless event", c.refused, 0)
+	expect.Equal(c.t, "some uses were released", c.released.Load() > 0, true)
+	expect.Equal(c.t, "the fence refused some", c.results[result.StateLost] > 0, true)
 }

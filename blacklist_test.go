@@ -14,6 +14,7 @@ import (
 	"github.com/alicebob/miniredis/v2"
 
 	"oncegate/internal/decision"
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/store"
 	"oncegate/internal/testserver"
@@ -73,18 +74,18 @@ func TestStoreSpendsOnceAndPeeksFreely(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		token := a.fresh()
-		expect(t, "ping", a.opened.Ping(t.Context()), nil)
-		expect(t, "peek", a.peek(token), result.OK)
+		expect.Equal(t, "ping", a.opened.Ping(t.Context()), nil)
+		expect.Equal(t, "peek", a.peek(token), result.OK)
 		before := time.Now().Truncate(time.Millisecond)
-		expect(t, "first use", b.use(token), result.OK)
+		expect.Equal(t, "first use", b.use(token), result.OK)
 		after := time.Now()
-		expect(t, "peek afterwards", a.peek(token), result.Replayed)
+		expect.Equal(t, "peek afterwards", a.peek(token), result.Replayed)
 		v := a.ask(question{token: token})
 		if v.Result != result.Replayed || v.FirstUse.Before(before) || v.FirstUse.After(after) {
 			t.Errorf("second use: %v, first used at %v", v.Result, v.FirstUse)
 		}
-		expect(t, "on a new sidecar", start("").use(token), result.Replayed)
-		expect(t, "another token", a.use(a.fresh()), result.OK)
+		expect.Equal(t, "on a new sidecar", start("").use(token), result.Replayed)
+		expect.Equal(t, "another token", a.use(a.fresh()), result.OK)
 	})
 }
 
@@ -108,7 +109,7 @@ func TestStoreLetsOneOfARacePass(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start(""), start("")
 		for range 10 {
-			expect(t, "results", race(a.fresh(), 64, a, b), [result.Count]int{result.OK: 1, result.Replayed: 63})
+			expect.Equal(t, "results", race(a.fresh(), 64, a, b), [result.Count]int{result.OK: 1, result.Replayed: 63})
 		}
 	})
 }
@@ -120,11 +121,11 @@ func TestStoreTakesAGatewaysRepeatsForOneUse(t *testing.T) {
 		ask := func(p sidecar, id string) result.Result {
 			return p.ask(question{token: token, gatewayID: id}).Result
 		}
-		expect(t, "first use", ask(a, "one"), result.OK)
-		expect(t, "its repeat, on another sidecar", ask(b, "one"), result.OK)
-		expect(t, "another request", ask(a, "two"), result.Replayed)
-		expect(t, "that one's repeat", ask(a, "two"), result.Replayed)
-		expect(t, "a request with no id", ask(a, ""), result.Replayed)
+		expect.Equal(t, "first use", ask(a, "one"), result.OK)
+		expect.Equal(t, "its repeat, on another sidecar", ask(b, "one"), result.OK)
+		expect.Equal(t, "another request", ask(a, "two"), result.Replayed)
+		expect.Equal(t, "that one's repeat", ask(a, "two"), result.Replayed)
+		expect.Equal(t, "a request with no id", ask(a, ""), result.Replayed)
 	})
 }
 
@@ -138,9 +139,9 @@ func TestStoreTakesAnySubject(t *testing.T) {
 		if !p.Store.Registry {
 			subject += `\u0000`
 		}
-		token := must(p.Issue(t.Context(), `{"user_id":"`+subject+`"}`)).Token
-		expect(t, "first use", p.use(token), result.OK)
-		expect(t, "second use", p.use(token), result.Replayed)
+		token := expect.Must(p.Issue(t.Context(), `{"user_id":"`+subject+`"}`)).Token
+		expect.Equal(t, "first use", p.use(token), result.OK)
+		expect.Equal(t, "second use", p.use(token), result.Replayed)
 	})
 }
 
@@ -148,26 +149,26 @@ func TestStoreRevivesNothingWhenMaxAgeIsRaised(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
 		// A rolling deployment: the old sidecar still spends tokens after the new one has started.
 		old, raised, unrelated := start("max_age: 2s\nclock_skew: 0\nhistory: 0"), start("max_age: 1h"), start("salt: other")
-		expect(t, "the new sidecar", raised.use(raised.fresh()), result.OK)
-		expect(t, "the old one", old.opened.Ping(t.Context()), nil)
+		expect.Equal(t, "the new sidecar", raised.use(raised.fresh()), result.OK)
+		expect.Equal(t, "the old one", old.opened.Ping(t.Context()), nil)
 		token := old.fresh()
-		expect(t, "first use", old.use(token), result.OK)
-		expect(t, "at once", raised.use(token), result.Replayed)
+		expect.Equal(t, "first use", old.use(token), result.OK)
+		expect.Equal(t, "at once", raised.use(token), result.Replayed)
 		testserver.Eventually(t, "the marker to go", func() bool {
 			if old.opened.Ledger != nil {
-				must(old.opened.Ledger.Clean(t.Context(), old.retention()))
+				expect.Must(old.opened.Ledger.Clean(t.Context(), old.retention()))
 			}
 			return raised.peek(token) != result.Replayed
 		})
 		refusal := map[bool]result.Result{false: result.StateLost, true: result.Unknown}[old.Store.Registry]
-		expect(t, "once the marker is gone", raised.use(token), refusal)
-		expect(t, "again", raised.use(token), refusal)
-		expect(t, "after a restart", start("max_age: 1h\non_loss: allow").use(token), refusal)
-		expect(t, "an old token of another key", unrelated.use(unrelated.aged(time.Minute)), result.OK)
+		expect.Equal(t, "once the marker is gone", raised.use(token), refusal)
+		expect.Equal(t, "again", raised.use(token), refusal)
+		expect.Equal(t, "after a restart", start("max_age: 1h\non_loss: allow").use(token), refusal)
+		expect.Equal(t, "an old token of another key", unrelated.use(unrelated.aged(time.Minute)), result.OK)
 
 		later := raised.fresh()
 		time.Sleep(2100 * time.Millisecond)
-		expect(t, "a later token, which has the whole new max_age", raised.use(later), result.OK)
+		expect.Equal(t, "a later token, which has the whole new max_age", raised.use(later), result.OK)
 	})
 }
 
@@ -180,11 +181,11 @@ func TestStoreKeepsAReuseWindowThatDoesNotSlide(t *testing.T) {
 			return b.ask(question{token: token})
 		}
 		a.now = func() time.Time { return base.Add(time.Second) } // A slow store must not end the window.
-		expect(t, "first use", at(0).Result, result.OK)
-		expect(t, "a double click", race(token, 8, a), [result.Count]int{result.OK: 8})
-		expect(t, "at the window's end", at(10*time.Second).Result, result.OK)
-		expect(t, "a repeat's subject", at(9*time.Second).Subject, "123")
-		expect(t, "after it", at(10*time.Second+time.Millisecond).Result, result.Replayed)
+		expect.Equal(t, "first use", at(0).Result, result.OK)
+		expect.Equal(t, "a double click", race(token, 8, a), [result.Count]int{result.OK: 8})
+		expect.Equal(t, "at the window's end", at(10*time.Second).Result, result.OK)
+		expect.Equal(t, "a repeat's subject", at(9*time.Second).Subject, "123")
+		expect.Equal(t, "after it", at(10*time.Second+time.Millisecond).Result, result.Replayed)
 	})
 }
 
@@ -192,21 +193,21 @@ func TestStoreCountsUsesExactly(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		a, b := start("max_uses: 5"), start("max_uses: 5")
 		for range 10 {
-			expect(t, "results", race(a.fresh(), 32, a, b), [result.Count]int{result.OK: 5, result.Replayed: 27})
+			expect.Equal(t, "results", race(a.fresh(), 32, a, b), [result.Count]int{result.OK: 5, result.Replayed: 27})
 		}
 		token := a.fresh()
 		for _, id := range []string{"1", "1", "2", "2", "3", "4", "2"} {
-			expect(t, "request "+id, a.ask(question{token: token, gatewayID: id}).Result, result.OK)
-			expect(t, "a peek", b.peek(token), result.OK)
+			expect.Equal(t, "request "+id, a.ask(question{token: token, gatewayID: id}).Result, result.OK)
+			expect.Equal(t, "a peek", b.peek(token), result.OK)
 		}
-		expect(t, "the fifth use", b.use(token), result.OK)
-		expect(t, "a peek at the sixth", b.peek(token), result.Replayed)
+		expect.Equal(t, "the fifth use", b.use(token), result.OK)
+		expect.Equal(t, "a peek at the sixth", b.peek(token), result.Replayed)
 
 		p := start("max_uses: 2\nreuse_window: 1m")
 		token = p.fresh()
-		expect(t, "within the window", race(token, 8, p), [result.Count]int{result.OK: 8})
+		expect.Equal(t, "within the window", race(token, 8, p), [result.Count]int{result.OK: 8})
 		p.now = func() time.Time { return time.Now().Add(2 * time.Minute) }
-		expect(t, "after it", race(token, 8, p), [result.Count]int{result.OK: 1, result.Replayed: 7})
+		expect.Equal(t, "after it", race(token, 8, p), [result.Count]int{result.OK: 1, result.Replayed: 7})
 	})
 }
 
@@ -215,15 +216,15 @@ func TestNoLossAndNoForeignMarkerGrantsARepeat(t *testing.T) {
 		w := newWorld(t)
 		p := w.policy(yaml)
 		token := p.fresh()
-		expect(t, "first use", p.use(token), result.OK)
+		expect.Equal(t, "first use", p.use(token), result.OK)
 		key := w.markers()[0]
-		marker := must(w.Get(key))
+		marker := expect.Must(w.Get(key))
 		_ = w.Set(key, "1")
-		expect(t, yaml+", on a marker of Django's", p.use(token), result.Replayed)
+		expect.Equal(t, yaml+", on a marker of Django's", p.use(token), result.Replayed)
 		w.FlushAll()
-		expect(t, yaml+", after a loss", race(token, 16, p)[result.OK], 0)
+		expect.Equal(t, yaml+", after a loss", race(token, 16, p)[result.OK], 0)
 		_ = w.Set(key, marker) // as a refused claim leaves it, until it is erased
-		expect(t, yaml+", on a marker written since", p.use(token), result.Replayed)
+		expect.Equal(t, yaml+", on a marker written since", p.use(token), result.Replayed)
 	}
 }
 
@@ -239,9 +240,9 @@ func TestStoreKeepsALastUseTheLast(t *testing.T) {
 		} {
 			strict := start(yaml)
 			token := strict.fresh()
-			expect(t, yaml+": passes at first", race(token, c.before, strict)[result.OK], c.before)
-			expect(t, yaml+": a peek under the laxer policy", lax.peek(token).Passes(), c.after > 0)
-			expect(t, yaml+": passes under it", race(token, 8, lax)[result.OK], c.after)
+			expect.Equal(t, yaml+": passes at first", race(token, c.before, strict)[result.OK], c.before)
+			expect.Equal(t, yaml+": a peek under the laxer policy", lax.peek(token).Passes(), c.after > 0)
+			expect.Equal(t, yaml+": passes under it", race(token, 8, lax)[result.OK], c.after)
 		}
 	})
 }
@@ -250,14 +251,14 @@ func TestAFenceAllowsForTheLargestClockSkewOfAnySidecar(t *testing.T) {
 	w := newWorld(t)
 	lax, strict, unrelated := w.policy("clock_skew: 1m"), w.policy("clock_skew: 1s"), w.policy("salt: other\nclock_skew: 1s")
 	token := lax.aged(-50 * time.Second)
-	expect(t, "first use", lax.use(token), result.OK)
-	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
+	expect.Equal(t, "first use", lax.use(token), result.OK)
+	expect.Equal(t, "ping", strict.opened.Ping(t.Context()), nil)
 	w.FlushAll()
-	expect(t, "ping", strict.opened.Ping(t.Context()), nil)
+	expect.Equal(t, "ping", strict.opened.Ping(t.Context()), nil)
 	w.wait(50 * time.Second)
-	expect(t, "on the stricter sidecar", strict.use(token), result.StateLost)
-	expect(t, "what its admin route says", strict.knownFence().RefusesIssuedUntil.Sub(strict.knownFence().LostAt), time.Minute)
-	expect(t, "a token of another key", unrelated.use(unrelated.fresh()), result.OK)
+	expect.Equal(t, "on the stricter sidecar", strict.use(token), result.StateLost)
+	expect.Equal(t, "what its admin route says", strict.knownFence().RefusesIssuedUntil.Sub(strict.knownFence().LostAt), time.Minute)
+	expect.Equal(t, "a token of another key", unrelated.use(unrelated.fresh()), result.OK)
 }
 
 func TestStoreServesEveryFormat(t *testing.T) {
@@ -267,12 +268,12 @@ func TestStoreServesEveryFormat(t *testing.T) {
 			body := `{"payload":{"` + p.SubjectField + `":"7","path":"/a"}}`
 			token, revoked := p.gate.issueFor(t, body).Token, p.gate.issueFor(t, body)
 			p.gate.revoke(t, `{"token_id":"`+revoked.TokenID+`"}`)
-			expect(t, "revoked", viaTraefik("POST", "/a?token={T}").result(p.gate, revoked.Token), "revoked")
-			expect(t, "subject", viaNginx("GET", "/a?token={T}.").send(p.gate, token).Header().Get("X-Token-Subject"), "7")
+			expect.Equal(t, "revoked", viaTraefik("POST", "/a?token={T}").result(p.gate, revoked.Token), "revoked")
+			expect.Equal(t, "subject", viaNginx("GET", "/a?token={T}.").send(p.gate, token).Header().Get("X-Token-Subject"), "7")
 			for _, want := range []string{"ok", "replayed"} {
-				expect(t, yaml, viaTraefik("POST", "/a?token={T}").result(p.gate, token), want)
+				expect.Equal(t, yaml, viaTraefik("POST", "/a?token={T}").result(p.gate, token), want)
 			}
-			expect(t, "a bare subject", len(p.gate.issueFor(t, `{"subject":"7"}`).TokenID), 64)
+			expect.Equal(t, "a bare subject", len(p.gate.issueFor(t, `{"subject":"7"}`).TokenID), 64)
 		}
 	})
 }
@@ -298,12 +299,12 @@ func (p sidecar) stalled(t *testing.T, req question, extraUse bool) (arrive func
 	t.Helper()
 	backend := &stalling{Backend: p.opened.Backend, stalls: func(c store.Claim) bool { return c.ExtraUses > 0 == extraUse }}
 	p.opened.Backend = backend
-	expect(t, "the stalled request", p.ask(req).Result, result.StoreUnavailable)
+	expect.Equal(t, "the stalled request", p.ask(req).Result, result.StoreUnavailable)
 	p.opened.Backend = backend.Backend
 	return func() {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
-		must(backend.Backend.Claim(ctx, backend.late[0]))
+		expect.Must(backend.Backend.Claim(ctx, backend.late[0]))
 	}
 }
 
@@ -313,19 +314,19 @@ func TestStoreUndoesTheWriteOfA503(t *testing.T) {
 		for _, id := range []string{"", "a request id"} {
 			token := a.fresh()
 			a.stalled(t, question{token: token, gatewayID: id}, false)()
-			expect(t, "the person tries again", race(token, 4, a), [result.Count]int{result.OK: 1, result.Replayed: 3})
+			expect.Equal(t, "the person tries again", race(token, 4, a), [result.Count]int{result.OK: 1, result.Replayed: 3})
 		}
 
 		token := a.fresh()
 		arrive := a.stalled(t, question{token: token}, false)
-		expect(t, "a peek, whose erasure overtakes the write", a.peek(token), result.OK)
+		expect.Equal(t, "a peek, whose erasure overtakes the write", a.peek(token), result.OK)
 		arrive()
-		expect(t, "on another sidecar, at first", b.peek(token), result.Replayed)
+		expect.Equal(t, "on another sidecar, at first", b.peek(token), result.Replayed)
 		a.gate.Start()
 		testserver.Eventually(t, "the erasure in the background", func() bool { return b.peek(token) == result.OK })
-		expect(t, "ping", a.opened.Ping(t.Context()), nil)
-		expect(t, "a fence", a.knownFence().Active, false)
-		expect(t, "on that sidecar", race(token, 4, a, b)[result.OK], 1)
+		expect.Equal(t, "ping", a.opened.Ping(t.Context()), nil)
+		expect.Equal(t, "a fence", a.knownFence().Active, false)
+		expect.Equal(t, "on that sidecar", race(token, 4, a, b)[result.OK], 1)
 	})
 }
 
@@ -335,22 +336,22 @@ func TestStoreUndoesNoWriteOnWhichARequestPassed(t *testing.T) {
 		req := question{token: a.fresh(), gatewayID: "one"}
 		a.stalled(t, req, false)()
 		b.now = func() time.Time { return time.Now().Add(time.Second) }
-		expect(t, "the gateway asks another sidecar", b.ask(req).Result, result.OK)
-		expect(t, "afterwards", a.use(req.token), result.Replayed)
+		expect.Equal(t, "the gateway asks another sidecar", b.ask(req).Result, result.OK)
+		expect.Equal(t, "afterwards", a.use(req.token), result.Replayed)
 
 		now := time.Now()
 		a.now = func() time.Time { return now }
 		req = question{token: a.fresh(), gatewayID: "two"}
-		expect(t, "a first use", a.ask(req).Result, result.OK)
+		expect.Equal(t, "a first use", a.ask(req).Result, result.OK)
 		a.stalled(t, req, false) // The gateway asks again within the same millisecond.
-		expect(t, "after its repeat got a 503", a.use(req.token), result.Replayed)
+		expect.Equal(t, "after its repeat got a 503", a.use(req.token), result.Replayed)
 
 		a, b = start("reuse_window: 10s"), start("reuse_window: 10s")
 		token := a.fresh()
 		a.stalled(t, question{token: token}, false)()
-		expect(t, "a repeat in the window", b.use(token), result.OK)
+		expect.Equal(t, "a repeat in the window", b.use(token), result.OK)
 		a.now = func() time.Time { return time.Now().Add(time.Minute) }
-		expect(t, "after the window", a.use(token), result.Replayed)
+		expect.Equal(t, "after the window", a.use(token), result.Replayed)
 	})
 }
 
@@ -363,15 +364,15 @@ func TestStoreCountsNoExtraUseForA503(t *testing.T) {
 			race(token, used, a)
 			a.stalled(t, question{token: token}, used > 0)()
 			a.peek(token)
-			expect(t, "uses left", usesLeft(token), 3-used)
+			expect.Equal(t, "uses left", usesLeft(token), 3-used)
 		}
 
 		req := question{token: a.fresh(), gatewayID: "one"}
 		a.use(req.token)
 		a.stalled(t, req, true)()
 		b.now = func() time.Time { return time.Now().Add(time.Second) }
-		expect(t, "the gateway asks another sidecar", b.ask(req).Result, result.OK)
-		expect(t, "uses left after that", usesLeft(req.token), 1)
+		expect.Equal(t, "the gateway asks another sidecar", b.ask(req).Result, result.OK)
+		expect.Equal(t, "uses left after that", usesLeft(req.token), 1)
 	})
 }
 
@@ -380,9 +381,9 @@ func TestStoreUndoesTheTermsOfA503Too(t *testing.T) {
 		lax, strict := start("max_uses: 5"), start("reuse_window: 1s")
 		token := lax.fresh()
 		lax.stalled(t, question{token: token}, false)()
-		expect(t, "a peek, which undoes it", lax.peek(token), result.OK)
-		expect(t, "first use", strict.use(token), result.OK)
-		expect(t, "under the laxer policy", lax.use(token), result.Replayed)
+		expect.Equal(t, "a peek, which undoes it", lax.peek(token), result.OK)
+		expect.Equal(t, "first use", strict.use(token), result.OK)
+		expect.Equal(t, "under the laxer policy", lax.use(token), result.Replayed)
 	})
 }
 
@@ -393,8 +394,8 @@ func TestAnUndoByOneSidecarIsNoLossToAnother(t *testing.T) {
 		token := a.fresh()
 		a.stalled(t, question{token: token}, false)()
 		b := start(shared)
-		expect(t, "before the undo", b.peek(token), result.Replayed)
-		expect(t, "a peek, which undoes it", a.peek(token), result.OK)
-		expect(t, "after it", b.use(token), result.OK)
+		expect.Equal(t, "before the undo", b.peek(token), result.Replayed)
+		expect.Equal(t, "a peek, which undoes it", a.peek(token), result.OK)
+		expect.Equal(t, "after it", b.use(token), result.OK)
 	})
 }

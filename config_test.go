@@ -12,6 +12,7 @@ import (
 	"time"
 	"unicode/utf16"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/settings"
 )
 
@@ -28,12 +29,12 @@ func TestFilesFromWindows(t *testing.T) {
 	const clean = "secret: é1\nmax_age: 10m\n"
 	crlf := strings.ReplaceAll(clean, "\n", "\r\n")
 	asUTF16 := func(order binary.ByteOrder) string {
-		return string(must(binary.Append(nil, order, utf16.Encode([]rune("\ufeff"+crlf)))))
+		return string(expect.Must(binary.Append(nil, order, utf16.Encode([]rune("\ufeff"+crlf)))))
 	}
 	for _, text := range []string{clean, crlf, "\ufeff" + crlf, asUTF16(binary.LittleEndian), asUTF16(binary.BigEndian), "---\n" + clean + "---\n"} {
 		p := loadDefault(t, text)
-		expect(t, "secret", p.Signing.Secrets[0], "é1")
-		expect(t, "max_age", p.MaxAge, 10*time.Minute)
+		expect.Equal(t, "secret", p.Signing.Secrets[0], "é1")
+		expect.Equal(t, "max_age", p.MaxAge, 10*time.Minute)
 	}
 }
 
@@ -42,10 +43,10 @@ func TestDurations(t *testing.T) {
 		`1800`: 30 * time.Minute, `"1800"`: 30 * time.Minute, `30m`: 30 * time.Minute, `01800`: 30 * time.Minute,
 		`1h30m`: 90 * time.Minute, `3d`: 72 * time.Hour, `1d12h`: 36 * time.Hour,
 	} {
-		expect(t, typed, loadDefault(t, "secret: s\nmax_age: "+typed).MaxAge, want)
+		expect.Equal(t, typed, loadDefault(t, "secret: s\nmax_age: "+typed).MaxAge, want)
 	}
 	t.Setenv("ONCEGATE_MAX_AGE", "1800")
-	expect(t, "from the environment", loadDefault(t, "secret: s").MaxAge, 30*time.Minute)
+	expect.Equal(t, "from the environment", loadDefault(t, "secret: s").MaxAge, 30*time.Minute)
 }
 
 func TestTextStaysAsTyped(t *testing.T) {
@@ -62,42 +63,42 @@ func TestTextStaysAsTyped(t *testing.T) {
 
 func TestPrecedence(t *testing.T) {
 	const file = "secret: s\nsalt: file\n"
-	expect(t, "file", loadDefault(t, file).Signing.Values["salt"], "file")
+	expect.Equal(t, "file", loadDefault(t, file).Signing.Values["salt"], "file")
 	t.Setenv("ONCEGATE_SALT", "env")
-	expect(t, "environment", loadDefault(t, file).Signing.Values["salt"], "env")
-	expect(t, "flag", loadDefault(t, file, "--salt", "flag").Signing.Values["salt"], "flag")
-	expect(t, "inherited", loadDefault(t, file+"policies: {a: }", "--salt", "flag").Signing.Values["salt"], "flag")
-	expect(t, "policy", loadDefault(t, file+"policies: {a: {salt: own}}", "--salt", "flag").Signing.Values["salt"], "own")
+	expect.Equal(t, "environment", loadDefault(t, file).Signing.Values["salt"], "env")
+	expect.Equal(t, "flag", loadDefault(t, file, "--salt", "flag").Signing.Values["salt"], "flag")
+	expect.Equal(t, "inherited", loadDefault(t, file+"policies: {a: }", "--salt", "flag").Signing.Values["salt"], "flag")
+	expect.Equal(t, "policy", loadDefault(t, file+"policies: {a: {salt: own}}", "--salt", "flag").Signing.Values["salt"], "own")
 }
 
 func TestSecrets(t *testing.T) {
 	secrets := func(yaml string) string { return strings.Join(loadDefault(t, yaml).Signing.Secrets, "|") }
 	for text, want := range map[string]string{"a\n": "a", "a\r\n": "a", "\ufeffa": "a", "a \n\n": "a \n"} {
-		expect(t, "file", secrets("secret_file: "+writeFile(t, text)), want)
+		expect.Equal(t, "file", secrets("secret_file: "+writeFile(t, text)), want)
 	}
 	path := writeFile(t, "filed")
-	expect(t, "a policy's own", secrets("secret_file: "+path+"\npolicies: {a: {secret: own}}"), "own")
-	expect(t, "a policy's own file", secrets("secret: top\npolicies: {a: {secret_file: "+path+"}}"), "filed")
+	expect.Equal(t, "a policy's own", secrets("secret_file: "+path+"\npolicies: {a: {secret: own}}"), "own")
+	expect.Equal(t, "a policy's own file", secrets("secret: top\npolicies: {a: {secret_file: "+path+"}}"), "filed")
 	t.Setenv("ONCEGATE_SECRET", "env")
 	t.Setenv("ONCEGATE_FALLBACK_SECRETS", "old, older")
-	expect(t, "environment", secrets("secret_file: "+path), "env|old|older")
-	expectIn(t, strings.Join(must(load(t, "secret: edited")).Warnings, "\n"), "secret (ONCEGATE_SECRET): beats the one in the file")
+	expect.Equal(t, "environment", secrets("secret_file: "+path), "env|old|older")
+	expect.In(t, strings.Join(expect.Must(load(t, "secret: edited")).Warnings, "\n"), "secret (ONCEGATE_SECRET): beats the one in the file")
 }
 
 func TestPolicyNamesAndMerges(t *testing.T) {
-	cfg := must(load(t, "secret: s\npolicies:\n  Password-Reset: &a {max_age: 1m, salt: a}\n  v1.reset: {salt: b, <<: *a}"))
-	expect(t, "policies", len(cfg.Policies), 2)
-	expect(t, "name", cfg.Policies[0].Name, "Password-Reset")
-	expect(t, "name", cfg.Policies[1].Name, "v1.reset")
-	expect(t, "merged", cfg.Policies[1].MaxAge, time.Minute)
-	expect(t, "own", cfg.Policies[1].Signing.Values["salt"], "b")
+	cfg := expect.Must(load(t, "secret: s\npolicies:\n  Password-Reset: &a {max_age: 1m, salt: a}\n  v1.reset: {salt: b, <<: *a}"))
+	expect.Equal(t, "policies", len(cfg.Policies), 2)
+	expect.Equal(t, "name", cfg.Policies[0].Name, "Password-Reset")
+	expect.Equal(t, "name", cfg.Policies[1].Name, "v1.reset")
+	expect.Equal(t, "merged", cfg.Policies[1].MaxAge, time.Minute)
+	expect.Equal(t, "own", cfg.Policies[1].Signing.Values["salt"], "b")
 }
 
 func TestFormatsShareTheTopLevelKeys(t *testing.T) {
-	cfg := must(load(t, "secret: s\nsalt: a\npayload: text\naudience: b\npolicies: {a: {}, b: {format: jwt, algorithm: hs256}}"))
-	expect(t, "warnings", len(cfg.Warnings), 0)
-	expect(t, "the JWT's payload is text", cfg.Policies[1].Signing.HasTextPayload(), false)
-	expect(t, "its subject", cfg.Policies[1].SubjectField, "sub")
+	cfg := expect.Must(load(t, "secret: s\nsalt: a\npayload: text\naudience: b\npolicies: {a: {}, b: {format: jwt, algorithm: hs256}}"))
+	expect.Equal(t, "warnings", len(cfg.Warnings), 0)
+	expect.Equal(t, "the JWT's payload is text", cfg.Policies[1].Signing.HasTextPayload(), false)
+	expect.Equal(t, "its subject", cfg.Policies[1].SubjectField, "sub")
 }
 
 func TestFaults(t *testing.T) {
@@ -192,21 +193,21 @@ func TestFaults(t *testing.T) {
 		}
 	}
 	_, err := load(t, "maxage: 1\nlog_level: loud\nstore: db:1")
-	expectIn(t, err.Error(), "maxage:", "log_level:", "store:", "secret:")
+	expect.In(t, err.Error(), "maxage:", "log_level:", "store:", "secret:")
 }
 
 func TestEnvironmentThatSetsNothing(t *testing.T) {
 	for _, name := range []string{"PORT", "SERVICE_HOST", "SERVICE_PORT_HTTP", "PORT_9180_TCP_ADDR", "STORE_PORT"} {
 		t.Setenv("ONCEGATE_"+name, "tcp://127.0.0.1:9180")
 	}
-	expect(t, "warnings", len(must(load(t, "secret: s\nsalt: s")).Warnings), 0)
+	expect.Equal(t, "warnings", len(expect.Must(load(t, "secret: s\nsalt: s")).Warnings), 0)
 	t.Setenv("ONCEGATE_IMAGE_TAG", "1")
-	expectIn(t, strings.Join(must(load(t, "secret: s\nkey_prefix: x")).Warnings, "\n"),
+	expect.In(t, strings.Join(expect.Must(load(t, "secret: s\nkey_prefix: x")).Warnings, "\n"),
 		"ONCEGATE_IMAGE_TAG", "salt: policy default has none", "key_prefix: has no effect")
 	t.Setenv("ONCEGATE_MAXAGE", "1")
 	t.Setenv("ONCEGATE_STORE", "")
 	_, err := load(t, "secret: s")
-	expectIn(t, err.Error(), "did you mean ONCEGATE_MAX_AGE", "store (ONCEGATE_STORE): is empty")
+	expect.In(t, err.Error(), "did you mean ONCEGATE_MAX_AGE", "store (ONCEGATE_STORE): is empty")
 }
 
 func TestTheExampleAndTheManualHaveExactlyTheKeys(t *testing.T) {
@@ -220,15 +221,15 @@ func TestTheExampleAndTheManualHaveExactlyTheKeys(t *testing.T) {
 		"docs/configuration.md": "(?m)^\\| `([a-z_]+)` \\|",
 	} {
 		var listed []string
-		for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(string(must(os.ReadFile(path))), -1) {
+		for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(string(expect.Must(os.ReadFile(path))), -1) {
 			listed = append(listed, match[1])
 		}
 		slices.Sort(listed)
-		expect(t, path, strings.Join(slices.Compact(listed), " "), strings.Join(keys, " "))
+		expect.Equal(t, path, strings.Join(slices.Compact(listed), " "), strings.Join(keys, " "))
 	}
-	example := string(must(os.ReadFile("config.example.yaml")))
+	example := string(expect.Must(os.ReadFile("config.example.yaml")))
 	_, err := load(t, example)
-	expectIn(t, err.Error(), "secret: policy default has none")
+	expect.In(t, err.Error(), "secret: policy default has none")
 	t.Setenv("ONCEGATE_SECRET", "s")
 	loadDefault(t, example)
 }
@@ -237,12 +238,12 @@ func TestPagesDir(t *testing.T) {
 	folder := func(files ...string) string {
 		dir := t.TempDir()
 		for i := 0; i < len(files); i += 2 {
-			must(0, os.WriteFile(filepath.Join(dir, files[i]), []byte(files[i+1]), 0o600))
+			expect.Must(0, os.WriteFile(filepath.Join(dir, files[i]), []byte(files[i+1]), 0o600))
 		}
 		return "pages_dir: " + dir
 	}
 	own := newWorld(t).gate(folder("refusal.html", "any {{.Result}} of {{.Policy}}"))
-	expectIn(t, get("/page/nginx/default", "X-Token-Result: expired", "Accept: text/html").send(own, "").Body.String(), "any expired of default")
+	expect.In(t, get("/page/nginx/default", "X-Token-Result: expired", "Accept: text/html").send(own, "").Body.String(), "any expired of default")
 	for want, yaml := range map[string]string{
 		"refusal.html:1": folder("refusal.html", "{{if"), "Nothing": folder("confirm.fr.html", "{{.Nothing}}"),
 		"has no <form": folder("confirm.html", "x"),
@@ -256,7 +257,7 @@ func TestPagesDir(t *testing.T) {
 
 func TestTrustedProxies(t *testing.T) {
 	for yaml, want := range map[string]string{"": "[127.0.0.0/8 ::1/128]", "trusted_proxies: [10.0.0.1]": "[10.0.0.1/32]"} {
-		expect(t, yaml, fmt.Sprint(must(load(t, "secret: s\nupstream: http://a\n"+yaml)).Proxy.Trusted), want)
+		expect.Equal(t, yaml, fmt.Sprint(expect.Must(load(t, "secret: s\nupstream: http://a\n"+yaml)).Proxy.Trusted), want)
 	}
 }
 
@@ -284,9 +285,9 @@ policies:
 
 func TestLifetimesThatDifferUnderOneKeyDrawAWarning(t *testing.T) {
 	const policies = "\npolicies: {a: {paths: [/a], max_age: 15m}, b: {paths: [/b], max_age: 1h}}"
-	expectIn(t, fmt.Sprint(must(load(t, "secret: s\nformat: laravel"+policies)).Warnings), "a and b", "45m0s")
+	expect.In(t, fmt.Sprint(expect.Must(load(t, "secret: s\nformat: laravel"+policies)).Warnings), "a and b", "45m0s")
 	for _, yaml := range []string{"secret: s\nsalt: a" + policies, "secret: s\n" + twoPurposes} {
-		expect(t, yaml, len(must(load(t, yaml)).Warnings), 0)
+		expect.Equal(t, yaml, len(expect.Must(load(t, yaml)).Warnings), 0)
 	}
 }
 
@@ -331,7 +332,7 @@ func TestSpacesThatYAMLTakesForLetters(t *testing.T) {
 		"salt:\u00a0a\nmax_age: 1m": "line 2 has a no-break space", "\u200bsalt: a": "line 2 has a zero-width space", "policies:\n\u3000a: {}": "U+3000",
 	} {
 		_, err := load(t, "secret: s\n"+yaml)
-		expectIn(t, fmt.Sprint(err), want)
+		expect.In(t, fmt.Sprint(err), want)
 	}
-	expect(t, "one inside a value", loadDefault(t, "secret: a\u00a0b").Signing.Secrets[0], "a\u00a0b")
+	expect.Equal(t, "one inside a value", loadDefault(t, "secret: a\u00a0b").Signing.Secrets[0], "a\u00a0b")
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/testserver"
 )
@@ -18,28 +19,28 @@ func TestKeysFromAURL(t *testing.T) {
 	p := g.byDefault()
 	p.now = time.Now
 	token := key.Sign("1")
-	expect(t, "with no keys yet", p.use(token), result.StoreUnavailable)
-	expect(t, "on a path that is not listed", site("GET", "/x?token={T}").result(g, token), "store_unavailable")
-	expect(t, "a page with no token", site("GET", "/x").result(g, ""), "unguarded")
-	expectIn(t, fmt.Sprint(g.Ping(t.Context())), "not a JWK set")
+	expect.Equal(t, "with no keys yet", p.use(token), result.StoreUnavailable)
+	expect.Equal(t, "on a path that is not listed", site("GET", "/x?token={T}").result(g, token), "store_unavailable")
+	expect.Equal(t, "a page with no token", site("GET", "/x").result(g, ""), "unguarded")
+	expect.In(t, fmt.Sprint(g.Ping(t.Context())), "not a JWK set")
 
 	i.Publish(key)
 	testserver.Eventually(t, "readiness", func() bool { return get("/readyz").send(g, "").Code == 200 })
-	expect(t, "first use, with text joined on", p.use(token+"Thanks"), result.OK)
+	expect.Equal(t, "first use, with text joined on", p.use(token+"Thanks"), result.OK)
 
 	for _, broken := range []string{"<html>", `{"keys": [], "a": "` + strings.Repeat("a", 1<<20) + `"}`} {
 		i.Document.Store(broken)
 		before := i.Fetches.Load()
 		testserver.Eventually(t, "a fetch", func() bool { p.use(testserver.NewIssuerKey().Sign("1")); return i.Fetches.Load() > before })
-		expect(t, "while the issuer is broken", p.use(key.Sign("1")), result.OK)
+		expect.Equal(t, "while the issuer is broken", p.use(key.Sign("1")), result.OK)
 	}
-	expect(t, "after a reload meanwhile", newWorld(t).gate(yaml).Ping(t.Context()), nil)
+	expect.Equal(t, "after a reload meanwhile", newWorld(t).gate(yaml).Ping(t.Context()), nil)
 
 	next := testserver.NewIssuerKey()
 	revoked := next.Sign("2")
 	g.revoke(t, `{"subject":"2","wait":false}`)
 	i.Publish(next)
 	testserver.Eventually(t, "the rotation", func() bool { return p.use(next.Sign("1")) == result.OK })
-	expect(t, "a revocation from before it", p.use(revoked), result.Revoked)
-	expect(t, "the key that was withdrawn", p.use(key.Sign("1")), result.BadSignature)
+	expect.Equal(t, "a revocation from before it", p.use(revoked), result.Revoked)
+	expect.Equal(t, "the key that was withdrawn", p.use(key.Sign("1")), result.BadSignature)
 }

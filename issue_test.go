@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"oncegate/internal/client"
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/signing"
 	"oncegate/internal/web/admin"
@@ -24,8 +25,8 @@ func TestIssuing(t *testing.T) {
 	} {
 		g := w.gate(withAdmin + c.yaml)
 		token := g.issueFor(t, c.body)
-		expect(t, "expires_at", token.ExpiresAt, w.now.Add(30*time.Minute).UTC())
-		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"payload":`+c.payload, token.TokenID)
+		expect.Equal(t, "expires_at", token.ExpiresAt, w.now.Add(30*time.Minute).UTC())
+		expect.In(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"payload":`+c.payload, token.TokenID)
 	}
 }
 
@@ -33,33 +34,33 @@ func TestRegistry(t *testing.T) {
 	onSQLStores(t, func(t *testing.T, start func(string) sidecar) {
 		p := start(withAdmin + "mode: registry")
 		g := p.gate
-		signed := func(payload string) string { return must(p.Format.Sign(payload, time.Now().Add(-time.Minute))) }
+		signed := func(payload string) string { return expect.Must(p.Format.Sign(payload, time.Now().Add(-time.Minute))) }
 		nonceIn := func(token admin.Issued) string {
-			return must(nonceOf(must(p.Format.Verify(token.Token, client.Request{}))))
+			return expect.Must(nonceOf(expect.Must(p.Format.Verify(token.Token, client.Request{}))))
 		}
 
 		token := g.issueFor(t, `{"subject":"o'hara é"}`)
 		twin := signed(`"` + strings.ToUpper(strings.ReplaceAll(nonceIn(token), "-", "")) + `"`)
 		for _, route := range []string{"/peek", "/verify"} {
-			expectIn(t, get(route+"?token={T}").send(g, token.Token).Body.String(), `"subject":"o'hara é","payload":"`+nonceIn(token))
+			expect.In(t, get(route+"?token={T}").send(g, token.Token).Body.String(), `"subject":"o'hara é","payload":"`+nonceIn(token))
 		}
-		expect(t, "the same nonce, signed again", p.use(twin), result.Replayed)
-		expect(t, "and peeked at", p.peek(twin), result.Replayed)
+		expect.Equal(t, "the same nonce, signed again", p.use(twin), result.Replayed)
+		expect.Equal(t, "and peeked at", p.peek(twin), result.Replayed)
 
 		token = g.issueFor(t, `{"payload":{"user_id":5,"file":"a.pdf"}}`)
-		expectIn(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"subject":"5"`, `"file":"a.pdf"`)
+		expect.In(t, get("/verify?token={T}").send(g, token.Token).Body.String(), `"subject":"5"`, `"file":"a.pdf"`)
 
 		token = g.issueFor(t, `{"subject":5}`)
 		g.revoke(t, `{"token":"`+token.Token+`"}`)
-		expect(t, "a revoked nonce, signed again", p.use(signed(`"`+nonceIn(token)+`"`)), result.Revoked)
-		expect(t, "the row of a revoked token stays unused", start("mode: registry\nsalt: b").peek(
-			must(must(signing.New(signing.Options{Secrets: []string{testSecret}, Values: signing.Values{"salt": "b"}})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), result.OK)
+		expect.Equal(t, "a revoked nonce, signed again", p.use(signed(`"`+nonceIn(token)+`"`)), result.Revoked)
+		expect.Equal(t, "the row of a revoked token stays unused", start("mode: registry\nsalt: b").peek(
+			expect.Must(expect.Must(signing.New(signing.Options{Secrets: []string{testSecret}, Values: signing.Values{"salt": "b"}})).Sign(`"`+nonceIn(token)+`"`, time.Now()))), result.OK)
 
-		expect(t, "no row", p.use(signed(`"`+uuid.NewString()+`"`)), result.Unknown)
-		expect(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), result.Unknown)
+		expect.Equal(t, "no row", p.use(signed(`"`+uuid.NewString()+`"`)), result.Unknown)
+		expect.Equal(t, "no row, peeked at", p.peek(signed(`"`+uuid.NewString()+`"`)), result.Unknown)
 		for _, payload := range []string{`"abc"`, `"\u0000"`, `1`, `null`, `[]`, `{"user_id":1}`, `{"nonce":"' OR 1=1 --"}`} {
-			expect(t, payload, p.use(signed(payload)), result.BadPayload)
+			expect.Equal(t, payload, p.use(signed(payload)), result.BadPayload)
 		}
-		expect(t, "a subject that cannot be stored", g.admin("POST /admin/tokens/default", `{"subject":"\u0000"}`).Code, 422)
+		expect.Equal(t, "a subject that cannot be stored", g.admin("POST /admin/tokens/default", `{"subject":"\u0000"}`).Code, 422)
 	})
 }

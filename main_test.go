@@ -20,6 +20,7 @@ import (
 	"oncegate/internal/cli"
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/expect"
 	"oncegate/internal/listen"
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
@@ -38,13 +39,6 @@ func TestMain(m *testing.M) {
 	}
 	slog.SetDefault(slog.New(slog.DiscardHandler))
 	testserver.Run(m)
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
 }
 
 func writeFile(t testing.TB, text string) string {
@@ -81,7 +75,7 @@ func startGate(t testing.TB, store, yaml string) *testGate {
 	if err != nil {
 		t.Fatal(err)
 	}
-	g := must(openGate(cfg, false, cfg.Policies...))
+	g := expect.Must(openGate(cfg, false, cfg.Policies...))
 	t.Cleanup(g.Close)
 	return &testGate{g.(*gate), web.Routes(g)}
 }
@@ -142,7 +136,7 @@ func (p sidecar) fresh() string { return p.aged(0) }
 func (p sidecar) aged(age time.Duration) string {
 	earlier := *p.policy
 	earlier.now = func() time.Time { return p.now().Add(-age) }
-	return must(earlier.Issue(context.Background(), `{"user_id":123}`)).Token
+	return expect.Must(earlier.Issue(context.Background(), `{"user_id":123}`)).Token
 }
 
 // question is a token that goes straight to Decide, as from /verify or /peek.
@@ -173,22 +167,6 @@ func (p sidecar) peek(token string) result.Result {
 	return p.ask(question{token: token, peek: true}).Result
 }
 
-func expect[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func expectIn(t testing.TB, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is missing from:\n%s", part, text)
-		}
-	}
-}
-
 // captureLog is for tests that do not run in parallel.
 func captureLog(t *testing.T) *strings.Builder {
 	log, before := &strings.Builder{}, slog.Default()
@@ -216,7 +194,7 @@ func (p *proxied) start(t *testing.T, yaml string) *proxied {
 func (p *proxied) front(t *testing.T, yaml string) {
 	p.testGate = newWorld(t).gate(yaml)
 	listeners := listen.NewListeners(0, 100)
-	p.Client = testserver.Client(must(listeners.StartProxy("127.0.0.1:0", proxy.New(p.gate))))
+	p.Client = testserver.Client(expect.Must(listeners.StartProxy("127.0.0.1:0", proxy.New(p.gate))))
 	t.Cleanup(func() { _ = listeners.Stop() })
 }
 

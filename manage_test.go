@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"oncegate/internal/client"
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
@@ -45,8 +46,8 @@ func TestStoreObeysRevocations(t *testing.T) {
 		issue := func(subject string) admin.Issued { return operator.issueFor(t, `{"subject":"`+subject+`"}`) }
 		check := func(what string, token admin.Issued, want result.Result) {
 			t.Helper()
-			expect(t, what+", peeked at", b.peek(token.Token), want)
-			expect(t, what, b.use(token.Token), want)
+			expect.Equal(t, what+", peeked at", b.peek(token.Token), want)
+			expect.Equal(t, what, b.use(token.Token), want)
 		}
 		check("before any", issue("1"), result.OK)
 
@@ -72,7 +73,7 @@ func TestStoreObeysRevocations(t *testing.T) {
 		operator.revoke(t, `{"all":true}`)
 		check("all", old, result.Revoked)
 		check("issued straight afterwards", issue("8"), result.OK)
-		expect(t, "of another policy", unrelated.use(other), result.OK)
+		expect.Equal(t, "of another policy", unrelated.use(other), result.OK)
 	})
 }
 
@@ -84,7 +85,7 @@ func TestStoreRevivesNoRevokedTokenWhenMaxAgeIsRaised(t *testing.T) {
 		short.gate.revoke(t, `{"token":"`+token+`"}`)
 		short.now = time.Now
 		short.gate.revoke(t, `{"subject":"someone else","wait":false}`) // which folds the first away
-		expect(t, "under a longer max_age", start("max_age: 1h").use(token), result.StateLost)
+		expect.Equal(t, "under a longer max_age", start("max_age: 1h").use(token), result.StateLost)
 	})
 }
 
@@ -94,7 +95,7 @@ func TestALossBringsNoRevokedTokenBack(t *testing.T) {
 	token := g.issueFor(t, `{"subject":"1"}`).Token
 	g.revoke(t, `{"token":"`+token+`"}`)
 	w.FlushAll()
-	expect(t, "after a flush", g.byDefault().use(token), result.StateLost)
+	expect.Equal(t, "after a flush", g.byDefault().use(token), result.StateLost)
 }
 
 func TestCleanUpKeepsTheRowOfATokenThatCouldPass(t *testing.T) {
@@ -103,16 +104,16 @@ func TestCleanUpKeepsTheRowOfATokenThatCouldPass(t *testing.T) {
 		issued := time.Now() // The clock stands still, so that a slow store does not age the rows.
 		p.now = func() time.Time { return issued }
 		spent, unspent := p.fresh(), p.fresh()
-		expect(t, "first use", p.use(spent), result.OK)
+		expect.Equal(t, "first use", p.use(spent), result.OK)
 		cleanAfter := func(d time.Duration) int64 {
 			p.now = func() time.Time { return issued.Add(d) }
 			defer func() { p.now = func() time.Time { return issued } }()
-			return must(p.Purge(t.Context()))
+			return expect.Must(p.Purge(t.Context()))
 		}
-		expect(t, "rows deleted within history", cleanAfter(90*time.Minute), 0)
-		expect(t, "the unspent token", p.peek(unspent), result.OK)
-		expect(t, "rows deleted after it", cleanAfter(91*time.Minute), 3)
-		expect(t, "the spent token", p.use(spent), result.Unknown)
+		expect.Equal(t, "rows deleted within history", cleanAfter(90*time.Minute), 0)
+		expect.Equal(t, "the unspent token", p.peek(unspent), result.OK)
+		expect.Equal(t, "rows deleted after it", cleanAfter(91*time.Minute), 3)
+		expect.Equal(t, "the spent token", p.use(spent), result.Unknown)
 	})
 }
 
@@ -136,20 +137,20 @@ func TestHistory(t *testing.T) {
 		for pages := 0; pages == 0 || page.Next != "" && pages < 10; pages++ {
 			body := g.admin("GET /admin/history/default?subject=a+b&limit=2&next="+page.Next, "").Body
 			page.Next, page.Uses = "", nil
-			must(0, json.Unmarshal(body.Bytes(), &page))
+			expect.Must(0, json.Unmarshal(body.Bytes(), &page))
 			uses = append(uses, page.Uses...)
 		}
 		seen := map[string]bool{}
 		for i, use := range uses {
 			seen[use.TokenID] = true
-			expect(t, "newest first", use.UsedAt, base.Add(time.Duration((6-i)/3)*time.Second).UTC())
+			expect.Equal(t, "newest first", use.UsedAt, base.Add(time.Duration((6-i)/3)*time.Second).UTC())
 		}
-		expect(t, "uses, and different tokens", fmt.Sprint(len(uses), len(seen)), "7 7")
-		expect(t, "by token id", g.admin("GET /admin/history/default?token_id="+tokens[0].TokenID, "").Body.String(),
+		expect.Equal(t, "uses, and different tokens", fmt.Sprint(len(uses), len(seen)), "7 7")
+		expect.Equal(t, "by token id", g.admin("GET /admin/history/default?token_id="+tokens[0].TokenID, "").Body.String(),
 			`{"uses":[{"token_id":"`+tokens[0].TokenID+`","subject":"a b","used_at":"`+base.UTC().Format(time.RFC3339)+`"}],"next":null}`+"\n")
-		expect(t, "of no one", g.admin("GET /admin/history/default?subject=%00%ff'", "").Body.String(), `{"uses":[],"next":null}`+"\n")
+		expect.Equal(t, "of no one", g.admin("GET /admin/history/default?subject=%00%ff'", "").Body.String(), `{"uses":[],"next":null}`+"\n")
 		for _, query := range []string{"", "token_id=1", "subject=a&limit=0", "subject=a&next=x"} {
-			expect(t, query, g.admin("GET /admin/history/default?"+query, "").Code, 400)
+			expect.Equal(t, query, g.admin("GET /admin/history/default?"+query, "").Code, 400)
 		}
 	})
 }
@@ -166,11 +167,11 @@ func TestWrongAdminCalls(t *testing.T) {
 				t.Errorf("%s %.40s: %d %s", route, body, got.Code, got.Body)
 			}
 		}
-		expect(t, "without the admin token", call{"POST /admin/" + route + "/default", nil, `{"subject":1}`}.send(g, "").Code, 401)
+		expect.Equal(t, "without the admin token", call{"POST /admin/" + route + "/default", nil, `{"subject":1}`}.send(g, "").Code, 401)
 	}
-	expect(t, "history on Redis", g.admin("GET /admin/history/default?subject=1", "").Code, 400)
+	expect.Equal(t, "history on Redis", g.admin("GET /admin/history/default?subject=1", "").Code, 400)
 	w.Close()
-	expect(t, "revoking with no store", g.admin("POST /admin/revoke/default", `{"all":true}`).Code, 503)
+	expect.Equal(t, "revoking with no store", g.admin("POST /admin/revoke/default", `{"all":true}`).Code, 503)
 }
 
 func TestRevokingAnIDCoversATokenDatedAhead(t *testing.T) {
@@ -178,9 +179,9 @@ func TestRevokingAnIDCoversATokenDatedAhead(t *testing.T) {
 	g := w.gate(withAdmin)
 	p := g.byDefault()
 	token := p.aged(-time.Minute)
-	g.revoke(t, `{"token_id":"`+must(signing.Read(p.Format, token, client.Request{})).ID+`"}`)
+	g.revoke(t, `{"token_id":"`+expect.Must(signing.Read(p.Format, token, client.Request{})).ID+`"}`)
 	w.wait(time.Minute)
-	expect(t, "once it is valid", p.use(token), result.Revoked)
+	expect.Equal(t, "once it is valid", p.use(token), result.Revoked)
 }
 
 func TestALossBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
@@ -190,27 +191,27 @@ func TestALossBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
 	token := p.aged(-time.Hour)
 	g.revoke(t, `{"token":"`+token+`"}`)
 	w.FlushAll()
-	expect(t, "ping", p.opened.Ping(t.Context()), nil)
+	expect.Equal(t, "ping", p.opened.Ping(t.Context()), nil)
 	w.wait(time.Hour - time.Second)
-	expect(t, "a token issued meanwhile", p.use(p.fresh()), result.OK)
-	expect(t, "once it is valid, on a new sidecar", w.policy("").use(token), result.StateLost)
+	expect.Equal(t, "a token issued meanwhile", p.use(p.fresh()), result.OK)
+	expect.Equal(t, "once it is valid, on a new sidecar", w.policy("").use(token), result.StateLost)
 }
 
 func TestStoreKeepsARevocationWhenSubjectFieldChanges(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		old := start(withAdmin)
-		sign := func(payload string) string { return must(old.sign(payload, time.Now())) }
+		sign := func(payload string) string { return expect.Must(old.sign(payload, time.Now())) }
 		theirs, others := sign(`{"user_id":7,"account":8}`), sign(`{"user_id":8,"account":9}`)
 		old.gate.revoke(t, `{"subject":7,"wait":false}`)
 		changed := start(withAdmin + "subject_field: account")
-		expect(t, "under the new field", changed.use(theirs), result.Revoked)
+		expect.Equal(t, "under the new field", changed.use(theirs), result.Revoked)
 
 		// In a rolling deployment, the old sidecar must obey the new one too.
 		token := sign(`{"user_id":1,"account":8}`)
-		expect(t, "ping", old.opened.Ping(t.Context()), nil)
+		expect.Equal(t, "ping", old.opened.Ping(t.Context()), nil)
 		changed.gate.revoke(t, `{"subject":8,"wait":false}`)
-		expect(t, "under the old field", old.use(token), result.Revoked)
-		expect(t, "a token with that value in the other field", changed.use(others), result.OK)
+		expect.Equal(t, "under the old field", old.use(token), result.Revoked)
+		expect.Equal(t, "a token with that value in the other field", changed.use(others), result.OK)
 	})
 }
 
@@ -220,8 +221,8 @@ func TestARevocationOutlastsAChangeOfMode(t *testing.T) {
 		token := registry.gate.issueFor(t, `{"subject":7}`).Token
 		registry.gate.revoke(t, `{"subject":7}`)
 		blacklist := start("")
-		expect(t, "as a blacklist, with another state_dir", blacklist.use(token), result.StateLost)
-		expect(t, "a new token", blacklist.use(blacklist.fresh()), result.OK)
+		expect.Equal(t, "as a blacklist, with another state_dir", blacklist.use(token), result.StateLost)
+		expect.Equal(t, "a new token", blacklist.use(blacklist.fresh()), result.OK)
 	})
 }
 
@@ -230,9 +231,9 @@ func TestTheLogSaysThatARevocationMissesTokensWithNoSubject(t *testing.T) {
 	p := g.byDefault()
 	p.use(p.fresh())
 	p.use(p.fresh())
-	expect(t, "warnings after two such tokens", strings.Count(log.String(), "has no subject"), 1)
+	expect.Equal(t, "warnings after two such tokens", strings.Count(log.String(), "has no subject"), 1)
 	g.revoke(t, `{"subject":123,"wait":false}`)
-	expect(t, "warnings after the revocation", strings.Count(log.String(), "has no subject"), 2)
+	expect.Equal(t, "warnings after the revocation", strings.Count(log.String(), "has no subject"), 2)
 }
 
 func TestLiftingUndoesOneFence(t *testing.T) {
@@ -240,27 +241,27 @@ func TestLiftingUndoesOneFence(t *testing.T) {
 	g := w.gate(withAdmin + "clock_skew: 0")
 	p := g.byDefault()
 	spent := p.fresh()
-	expect(t, "first use", p.use(spent), result.OK)
+	expect.Equal(t, "first use", p.use(spent), result.OK)
 	show := func() (fence admin.Fence) {
-		must(0, json.Unmarshal(g.admin("GET /admin/fence/default", "").Body.Bytes(), &fence))
+		expect.Must(0, json.Unmarshal(g.admin("GET /admin/fence/default", "").Body.Bytes(), &fence))
 		return fence
 	}
 	w.FlushAll()
 	first := show()
-	expect(t, "what would remain of one fence", *first.AfterLift, admin.FenceState{Cause: "emptied", LostAt: first.LostAt, Lifted: true})
+	expect.Equal(t, "what would remain of one fence", *first.AfterLift, admin.FenceState{Cause: "emptied", LostAt: first.LostAt, Lifted: true})
 
 	time.Sleep(time.Until(first.LostAt.Truncate(time.Second).Add(time.Second)))
 	w.now = time.Now()
 	unspent := p.fresh()
 	w.FlushAll() // Nothing was spent since the first, and this also takes the record of that one.
-	expect(t, "what would remain of two", *show().AfterLift, first.FenceState)
-	expect(t, "a token from between the two", p.use(unspent), result.StateLost)
+	expect.Equal(t, "what would remain of two", *show().AfterLift, first.FenceState)
+	expect.Equal(t, "a token from between the two", p.use(unspent), result.StateLost)
 
-	expect(t, "lifting", g.admin("DELETE /admin/fence/default", "").Code, 204)
+	expect.Equal(t, "lifting", g.admin("DELETE /admin/fence/default", "").Code, 204)
 	other := w.policy("clock_skew: 0")
-	expect(t, "that token, afterwards", other.use(unspent), result.OK)
-	expect(t, "the spent token", other.use(spent), result.StateLost)
-	expect(t, "what remains", show().FenceState, first.FenceState)
+	expect.Equal(t, "that token, afterwards", other.use(unspent), result.OK)
+	expect.Equal(t, "the spent token", other.use(spent), result.StateLost)
+	expect.Equal(t, "what remains", show().FenceState, first.FenceState)
 }
 
 func TestAChangeOfStoreBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
@@ -269,7 +270,7 @@ func TestAChangeOfStoreBringsBackNoRevokedTokenThatIsDatedAhead(t *testing.T) {
 	token := g.byDefault().aged(-time.Hour)
 	g.revoke(t, `{"token":"`+token+`"}`)
 	w.wait(time.Hour)
-	expect(t, "with another prefix", w.policy(shared+"key_prefix: other").use(token), result.StateLost)
+	expect.Equal(t, "with another prefix", w.policy(shared+"key_prefix: other").use(token), result.StateLost)
 }
 
 // The subject of a signed_id is the record's id, so user 1 and document 1 have the same one.
@@ -277,10 +278,10 @@ func TestARailsRevocationStaysWithinItsPurpose(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate(withAdmin + twoPurposes)
 	login, file := g.named("login"), g.named("file")
-	old, document := must(login.Format.Sign("1", w.now)), must(file.Format.Sign("1", w.now))
-	expect(t, "revoking", g.admin("POST /admin/revoke/login", `{"subject": "1", "wait": false}`).Code, http.StatusNoContent)
+	old, document := expect.Must(login.Format.Sign("1", w.now)), expect.Must(file.Format.Sign("1", w.now))
+	expect.Equal(t, "revoking", g.admin("POST /admin/revoke/login", `{"subject": "1", "wait": false}`).Code, http.StatusNoContent)
 	w.wait(5 * time.Second)
-	expect(t, "the user's old link", login.use(old), result.Revoked)
-	expect(t, "their new link", login.use(must(login.Format.Sign("1", w.now))), result.OK)
-	expect(t, "the document's link", file.use(document), result.OK)
+	expect.Equal(t, "the user's old link", login.use(old), result.Revoked)
+	expect.Equal(t, "their new link", login.use(expect.Must(login.Format.Sign("1", w.now))), result.OK)
+	expect.Equal(t, "the document's link", file.use(document), result.OK)
 }

@@ -3,6 +3,8 @@ package main
 import (
 	"strings"
 	"testing"
+
+	"oncegate/internal/expect"
 )
 
 func TestMetrics(t *testing.T) {
@@ -15,10 +17,10 @@ func TestMetrics(t *testing.T) {
 	for _, c := range []call{get("/peek?token={T}"), get("/verify?token={T}"), viaTraefik("GET", "/?token={T}"), get("/verify/junk")} {
 		c.send(g, token)
 	}
-	expectIn(t, scrape(), "oncegate_store_up"+label+" 1")
+	expect.In(t, scrape(), "oncegate_store_up"+label+" 1")
 	w.Close()
 	get("/verify?token={T}").send(g, token)
-	expectIn(t, scrape(),
+	expect.In(t, scrape(),
 		`oncegate_verifications_total{policy="default",result="ok"} 1`,
 		`oncegate_verifications_total{policy="default",result="replayed"} 1`,
 		`oncegate_verifications_total{policy="default",result="store_unavailable"} 1`,
@@ -27,7 +29,7 @@ func TestMetrics(t *testing.T) {
 		`oncegate_replay_delay_seconds_count{policy="default"} 1`,
 		"oncegate_store_up"+label+" 0", "oncegate_store_errors_total"+label+" 1",
 		"oncegate_store_duration_seconds_count"+label+" 4", `oncegate_build_info{version=`)
-	expect(t, "series, against those at the start", strings.Count(scrape(), "\noncegate_"), strings.Count(before, "\noncegate_"))
+	expect.Equal(t, "series, against those at the start", strings.Count(scrape(), "\noncegate_"), strings.Count(before, "\noncegate_"))
 }
 
 func TestEachDecisionIsCountedOnce(t *testing.T) {
@@ -46,7 +48,7 @@ func TestEachDecisionIsCountedOnce(t *testing.T) {
 			counted = append(counted, series)
 		}
 	}
-	expect(t, "the series that are not 0", strings.Join(counted, ""), `{policy="",result="unguarded"} 1
+	expect.Equal(t, "the series that are not 0", strings.Join(counted, ""), `{policy="",result="unguarded"} 1
 {policy="default",result="malformed"} 1
 {policy="default",result="missing"} 2
 {policy="default",result="ok"} 1

@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/store"
 	"oncegate/internal/testserver"
@@ -35,18 +36,18 @@ func TestStoreReleasesOneUseOnce(t *testing.T) {
 		a, b := start(asked+"max_releases: 2"), start(asked+"max_releases: 2")
 		token := a.fresh()
 		first := a.hold(token)
-		expect(t, "while it is held", b.use(token), result.Replayed)
-		expect(t, "another secret", b.gives(first[:65]+strings.Repeat("0", 40)), false)
-		expect(t, "a release on another sidecar", b.gives(first), true)
-		expect(t, "the receipt again", a.gives(first), false)
+		expect.Equal(t, "while it is held", b.use(token), result.Replayed)
+		expect.Equal(t, "another secret", b.gives(first[:65]+strings.Repeat("0", 40)), false)
+		expect.Equal(t, "a release on another sidecar", b.gives(first), true)
+		expect.Equal(t, "the receipt again", a.gives(first), false)
 
 		second := b.hold(token)
-		expect(t, "the first receipt, during the second use", a.gives(first), false)
-		expect(t, "the second receipt", a.gives(second), true)
-		expectIn(t, fmt.Sprint(b.gate.Release(b.Name, a.hold(token))), "max_releases")
-		expect(t, "after max_releases", a.use(token), result.Replayed)
-		expect(t, "under a laxer policy", start("reuse_window: 1h").use(token), result.Replayed)
-		expect(t, "a fence", a.knownFence().Active || b.knownFence().Active, false)
+		expect.Equal(t, "the first receipt, during the second use", a.gives(first), false)
+		expect.Equal(t, "the second receipt", a.gives(second), true)
+		expect.In(t, fmt.Sprint(b.gate.Release(b.Name, a.hold(token))), "max_releases")
+		expect.Equal(t, "after max_releases", a.use(token), result.Replayed)
+		expect.Equal(t, "under a laxer policy", start("reuse_window: 1h").use(token), result.Replayed)
+		expect.Equal(t, "a fence", a.knownFence().Active || b.knownFence().Active, false)
 	})
 }
 
@@ -56,10 +57,10 @@ func TestStoreGivesAGatewaysRepeatTheSameReceipt(t *testing.T) {
 		b.now = func() time.Time { return time.Now().Add(time.Second) }
 		req := question{token: a.fresh(), gatewayID: "one"}
 		first := a.ask(req).Receipt
-		expect(t, "the repeat's receipt", b.ask(req).Receipt, first)
-		expect(t, "the release", a.gives(first), true)
-		expect(t, "a new use with that request id has that receipt", a.ask(req).Receipt == first, false)
-		expect(t, "the old receipt", a.gives(first), false)
+		expect.Equal(t, "the repeat's receipt", b.ask(req).Receipt, first)
+		expect.Equal(t, "the release", a.gives(first), true)
+		expect.Equal(t, "a new use with that request id has that receipt", a.ask(req).Receipt == first, false)
+		expect.Equal(t, "the old receipt", a.gives(first), false)
 	})
 }
 
@@ -71,12 +72,12 @@ func TestStoreDoesNotCountARequestThatWasNeverSent(t *testing.T) {
 			var earlier *store.Marker
 			for range 3 {
 				use := p.ask(question{token: token}).Use
-				expect(t, "an earlier use, again", earlier != nil && p.releaseUnsent(earlier) == nil, false)
-				expect(t, "release", p.releaseUnsent(use), nil)
+				expect.Equal(t, "an earlier use, again", earlier != nil && p.releaseUnsent(earlier) == nil, false)
+				expect.Equal(t, "release", p.releaseUnsent(use), nil)
 				earlier = use
 			}
-			expect(t, "a release that counts", p.gives(p.hold(token)), yaml != "")
-			expect(t, "passes left", race(token, 4, p)[result.OK], min(len(yaml), 1))
+			expect.Equal(t, "a release that counts", p.gives(p.hold(token)), yaml != "")
+			expect.Equal(t, "passes left", race(token, 4, p)[result.OK], min(len(yaml), 1))
 		}
 	})
 }
@@ -87,14 +88,14 @@ func TestStoreReleasesAnUnsentRequestUnderMaxUsesAndReuseWindow(t *testing.T) {
 		for used := range 3 {
 			token := p.fresh()
 			race(token, used, p)
-			expect(t, "release", p.releaseUnsent(p.ask(question{token: token}).Use), nil)
-			expect(t, "uses left", race(token, 8, p)[result.OK], 3-used)
+			expect.Equal(t, "release", p.releaseUnsent(p.ask(question{token: token}).Use), nil)
+			expect.Equal(t, "uses left", race(token, 8, p)[result.OK], 3-used)
 		}
 		p = start("reuse_window: 1h")
 		req := question{token: p.fresh()}
 		first, repeat := p.ask(req), p.ask(req)
-		expect(t, "a repeat has a use of its own", repeat.Use != nil, false)
-		expect(t, "released though a repeat has passed", p.releaseUnsent(first.Use) == nil, false)
+		expect.Equal(t, "a repeat has a use of its own", repeat.Use != nil, false)
+		expect.Equal(t, "released though a repeat has passed", p.releaseUnsent(first.Use) == nil, false)
 	})
 }
 
@@ -177,19 +178,19 @@ func TestAReleasedUseStaysInTheHistory(t *testing.T) {
 				Uses []store.Use
 				Next *string
 			}
-			must(0, json.Unmarshal(p.gate.admin("GET /admin/history/default?subject=123&limit=1&next="+*next, "").Body.Bytes(), &page))
+			expect.Must(0, json.Unmarshal(p.gate.admin("GET /admin/history/default?subject=123&limit=1&next="+*next, "").Body.Bytes(), &page))
 			released, next = append(released, page.Uses[0].Released), page.Next
 		}
-		expect(t, "newest first", fmt.Sprint(released), "[false true true]")
+		expect.Equal(t, "newest first", fmt.Sprint(released), "[false true true]")
 
 		req := question{token: p.fresh()}
 		var id string
 		for range 105 {
 			v := p.ask(req)
 			id = v.Token.ID
-			must(0, p.releaseUnsent(v.Use))
+			expect.Must(0, p.releaseUnsent(v.Use))
 		}
-		expect(t, "rows of requests that were never sent", len(must(p.History(t.Context(), store.HistoryQuery{TokenID: id, Limit: 1000}))), 100)
+		expect.Equal(t, "rows of requests that were never sent", len(expect.Must(p.History(t.Context(), store.HistoryQuery{TokenID: id, Limit: 1000}))), 100)
 	})
 }
 
@@ -197,10 +198,10 @@ func TestTheCountOfReleasesOutlastsTheToken(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy(asked + "max_releases: 1")
 	token := p.aged(-p.ClockSkew)
-	expect(t, "the first release", p.gives(p.hold(token)), true)
+	expect.Equal(t, "the first release", p.gives(p.hold(token)), true)
 	w.wait(p.MaxAge + p.ClockSkew)
 	receipt := p.hold(token)
-	expect(t, "a second one, in the token's last moment", receipt != "" && !p.gives(receipt), true)
+	expect.Equal(t, "a second one, in the token's last moment", receipt != "" && !p.gives(receipt), true)
 }
 
 func TestTheReleaseRoute(t *testing.T) {
@@ -213,28 +214,28 @@ func TestTheReleaseRoute(t *testing.T) {
 	token := g.byDefault().fresh()
 	var answer struct{ Receipt string }
 	verified := get("/verify?token={T}").send(g, token)
-	must(0, json.Unmarshal(verified.Body.Bytes(), &answer))
+	expect.Must(0, json.Unmarshal(verified.Body.Bytes(), &answer))
 	form := "receipt=" + url.QueryEscape(answer.Receipt)
 
-	expectIn(t, release("other", formType, form), "409", "another policy")
-	expectIn(t, release("default", formType, "receipt="+token), "409", "not a receipt")
-	expectIn(t, release("default?"+form, formType, ""), "400")
-	expectIn(t, release("none", formType, form), "404")
-	expect(t, "by GET", get("/release/default?"+form).send(g, "").Code, 405)
-	expect(t, "as JSON", release("default", "application/json", `{"receipt":"`+answer.Receipt+`"}`), "204 ")
-	expectIn(t, release("default", formType, form), "409", "released already")
+	expect.In(t, release("other", formType, form), "409", "another policy")
+	expect.In(t, release("default", formType, "receipt="+token), "409", "not a receipt")
+	expect.In(t, release("default?"+form, formType, ""), "400")
+	expect.In(t, release("none", formType, form), "404")
+	expect.Equal(t, "by GET", get("/release/default?"+form).send(g, "").Code, 405)
+	expect.Equal(t, "as JSON", release("default", "application/json", `{"receipt":"`+answer.Receipt+`"}`), "204 ")
+	expect.In(t, release("default", formType, form), "409", "released already")
 
 	form = "receipt=" + site("GET", "/?token={T}").send(g, token).Header().Get("X-Token-Receipt")
-	expect(t, "a refusal has the header", site("GET", "/?token={T}").send(g, token).Header()["X-Token-Receipt"] != nil, false)
-	expect(t, "as a form", release("default", formType, form), "204 ")
-	expect(t, "a peek has a receipt", strings.Contains(get("/peek?token={T}").send(g, token).Body.String(), "receipt"), false)
-	expect(t, "a policy without asked gives one", strings.Contains(get("/verify/seen?token={T}").send(g, token).Body.String(), "receipt"), false)
+	expect.Equal(t, "a refusal has the header", site("GET", "/?token={T}").send(g, token).Header()["X-Token-Receipt"] != nil, false)
+	expect.Equal(t, "as a form", release("default", formType, form), "204 ")
+	expect.Equal(t, "a peek has a receipt", strings.Contains(get("/peek?token={T}").send(g, token).Body.String(), "receipt"), false)
+	expect.Equal(t, "a policy without asked gives one", strings.Contains(get("/verify/seen?token={T}").send(g, token).Body.String(), "receipt"), false)
 	seen := g.named("seen").ask(question{token: g.byDefault().fresh()})
-	expectIn(t, release("seen", formType, "receipt="+receiptFor(seen.Use)), "409", "does not have asked")
-	expectIn(t, get("/metrics").send(g, "").Body.String(), `oncegate_releases_total{policy="default",reason="asked"} 2`, `{policy="other",reason="not_sent"} 0`)
+	expect.In(t, release("seen", formType, "receipt="+receiptFor(seen.Use)), "409", "does not have asked")
+	expect.In(t, get("/metrics").send(g, "").Body.String(), `oncegate_releases_total{policy="default",reason="asked"} 2`, `{policy="other",reason="not_sent"} 0`)
 
 	w.Close()
-	expectIn(t, release("default", formType, form), "503")
+	expect.In(t, release("default", formType, form), "503")
 }
 
 func TestTheProxyReleasesOnTheListedAnswers(t *testing.T) {
@@ -249,18 +250,18 @@ func TestTheProxyReleasesOnTheListedAnswers(t *testing.T) {
 		token := p.byDefault().fresh()
 		fill := strings.NewReplacer("{T}", token, "{twice}", url.QueryEscape("/?token="+url.QueryEscape(token)), "{other}", p.byDefault().fresh())
 		answer := p.Ask("GET /?token="+token+").", append(strings.Split(fill.Replace(do), "|"), "Do-Header: X-Token-Receipt=echoed")...)
-		expect(t, do, p.byDefault().peek(token) == result.OK, released)
-		expect(t, "headers that reached the client", answer.Header.Get("X-Token-Release")+answer.Header.Get("X-Token-Receipt"), "")
+		expect.Equal(t, do, p.byDefault().peek(token) == result.OK, released)
+		expect.Equal(t, "headers that reached the client", answer.Header.Get("X-Token-Release")+answer.Header.Get("X-Token-Receipt"), "")
 	}
-	expectIn(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="status"} 3`, `reason="redirect"} 2`, `reason="asked"} 1`)
+	expect.In(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="status"} 3`, `reason="redirect"} 2`, `reason="asked"} 1`)
 	p.Ask("GET /?token=" + p.byDefault().fresh())
-	expect(t, "the receipt that the application got", p.byDefault().gives(p.Last().Header.Get("X-Token-Receipt")), true)
+	expect.Equal(t, "the receipt that the application got", p.byDefault().gives(p.Last().Header.Get("X-Token-Receipt")), true)
 
 	p = startProxied(t, "release_on: [500]")
 	token := p.byDefault().fresh()
 	p.Ask("GET /?token="+token, "Do-Header: X-Token-Release=true")
-	expect(t, "without asked", p.byDefault().peek(token), result.Replayed)
-	expect(t, "its receipt", p.Last().Header.Get("X-Token-Receipt"), "")
+	expect.Equal(t, "without asked", p.byDefault().peek(token), result.Replayed)
+	expect.Equal(t, "its receipt", p.Last().Header.Get("X-Token-Receipt"), "")
 }
 
 func TestTheProxyAwaitsTheAnswerForAClientThatHasGone(t *testing.T) {
@@ -277,23 +278,23 @@ func TestTheProxyAwaitsTheAnswerForAClientThatHasGone(t *testing.T) {
 }
 
 func TestAnApplicationThatIsDownCostsNoLink(t *testing.T) {
-	folder := must(os.MkdirTemp("", "og")) // A socket's path must be short.
+	folder := expect.Must(os.MkdirTemp("", "og")) // A socket's path must be short.
 	defer os.RemoveAll(folder)
 	p, socket := &proxied{}, filepath.Join(folder, "app")
 	p.front(t, "upstream: unix:"+socket+"\npaths: [/link]\nhelp_url: /help")
 	link := "GET /link?token=" + p.byDefault().fresh()
 	for range 12 {
 		answer := p.Ask(link, "Accept: text/html")
-		expect(t, "status", answer.Status, 502)
-		expectIn(t, answer.Body, "<h1>This site is not answering", `href="/help"`)
+		expect.Equal(t, "status", answer.Status, 502)
+		expect.In(t, answer.Body, "<h1>This site is not answering", `href="/help"`)
 	}
-	expectIn(t, p.Ask("GET /open").Body, `{"message":`)
-	expectIn(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="not_sent"} 12`, "oncegate_upstream_errors_total 13")
+	expect.In(t, p.Ask("GET /open").Body, `{"message":`)
+	expect.In(t, get("/metrics").send(p.testGate, "").Body.String(), `reason="not_sent"} 12`, "oncegate_upstream_errors_total 13")
 
-	app := &httptest.Server{Listener: must(net.Listen("unix", socket)), Config: &http.Server{Handler: &p.Application}} //nolint:gosec // It is a test's.
+	app := &httptest.Server{Listener: expect.Must(net.Listen("unix", socket)), Config: &http.Server{Handler: &p.Application}} //nolint:gosec // It is a test's.
 	app.Start()
 	defer app.Close()
-	expect(t, "once it is up", fmt.Sprint(p.Ask(link).Status, p.Ask(link).Status), "200 403")
+	expect.Equal(t, "once it is up", fmt.Sprint(p.Ask(link).Status, p.Ask(link).Status), "200 403")
 }
 
 func TestAUseStandsOnceItsRequestHasGoneOut(t *testing.T) {
@@ -301,7 +302,7 @@ func TestAUseStandsOnceItsRequestHasGoneOut(t *testing.T) {
 	for _, method := range []string{"GET", "POST"} {
 		p.Ask("GET /open") // It leaves a connection to reuse.
 		token := p.byDefault().fresh()
-		expect(t, "status", p.Ask(method+" /link?token="+token, "Do-Crash: yes", "Idempotency-Key: a").Status, 502)
-		expect(t, method, p.byDefault().peek(token), result.Replayed)
+		expect.Equal(t, "status", p.Ask(method+" /link?token="+token, "Do-Crash: yes", "Idempotency-Key: a").Status, 502)
+		expect.Equal(t, method, p.byDefault().peek(token), result.Replayed)
 	}
 }

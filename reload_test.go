@@ -6,6 +6,7 @@ import (
 
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
 )
@@ -18,10 +19,10 @@ func TestAReloadMovesTheUpstreamAndCannotRemoveIt(t *testing.T) {
 		cfg.Proxy = to
 		return p.Reload(t.Context(), func() (*settings.Config, error) { return &cfg, nil })
 	}
-	expect(t, "reload", reload(other.Config().Proxy), nil)
+	expect.Equal(t, "reload", reload(other.Config().Proxy), nil)
 	p.Ask("GET /")
-	expect(t, "requests to each", fmt.Sprint(len(p.Visits()), len(other.Visits())), "1 1")
-	expectIn(t, fmt.Sprint(reload(settings.Proxy{})), "upstream needs a restart")
+	expect.Equal(t, "requests to each", fmt.Sprint(len(p.Visits()), len(other.Visits())), "1 1")
+	expect.In(t, fmt.Sprint(reload(settings.Proxy{})), "upstream needs a restart")
 }
 
 func TestARequestThatOutlastsAReloadIsStillReleased(t *testing.T) {
@@ -29,13 +30,13 @@ func TestARequestThatOutlastsAReloadIsStillReleased(t *testing.T) {
 		const both = "release_on: [500]\nstore_timeout: 20s\n"
 		p := &proxied{}
 		p.Hook = func() {
-			next := must(load(t, both+"upstream: http://a\nsecret: "+testSecret+"\npolicies: "+policies,
+			next := expect.Must(load(t, both+"upstream: http://a\nsecret: "+testSecret+"\npolicies: "+policies,
 				"--store", p.byDefault().Store.Label, "--state-dir", p.Config().StateDir))
-			expect(t, "the reload", p.Reload(t.Context(), func() (*settings.Config, error) { return next, nil }), nil)
+			expect.Equal(t, "the reload", p.Reload(t.Context(), func() (*settings.Config, error) { return next, nil }), nil)
 		}
 		token := p.start(t, both).byDefault().fresh()
-		expect(t, "status", p.Ask("GET /?token="+token, "Do-Status: 500").Status, 500)
-		expect(t, name, p.named(p.Config().Policies[0].Name).peek(token), result.OK)
+		expect.Equal(t, "status", p.Ask("GET /?token="+token, "Do-Status: 500").Status, 500)
+		expect.Equal(t, name, p.named(p.Config().Policies[0].Name).peek(token), result.OK)
 	}
 }
 
@@ -43,6 +44,6 @@ func TestAPolicyThatAReloadHasJustRemovedRefuses(t *testing.T) {
 	p := newWorld(t).policy("")
 	for _, purpose := range []decision.Purpose{decision.Admit, decision.Verify} {
 		r := decision.Request{Request: client.Request{Method: "GET", URI: "/?token=" + p.fresh()}, Purpose: purpose, Policy: "gone"}
-		expect(t, "the result", p.gate.Decide(r).Result, result.StoreUnavailable)
+		expect.Equal(t, "the result", p.gate.Decide(r).Result, result.StoreUnavailable)
 	}
 }

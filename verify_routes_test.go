@@ -16,6 +16,7 @@ import (
 	"time"
 	"unicode/utf16"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/testserver"
 )
@@ -88,17 +89,17 @@ func TestRequests(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			token := p.fresh()
 			w := c.send(g, token)
-			expect(t, "result", w.Header().Get("X-Token-Result"), c.want.String())
-			expect(t, "status", w.Code, statuses[c.want])
-			expect(t, "spent", p.peek(token) == result.Replayed, c.want == result.OK)
-			expectIn(t, w.Body.String(), c.says)
-			expect(t, "Cache-Control", w.Header().Get("Cache-Control"), "no-store")
-			expect(t, "WWW-Authenticate", w.Header().Get("WWW-Authenticate") != "", w.Code == 401)
+			expect.Equal(t, "result", w.Header().Get("X-Token-Result"), c.want.String())
+			expect.Equal(t, "status", w.Code, statuses[c.want])
+			expect.Equal(t, "spent", p.peek(token) == result.Replayed, c.want == result.OK)
+			expect.In(t, w.Body.String(), c.says)
+			expect.Equal(t, "Cache-Control", w.Header().Get("Cache-Control"), "no-store")
+			expect.Equal(t, "WWW-Authenticate", w.Header().Get("WWW-Authenticate") != "", w.Code == 401)
 			for _, header := range []string{"Result", "Policy", "Id", "Subject", "Payload"} {
-				expect(t, "copies of X-Token-"+header, len(w.Header().Values("X-Token-"+header)), 1)
+				expect.Equal(t, "copies of X-Token-"+header, len(w.Header().Values("X-Token-"+header)), 1)
 			}
 			if strings.Contains(c.line, "/auth/") && c.want == result.OK || strings.Contains(c.line, "/auth/nginx") && c.says == "" {
-				expect(t, "body", w.Body.String(), "")
+				expect.Equal(t, "body", w.Body.String(), "")
 			}
 		})
 	}
@@ -113,14 +114,14 @@ func TestRoutesThatGiveNoVerdict(t *testing.T) {
 		"GET /auth/traefik/reset/id": 404, "PUT /verify/reset?token={T}": 405, "GET /admin/fence/reset": 404,
 		"GET /auth": 404, "GET /healthz": 200, "GET /readyz": 200, "GET /metrics": 200,
 	} {
-		expect(t, line, call{line: line}.send(g, g.named("reset").fresh()).Code, status)
+		expect.Equal(t, line, call{line: line}.send(g, g.named("reset").fresh()).Code, status)
 	}
-	expect(t, "markers", len(w.markers()), 0)
-	expect(t, "lines logged", strings.Count(log.String(), "No such"), 2)
-	expect(t, "/metrics, when it is served elsewhere", get("/metrics").send(w.gate("metrics_listen: ':1'"), "").Code, 404)
+	expect.Equal(t, "markers", len(w.markers()), 0)
+	expect.Equal(t, "lines logged", strings.Count(log.String(), "No such"), 2)
+	expect.Equal(t, "/metrics, when it is served elsewhere", get("/metrics").send(w.gate("metrics_listen: ':1'"), "").Code, 404)
 	w.Close()
-	expect(t, "/readyz with no store", get("/readyz").send(g, "").Code, 503)
-	expect(t, "/healthz with no store", get("/healthz").send(g, "").Code, 200)
+	expect.Equal(t, "/readyz with no store", get("/readyz").send(g, "").Code, 503)
+	expect.Equal(t, "/healthz with no store", get("/healthz").send(g, "").Code, 200)
 }
 
 func TestAnswers(t *testing.T) {
@@ -128,30 +129,30 @@ func TestAnswers(t *testing.T) {
 	w.now = time.Date(2026, 12, 21, 12, 0, 0, 0, time.UTC)
 	g := w.gate("subject_field: who")
 	const payload = `{"who":" a\u00e9%\r\n b ","n":123456789012345678901234567890.10}`
-	token := must(g.byDefault().Format.Sign(payload, w.now))
+	token := expect.Must(g.byDefault().Format.Sign(payload, w.now))
 	id := fmt.Sprintf("%x", sha256.Sum256([]byte(token)))
 	for _, route := range []string{"/peek", "/verify"} {
 		got := get(route+"?token={T}").send(g, token)
-		expect(t, "body", got.Body.String(), `{"result":"ok","policy":"default","subject":" aé%\r\n b ","payload":`+payload+
+		expect.Equal(t, "body", got.Body.String(), `{"result":"ok","policy":"default","subject":" aé%\r\n b ","payload":`+payload+
 			`,"token_id":"`+id+`","issued_at":"2026-12-21T12:00:00Z","expires_at":"2026-12-21T12:30:00Z"}`+"\n")
-		expect(t, "subject", got.Header().Get("X-Token-Subject"), "%20a%C3%A9%25%0D%0A b%20")
-		expect(t, "payload", got.Header().Get("X-Token-Payload"), base64.RawURLEncoding.EncodeToString([]byte(payload)))
-		expect(t, "id", got.Header().Get("X-Token-Id"), id)
+		expect.Equal(t, "subject", got.Header().Get("X-Token-Subject"), "%20a%C3%A9%25%0D%0A b%20")
+		expect.Equal(t, "payload", got.Header().Get("X-Token-Payload"), base64.RawURLEncoding.EncodeToString([]byte(payload)))
+		expect.Equal(t, "id", got.Header().Get("X-Token-Id"), id)
 	}
-	expect(t, "refusal", get("/verify?token={T}").send(g, token).Body.String(),
+	expect.Equal(t, "refusal", get("/verify?token={T}").send(g, token).Body.String(),
 		`{"result":"replayed","policy":"default","message":"This token has already been used."}`+"\n")
 }
 
 func TestAPayloadTooLargeForAHeader(t *testing.T) {
 	g := newWorld(t).gate("")
 	p := g.byDefault()
-	sized := func(n int) string { return must(p.sign(`"`+strings.Repeat("a", n-2)+`"`, p.now())) }
-	expect(t, "4 KiB at a gateway", viaTraefik("GET", "/?token={T}").send(g, sized(4096)).Code, 200)
-	expect(t, "more", viaTraefik("GET", "/?token={T}").send(g, sized(4097)).Header().Get("X-Token-Result"), "too_large")
+	sized := func(n int) string { return expect.Must(p.sign(`"`+strings.Repeat("a", n-2)+`"`, p.now())) }
+	expect.Equal(t, "4 KiB at a gateway", viaTraefik("GET", "/?token={T}").send(g, sized(4096)).Code, 200)
+	expect.Equal(t, "more", viaTraefik("GET", "/?token={T}").send(g, sized(4097)).Header().Get("X-Token-Result"), "too_large")
 	got := get("/verify?token={T}").send(g, sized(4097))
-	expect(t, "the same token at /verify", got.Code, 200)
-	expect(t, "its header", got.Header().Get("X-Token-Payload"), "")
-	expectIn(t, got.Body.String(), `"payload":"`+strings.Repeat("a", 4095))
+	expect.Equal(t, "the same token at /verify", got.Code, 200)
+	expect.Equal(t, "its header", got.Header().Get("X-Token-Payload"), "")
+	expect.In(t, got.Body.String(), `"payload":"`+strings.Repeat("a", 4095))
 }
 
 // A request passes only if it holds the one valid token, and whatever it holds gets a verdict.
@@ -214,18 +215,18 @@ func TestARequestIDCountsOnlyIfItLooksRandom(t *testing.T) {
 		return ask.result(g, token) + " " + ask.result(g, token)
 	}
 	for _, id := range []string{newRequestID(), "7c9e6679-7425-40de-944b-e07fc1f90ae7", "01ARZ3NDEKTSV4RRFFQ69G5FAV"} {
-		expect(t, id, twice(id), "ok ok")
+		expect.Equal(t, id, twice(id), "ok ok")
 	}
-	expect(t, "the log so far", log.String(), "")
+	expect.Equal(t, "the log so far", log.String(), "")
 	pasted := newRequestID()
 	twice(pasted)
 	for _, id := range []string{
 		"request_id", "$request_id", "%7Bhttp.request.uuid%7D", "http.request.uuid", "1", "-", "deadbeef", strings.Repeat("0", 32),
 		"00000000-0000-0000-0000-000000000001", "PUT_THE_REQUEST_ID_OF_NGINX_HERE", "the-request-id-of-gateway-number-12", pasted, pasted,
 	} {
-		expect(t, id, twice(id), "ok replayed")
+		expect.Equal(t, id, twice(id), "ok replayed")
 	}
-	expect(t, "lines in the log", strings.Count(log.String(), "does not look random"), 1)
+	expect.Equal(t, "lines in the log", strings.Count(log.String(), "does not look random"), 1)
 }
 
 func TestLinksAsTheyArrive(t *testing.T) {
@@ -262,22 +263,22 @@ func TestLinksAsTheyArrive(t *testing.T) {
 				headers = append(headers, c.header)
 			}
 			got := via("GET", c.uri, headers...).result(g, strings.ReplaceAll(token, ":", c.colon))
-			expect(t, name+" "+c.uri+" "+c.header, got, c.want.String())
-			expect(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == result.OK])
+			expect.Equal(t, name+" "+c.uri+" "+c.header, got, c.want.String())
+			expect.Equal(t, "and then the clean link", via("GET", "/?token={T}").result(g, token), map[bool]string{true: "replayed", false: "ok"}[c.want == result.OK])
 		}
 		token := p.fresh()
-		expect(t, name+": a scanner's HEAD", via("HEAD", "/?token={T}").result(g, token), "probe")
-		expect(t, name+": the click", via("GET", "/?token={T}").result(g, token), "ok")
+		expect.Equal(t, name+": a scanner's HEAD", via("HEAD", "/?token={T}").result(g, token), "probe")
+		expect.Equal(t, name+": the click", via("GET", "/?token={T}").result(g, token), "ok")
 	}
 	for _, length := range []int{10, 100} {
-		expectIn(t, viaTraefik("GET", "/?token={T}", "Accept: text/html").send(g, p.fresh()[:length]).Body.String(), "Copy the whole link")
+		expect.In(t, viaTraefik("GET", "/?token={T}", "Accept: text/html").send(g, p.fresh()[:length]).Body.String(), "Copy the whole link")
 	}
 }
 
 func TestBodiesAsEditorsSaveThem(t *testing.T) {
 	g := newWorld(t).gate(withAdmin + "path_field: p")
 	asUTF16 := func(order binary.ByteOrder, text string) string {
-		return string(must(binary.Append(nil, order, utf16.Encode([]rune(text)))))
+		return string(expect.Must(binary.Append(nil, order, utf16.Encode([]rune(text)))))
 	}
 	for name, save := range map[string]func(string) string{
 		"with a mark and CRLF": func(text string) string { return "\ufeff" + text + "\r\n" },
@@ -285,12 +286,12 @@ func TestBodiesAsEditorsSaveThem(t *testing.T) {
 		"as big-endian UTF-16": func(text string) string { return asUTF16(binary.BigEndian, "\ufeff"+text) },
 	} {
 		for _, body := range []string{`{"token":"T","path":"/é"}`, "\r\n  " + `{"token":"T","path":"/é"}`, "token=T&path=/é"} {
-			token := must(g.byDefault().sign(`{"p":"/é"}`, time.Now()))
-			expect(t, name+" "+body, post(formType, save(strings.Replace(body, "T", token, 1))).result(g, ""), "ok")
+			token := expect.Must(g.byDefault().sign(`{"p":"/é"}`, time.Now()))
+			expect.Equal(t, name+" "+body, post(formType, save(strings.Replace(body, "T", token, 1))).result(g, ""), "ok")
 		}
-		expect(t, name+", to an admin route", g.admin("POST /admin/tokens/default", save(`{"subject":1}`)).Code, 201)
+		expect.Equal(t, name+", to an admin route", g.admin("POST /admin/tokens/default", save(`{"subject":1}`)).Code, 201)
 	}
-	expect(t, "UTF-16 with no mark", g.admin("POST /admin/tokens/default", asUTF16(binary.LittleEndian, `{"subject":1}`)).Code, 201)
+	expect.Equal(t, "UTF-16 with no mark", g.admin("POST /admin/tokens/default", asUTF16(binary.LittleEndian, `{"subject":1}`)).Code, 201)
 }
 
 func TestConfirm(t *testing.T) {
@@ -300,65 +301,65 @@ func TestConfirm(t *testing.T) {
 	for _, via := range []func(string, string, ...string) call{viaTraefik, viaEach["caddy"], viaEach["envoy"]} {
 		token, other := p.fresh(), p.fresh()
 		page := via("GET", "/a?token={T}").send(a, token)
-		expect(t, "the page's status", page.Code, 403)
-		expect(t, "its payload", page.Header().Get("X-Token-Payload"), "")
-		expectIn(t, page.Body.String(), `<form method="post">`)
+		expect.Equal(t, "the page's status", page.Code, 403)
+		expect.Equal(t, "its payload", page.Header().Get("X-Token-Payload"), "")
+		expect.In(t, page.Body.String(), `<form method="post">`)
 		click := via("POST", "/a?token={T}").send(a, token)
-		expect(t, "the click's status", click.Code, 303)
-		expect(t, "its Location", click.Header().Get("Location"), "/a?token="+token)
-		cookie := must(http.ParseSetCookie(click.Header().Get("Set-Cookie")))
-		expect(t, "HttpOnly, short-lived and without the token", cookie.HttpOnly && cookie.MaxAge == 60 && !strings.Contains(cookie.Raw, token[len(token)-20:]), true)
+		expect.Equal(t, "the click's status", click.Code, 303)
+		expect.Equal(t, "its Location", click.Header().Get("Location"), "/a?token="+token)
+		cookie := expect.Must(http.ParseSetCookie(click.Header().Get("Set-Cookie")))
+		expect.Equal(t, "HttpOnly, short-lived and without the token", cookie.HttpOnly && cookie.MaxAge == 60 && !strings.Contains(cookie.Raw, token[len(token)-20:]), true)
 		with := "Cookie: " + cookie.Name + "=" + cookie.Value
 		otherName, _, _ := strings.Cut(via("POST", "/a?token={T}").send(a, other).Header().Get("Set-Cookie"), "=")
-		expect(t, "another token", via("GET", "/a?token={T}", with+"; "+otherName+"="+cookie.Value).result(b, other), "confirm")
-		expect(t, "a second click", via("POST", "/a?token={T}", with).send(b, token).Code, 303)
-		expect(t, "another method", via("PUT", "/a?token={T}", with).result(b, token), "confirm")
+		expect.Equal(t, "another token", via("GET", "/a?token={T}", with+"; "+otherName+"="+cookie.Value).result(b, other), "confirm")
+		expect.Equal(t, "a second click", via("POST", "/a?token={T}", with).send(b, token).Code, 303)
+		expect.Equal(t, "another method", via("PUT", "/a?token={T}", with).result(b, token), "confirm")
 		w.now = w.now.Add(2 * time.Minute)
-		expect(t, "a stale cookie", via("GET", "/a?token={T}", with).result(b, token), "confirm")
+		expect.Equal(t, "a stale cookie", via("GET", "/a?token={T}", with).result(b, token), "confirm")
 		w.now = w.now.Add(-2 * time.Minute)
-		expect(t, "with the cookie, on another sidecar", via("GET", "/a?token={T}", with).result(b, token), "ok")
+		expect.Equal(t, "with the cookie, on another sidecar", via("GET", "/a?token={T}", with).result(b, token), "ok")
 		for _, method := range []string{"GET", "POST"} {
-			expect(t, "once it is spent", via(method, "/a?token={T}").result(a, token), "replayed")
-			expect(t, "an expired link", via(method, "/a?token={T}").result(a, p.aged(time.Hour)), "expired")
+			expect.Equal(t, "once it is spent", via(method, "/a?token={T}").result(a, token), "replayed")
+			expect.Equal(t, "an expired link", via(method, "/a?token={T}").result(a, p.aged(time.Hour)), "expired")
 		}
 	}
 	elsewhere := viaTraefik("POST", "https://evil.example/a?token={T}").send(a, p.fresh())
-	expect(t, "the Location for a URI with a host", elsewhere.Header().Get("Location")[:3], "/a?")
+	expect.Equal(t, "the Location for a URI with a host", elsewhere.Header().Get("Location")[:3], "/a?")
 	secure := get("/page/nginx/default", viaNginx("POST", "/?token={T}", "X-Token-Result: confirm", "X-Forwarded-Proto: https").headers...)
-	expectIn(t, secure.send(a, p.fresh()).Header().Get("Set-Cookie"), "Secure")
-	expect(t, "/verify needs no click", get("/verify?token={T}").result(a, p.fresh()), "ok")
-	expectIn(t, viaEach["ingress-nginx"]("GET", "/?token={T}").send(a, p.fresh()).Body.String(), "cannot show the page")
+	expect.In(t, secure.send(a, p.fresh()).Header().Get("Set-Cookie"), "Secure")
+	expect.Equal(t, "/verify needs no click", get("/verify?token={T}").result(a, p.fresh()), "ok")
+	expect.In(t, viaEach["ingress-nginx"]("GET", "/?token={T}").send(a, p.fresh()).Body.String(), "cannot show the page")
 }
 
 func TestSubmit(t *testing.T) {
 	g := newWorld(t).gate("spend_on: submit\nmethod_field: m")
 	for name, via := range viaEach {
-		token := must(g.byDefault().sign(`{"user_id":7,"m":"post"}`, time.Now()))
-		expect(t, "the form's subject", via("GET", "/?token={T}").send(g, token).Header().Get("X-Token-Subject"), "7")
-		expect(t, "a prefetch", via("GET", "/?token={T}", "Purpose: prefetch").result(g, token), "probe")
+		token := expect.Must(g.byDefault().sign(`{"user_id":7,"m":"post"}`, time.Now()))
+		expect.Equal(t, "the form's subject", via("GET", "/?token={T}").send(g, token).Header().Get("X-Token-Subject"), "7")
+		expect.Equal(t, "a prefetch", via("GET", "/?token={T}", "Purpose: prefetch").result(g, token), "probe")
 		for _, step := range []string{"GET unspent", "HEAD unspent", "OPTIONS probe", "PUT wrong_request", "POST ok", "POST replayed", "GET replayed"} {
 			method, want, _ := strings.Cut(step, " ")
-			expect(t, name+" "+method, via(method, "/?token={T}").result(g, token), want)
+			expect.Equal(t, name+" "+method, via(method, "/?token={T}").result(g, token), want)
 		}
 	}
 }
 
 func TestATokenThatNamesItsRequest(t *testing.T) {
 	g := newWorld(t).gate("path_field: p\nmethod_field: m")
-	sign := func(payload string) string { return must(g.byDefault().sign(payload, time.Now())) }
+	sign := func(payload string) string { return expect.Must(g.byDefault().sign(payload, time.Now())) }
 	for name, via := range viaEach {
 		token := sign(`{"p":"/files/a é.pdf","m":"GET"}`)
 		for _, path := range []string{"/files/b.pdf", "/files/a%20%C3%A9.pdf/../b.pdf", "/files/x/../a%20%C3%A9.pdf", "/files%2Fa%20%C3%A9.pdf", "/files/a%2520%C3%A9.pdf"} {
-			expect(t, name+" "+path, via("GET", path+"?token={T}").result(g, token), "wrong_request")
+			expect.Equal(t, name+" "+path, via("GET", path+"?token={T}").result(g, token), "wrong_request")
 		}
-		expect(t, "another method", via("DELETE", "/files/a%20%C3%A9.pdf?token={T}").result(g, token), "wrong_request")
-		expect(t, "the right request", via("GET", "/files/a%20%c3%a9.pdf?token={T}").result(g, token), "ok")
+		expect.Equal(t, "another method", via("DELETE", "/files/a%20%C3%A9.pdf?token={T}").result(g, token), "wrong_request")
+		expect.Equal(t, "the right request", via("GET", "/files/a%20%c3%a9.pdf?token={T}").result(g, token), "ok")
 	}
 	token := sign(`{"p":"/a","m":"PUT"}`)
-	expect(t, "/verify with neither", get("/verify?token={T}").result(g, token), "wrong_request")
-	expect(t, "with two paths", get("/verify?token={T}&path=/a&path=/b&method=PUT").result(g, token), "wrong_request")
-	expect(t, "with both", post("application/json", `{"token":"{T}","path":"/a","method":"PUT"}`).result(g, token), "ok")
-	expect(t, "a token that names none", get("/verify?token={T}&path=&method=").result(g, sign(`{"p":1}`)), "bad_payload")
+	expect.Equal(t, "/verify with neither", get("/verify?token={T}").result(g, token), "wrong_request")
+	expect.Equal(t, "with two paths", get("/verify?token={T}&path=/a&path=/b&method=PUT").result(g, token), "wrong_request")
+	expect.Equal(t, "with both", post("application/json", `{"token":"{T}","path":"/a","method":"PUT"}`).result(g, token), "ok")
+	expect.Equal(t, "a token that names none", get("/verify?token={T}&path=&method=").result(g, sign(`{"p":1}`)), "bad_payload")
 }
 
 const wholeSite = `
@@ -382,8 +383,8 @@ func TestTheSettingsChooseThePolicy(t *testing.T) {
 		{"/files/a?t={T}", "download", "download ok"},
 	} {
 		token := g.named(c.policy).fresh()
-		expect(t, c.uri, verdictOf(site("GET", c.uri).send(g, token)), c.want)
-		expect(t, c.uri+" again", verdictOf(site("GET", c.uri).send(g, token)), strings.Replace(c.want, " ok", " replayed", 1))
+		expect.Equal(t, c.uri, verdictOf(site("GET", c.uri).send(g, token)), c.want)
+		expect.Equal(t, c.uri+" again", verdictOf(site("GET", c.uri).send(g, token)), strings.Replace(c.want, " ok", " replayed", 1))
 	}
 }
 
@@ -416,14 +417,14 @@ func TestEveryRouteRefusesASecondToken(t *testing.T) {
 		}
 	}
 	spent := p.byDefault().fresh()
-	expect(t, "first use", p.byDefault().use(spent), result.OK)
+	expect.Equal(t, "first use", p.byDefault().use(spent), result.OK)
 	for name, ask := range routes {
 		token := p.byDefault().fresh()
-		expect(t, name+", behind a semicolon", ask("token="+token+";token="+spent), "malformed")
-		expect(t, name+", in another place", ask("token="+token, "Authorization: Bearer "+spent), "malformed")
-		expect(t, name+", and then alone", ask("token="+token), "ok")
+		expect.Equal(t, name+", behind a semicolon", ask("token="+token+";token="+spent), "malformed")
+		expect.Equal(t, name+", in another place", ask("token="+token, "Authorization: Bearer "+spent), "malformed")
+		expect.Equal(t, name+", and then alone", ask("token="+token), "ok")
 	}
-	expect(t, "requests that reached the application", len(p.Visits()), 1)
+	expect.Equal(t, "requests that reached the application", len(p.Visits()), 1)
 }
 
 func TestAnUnguardedRequestNeedsNoStore(t *testing.T) {
@@ -435,21 +436,21 @@ func TestAnUnguardedRequestNeedsNoStore(t *testing.T) {
 		get("/site/envoy"), get("/site/envoy//a/../b?c"), get("/site/nginx/"+newRequestID(), "X-Original-Method: GET", "X-Original-URI: /"),
 	} {
 		answer := c.send(g, "")
-		expect(t, c.line, fmt.Sprint(answer.Code, " ", verdictOf(answer)), "200 unguarded")
+		expect.Equal(t, c.line, fmt.Sprint(answer.Code, " ", verdictOf(answer)), "200 unguarded")
 		for _, name := range []string{"Policy", "Id", "Subject", "Payload", "Receipt"} {
-			expect(t, name, fmt.Sprintf("%q", answer.Header()["X-Token-"+name]), `[""]`)
+			expect.Equal(t, name, fmt.Sprintf("%q", answer.Header()["X-Token-"+name]), `[""]`)
 		}
 	}
-	expect(t, "a guarded one", verdictOf(get("/site/envoy/reset/?token={T}").send(g, g.named("reset").fresh())), "reset store_unavailable")
-	expectIn(t, get("/metrics").send(g, "").Body.String(), `oncegate_verifications_total{policy="",result="unguarded"} 7`)
+	expect.Equal(t, "a guarded one", verdictOf(get("/site/envoy/reset/?token={T}").send(g, g.named("reset").fresh())), "reset store_unavailable")
+	expect.In(t, get("/metrics").send(g, "").Body.String(), `oncegate_verifications_total{policy="",result="unguarded"} 7`)
 }
 
 func TestSitesWhosePolicyCannotBeChosen(t *testing.T) {
 	g := newWorld(t).gate("except_paths: [/open]")
-	expect(t, "one policy with no paths", verdictOf(site("GET", "/any").send(g, "")), "default missing")
-	expect(t, "its exception", verdictOf(site("GET", "/open").send(g, "")), "unguarded")
-	expect(t, "no headers from the gateway", get("/site/traefik").send(g, "").Code, 401)
-	expect(t, "no such gateway", get("/site/apache").send(g, "").Code, 404)
+	expect.Equal(t, "one policy with no paths", verdictOf(site("GET", "/any").send(g, "")), "default missing")
+	expect.Equal(t, "its exception", verdictOf(site("GET", "/open").send(g, "")), "unguarded")
+	expect.Equal(t, "no headers from the gateway", get("/site/traefik").send(g, "").Code, 401)
+	expect.Equal(t, "no such gateway", get("/site/apache").send(g, "").Code, 404)
 
 	for yaml, says := range map[string]string{
 		"policies: {a: {salt: a}, default: {}}":                              "none has paths",
@@ -457,32 +458,32 @@ func TestSitesWhosePolicyCannotBeChosen(t *testing.T) {
 	} {
 		g = newWorld(t).gate(yaml)
 		token := g.byDefault().fresh()
-		expectIn(t, site("GET", "/{T}?token={T}").send(g, token).Body.String(), `"missing"`, says)
-		expect(t, "its /auth/ route", verdictOf(viaTraefik("GET", "/{T}?token={T}").send(g, token)), "default ok")
+		expect.In(t, site("GET", "/{T}?token={T}").send(g, token).Body.String(), `"missing"`, says)
+		expect.Equal(t, "its /auth/ route", verdictOf(viaTraefik("GET", "/{T}?token={T}").send(g, token)), "default ok")
 	}
 
 	g = newWorld(t).gate("policies: {a: {paths: [/a], spend_on: submit}, b: {paths: [/b]}}")
 	token := g.named("b").fresh()
-	expect(t, "a token of two policies, on the path of neither", verdictOf(site("GET", "/c?token={T}").send(g, token)), "a wrong_request")
-	expect(t, "on the path of one", verdictOf(site("GET", "/b?token={T}").send(g, token)), "b ok")
+	expect.Equal(t, "a token of two policies, on the path of neither", verdictOf(site("GET", "/c?token={T}").send(g, token)), "a wrong_request")
+	expect.Equal(t, "on the path of one", verdictOf(site("GET", "/b?token={T}").send(g, token)), "b ok")
 }
 
 func TestHeadPassesWhileTheTokenWould(t *testing.T) {
 	g := newWorld(t).gate("on_head: pass")
 	token := g.byDefault().fresh()
 	for _, step := range [][2]string{{"HEAD", "unspent"}, {"HEAD", "unspent"}, {"OPTIONS", "probe"}, {"GET", "ok"}, {"HEAD", "replayed"}} {
-		expect(t, step[0], verdictOf(viaNginx(step[0], "/?token={T}").send(g, token)), "default "+step[1])
+		expect.Equal(t, step[0], verdictOf(viaNginx(step[0], "/?token={T}").send(g, token)), "default "+step[1])
 	}
 	token = g.byDefault().fresh()
-	expect(t, "a preview", verdictOf(site("HEAD", "/?token={T}", "User-Agent: Twitterbot").send(g, token)), "default probe")
-	expect(t, "on /verify", verdictOf(call{line: "HEAD /verify?token={T}"}.send(g, token)), "default probe")
-	expect(t, "afterwards", g.byDefault().use(token), result.OK)
+	expect.Equal(t, "a preview", verdictOf(site("HEAD", "/?token={T}", "User-Agent: Twitterbot").send(g, token)), "default probe")
+	expect.Equal(t, "on /verify", verdictOf(call{line: "HEAD /verify?token={T}"}.send(g, token)), "default probe")
+	expect.Equal(t, "afterwards", g.byDefault().use(token), result.OK)
 }
 
 func TestRefusalPagesLinkToTheHelpURL(t *testing.T) {
 	g := newWorld(t).gate(`help_url: '/forgot/?a="><b>&c'` + "\nspend_on: confirm")
-	expectIn(t, site("GET", "/", "Accept: text/html").send(g, "").Body.String(), `<a href="/forgot/?a=%22%3e%3cb%3e&amp;c">Get a new link</a>`)
-	expect(t, "a link beside the button", strings.Contains(site("GET", "/?token={T}").send(g, g.byDefault().fresh()).Body.String(), "href=\"/"), false)
+	expect.In(t, site("GET", "/", "Accept: text/html").send(g, "").Body.String(), `<a href="/forgot/?a=%22%3e%3cb%3e&amp;c">Get a new link</a>`)
+	expect.Equal(t, "a link beside the button", strings.Contains(site("GET", "/?token={T}").send(g, g.byDefault().fresh()).Body.String(), "href=\"/"), false)
 }
 
 // Rails reads a parameter from the body too, where oncegate does not look. So each path of the view must need a token.
@@ -492,6 +493,6 @@ func TestARailsPathIsGuardedWithAnyFormatSuffix(t *testing.T) {
 		"/download.json": http.StatusUnauthorized, "/download.x/": http.StatusUnauthorized, "/download%2Ejson": http.StatusUnauthorized,
 		"/download.css": http.StatusOK, "/downloads.json": http.StatusOK, "/download.json/a": http.StatusOK, "/": http.StatusOK,
 	} {
-		expect(t, path, site("GET", path).send(g, "").Code, want)
+		expect.Equal(t, path, site("GET", path).send(g, "").Code, want)
 	}
 }

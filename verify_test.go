@@ -19,6 +19,7 @@ import (
 
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
@@ -26,7 +27,7 @@ import (
 
 func TestDecision(t *testing.T) {
 	signedBy := func(o signing.Options, payload string) func(sidecar) string {
-		return func(p sidecar) string { return must(must(signing.New(o)).Sign(payload, p.now())) }
+		return func(p sidecar) string { return expect.Must(expect.Must(signing.New(o)).Sign(payload, p.now())) }
 	}
 	aged := func(age time.Duration) func(sidecar) string { return func(p sidecar) string { return p.aged(age) } }
 	literal := func(token string) func(sidecar) string { return func(sidecar) string { return token } }
@@ -56,14 +57,14 @@ func TestDecision(t *testing.T) {
 			p := w.policy(c.yaml)
 			token := c.token(p)
 			w.wait(c.wait)
-			expect(t, "peek", p.peek(token), c.want)
-			expect(t, "markers after a peek", len(w.markers()), 0)
-			expect(t, "first use", p.use(token), c.want)
+			expect.Equal(t, "peek", p.peek(token), c.want)
+			expect.Equal(t, "markers after a peek", len(w.markers()), 0)
+			expect.Equal(t, "first use", p.use(token), c.want)
 			if c.want == result.OK {
-				expect(t, "second use", p.use(token), result.Replayed)
-				expect(t, "peek afterwards", p.peek(token), result.Replayed)
+				expect.Equal(t, "second use", p.use(token), result.Replayed)
+				expect.Equal(t, "peek afterwards", p.peek(token), result.Replayed)
 			} else {
-				expect(t, "markers after a refusal", len(w.markers()), 0)
+				expect.Equal(t, "markers after a refusal", len(w.markers()), 0)
 			}
 		})
 	}
@@ -83,14 +84,14 @@ func TestNoAlteredTokenPassesOrSpends(t *testing.T) {
 		for _, other := range altered {
 			got := p.use(other)
 			if other == "" {
-				expect(t, "no token at all", got, result.Missing)
+				expect.Equal(t, "no token at all", got, result.Missing)
 			} else if got != result.Malformed && got != result.BadSignature {
 				t.Fatalf("%q: %v", other, got)
 			}
 		}
 	}
-	expect(t, "commands that reached Redis", w.CommandCount(), 0)
-	expect(t, "the real token", p.use(token), result.OK)
+	expect.Equal(t, "commands that reached Redis", w.CommandCount(), 0)
+	expect.Equal(t, "the real token", p.use(token), result.OK)
 }
 
 func TestTheMarker(t *testing.T) {
@@ -104,7 +105,7 @@ func TestTheMarker(t *testing.T) {
 	} {
 		token := p.aged(age)
 		p.use(token)
-		expect(t, "TTL", w.TTL(key(token)), ttl)
+		expect.Equal(t, "TTL", w.TTL(key(token)), ttl)
 		if value, _ := w.Get(key(token)); !regexp.MustCompile(`^[1-9]\d*$`).MatchString(value) {
 			t.Errorf("the value %q is not a positive decimal integer", value)
 		}
@@ -116,7 +117,7 @@ func TestTheMarker(t *testing.T) {
 	} {
 		token := p.fresh()
 		write(key(token))
-		expect(t, "a marker that holds "+name, p.use(token), result.Replayed)
+		expect.Equal(t, "a marker that holds "+name, p.use(token), result.Replayed)
 	}
 }
 
@@ -124,30 +125,30 @@ func TestATokenDatedAheadNeverPassesAgain(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s")
 	token := p.aged(-time.Second)
-	expect(t, "first use", p.use(token), result.OK)
+	expect.Equal(t, "first use", p.use(token), result.OK)
 	for range 30 {
 		w.wait(100 * time.Millisecond)
-		expect(t, "until it expires", p.use(token), result.Replayed)
+		expect.Equal(t, "until it expires", p.use(token), result.Replayed)
 	}
 	w.wait(time.Millisecond)
-	expect(t, "afterwards", p.use(token), result.Expired)
+	expect.Equal(t, "afterwards", p.use(token), result.Expired)
 }
 
 func TestAMarkerOutlivesEveryPolicyThatAcceptsItsToken(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate("policies: {short: {max_age: 2s}, long: {max_age: 1h}, other: {max_age: 9h, salt: other}}")
 	token := g.named("short").fresh()
-	expect(t, "first use", g.named("short").use(token), result.OK)
-	expect(t, "TTL", w.TTL(w.markers()[0]), time.Hour+2*time.Second)
+	expect.Equal(t, "first use", g.named("short").use(token), result.OK)
+	expect.Equal(t, "TTL", w.TTL(w.markers()[0]), time.Hour+2*time.Second)
 	w.wait(5 * time.Second)
-	expect(t, "under the longer policy", g.named("long").use(token), result.Replayed)
+	expect.Equal(t, "under the longer policy", g.named("long").use(token), result.Replayed)
 }
 
 func TestTwoTokensSignedInOneSecondEachPassOnce(t *testing.T) {
 	p := newWorld(t).policy("")
 	for _, token := range []string{p.fresh(), p.fresh()} {
-		expect(t, "first use", p.use(token), result.OK)
-		expect(t, "second use", p.use(token), result.Replayed)
+		expect.Equal(t, "first use", p.use(token), result.OK)
+		expect.Equal(t, "second use", p.use(token), result.Replayed)
 	}
 }
 
@@ -165,13 +166,13 @@ func TestAReplayWhoseMarkerExpiresWhileItWaitsIsRefused(t *testing.T) {
 	w := newWorld(t)
 	p := w.policy("max_age: 2s\nclock_skew: 0")
 	token := p.fresh()
-	expect(t, "first use", p.use(token), result.OK)
+	expect.Equal(t, "first use", p.use(token), result.OK)
 	inner := p.markers
 	p.markers = tampered{inner, func(ctx context.Context, c store.Claim) (store.Outcome, error) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
-	expect(t, "the slow replay", p.use(token), result.Expired)
+	expect.Equal(t, "the slow replay", p.use(token), result.Expired)
 }
 
 func TestAStoreFaultNeverPasses(t *testing.T) {
@@ -179,12 +180,12 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 	p := w.policy("")
 	token := p.fresh()
 	w.SetError("OOM command not allowed")
-	expect(t, "an error", p.use(token), result.StoreUnavailable)
-	expect(t, "a peek", p.peek(token), result.StoreUnavailable)
+	expect.Equal(t, "an error", p.use(token), result.StoreUnavailable)
+	expect.Equal(t, "a peek", p.peek(token), result.StoreUnavailable)
 	w.SetError("")
-	expect(t, "afterwards", p.use(token), result.OK)
+	expect.Equal(t, "afterwards", p.use(token), result.OK)
 	w.Close()
-	expect(t, "no server", p.use(p.fresh()), result.StoreUnavailable)
+	expect.Equal(t, "no server", p.use(p.fresh()), result.StoreUnavailable)
 
 	for name, claim := range map[string]func(context.Context, store.Claim) (store.Outcome, error){
 		"no answer": func(context.Context, store.Claim) (store.Outcome, error) { return store.Outcome{}, nil },
@@ -193,7 +194,7 @@ func TestAStoreFaultNeverPasses(t *testing.T) {
 		},
 	} {
 		p.markers = tampered{p.markers, claim}
-		expect(t, name, p.use(p.fresh()), result.StoreUnavailable)
+		expect.Equal(t, name, p.use(p.fresh()), result.StoreUnavailable)
 	}
 }
 
@@ -205,7 +206,7 @@ func TestASlowClaimIsNotRefusedAndSpentAtOnce(t *testing.T) {
 		w.wait(3 * time.Second)
 		return inner.Claim(ctx, c)
 	}}
-	expect(t, "a token that came in time", p.use(p.fresh()), result.OK)
+	expect.Equal(t, "a token that came in time", p.use(p.fresh()), result.OK)
 }
 
 func TestWhateverTheSpellingOneID(t *testing.T) {
@@ -225,9 +226,9 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 	}
 	for yaml, payload := range map[string]string{"": `{"user_id":1}`, "payload: text": "a+b %41 (c).", "algorithm: sha384": "1", "format: itsdangerous": "1", "format: jwt\nalgorithm: HS384": "{}"} {
 		p := newWorld(t).policy(yaml)
-		token := must(p.sign(payload, p.now()))
-		id, recovered := must(p.Format.Verify(token, client.Request{})).ID, 0
-		expect(t, "first use", p.use(token), result.OK)
+		token := expect.Must(p.sign(payload, p.now()))
+		id, recovered := expect.Must(p.Format.Verify(token, client.Request{})).ID, 0
+		expect.Equal(t, "first use", p.use(token), result.OK)
 		for range 600 {
 			spelling := token
 			for range 1 + random.IntN(3) {
@@ -235,9 +236,9 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 			}
 			if got, err := signing.Read(p.Format, spelling, client.Request{}); err == nil {
 				recovered++
-				expect(t, spelling, got.ID, id)
+				expect.Equal(t, spelling, got.ID, id)
 			}
-			expect(t, spelling+" passes", p.use(spelling).Passes(), false)
+			expect.Equal(t, spelling+" passes", p.use(spelling).Passes(), false)
 		}
 		if recovered < 60 {
 			t.Errorf("only %d spellings were recovered", recovered)
@@ -248,7 +249,7 @@ func TestWhateverTheSpellingOneID(t *testing.T) {
 // ecdsaTwin is the token's other valid signature, (r, n-s).
 func ecdsaTwin(token string, curve elliptic.Curve) string {
 	cut := strings.LastIndex(token, ".") + 1
-	signature := must(base64.RawURLEncoding.DecodeString(token[cut:]))
+	signature := expect.Must(base64.RawURLEncoding.DecodeString(token[cut:]))
 	s := signature[len(signature)/2:]
 	new(big.Int).Sub(curve.Params().N, new(big.Int).SetBytes(s)).FillBytes(s)
 	return token[:cut] + base64.RawURLEncoding.EncodeToString(signature)
@@ -266,7 +267,7 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 			}
 		}
 	}
-	must(0, json.Unmarshal(must(os.ReadFile("internal/signing/testdata/vectors.json")), &file))
+	expect.Must(0, json.Unmarshal(expect.Must(os.ReadFile("internal/signing/testdata/vectors.json")), &file))
 	for _, v := range file.Vectors {
 		o, yaml := v.Options, ""
 		settings := map[string]string{"format": o.Format, "salt": o.Salt, "algorithm": o.Algorithm, "separator": o.Separator, "key_derivation": o.KeyDerivation}
@@ -288,17 +289,17 @@ func TestEachLibrarysTokenPassesOnceInAnySpelling(t *testing.T) {
 		w.now = time.Unix(file.Time, 0)
 		p := w.policy(yaml)
 		first := p.ask(question{token: v.Token})
-		expect(t, v.Name, first.Result.String()+" "+first.Subject, "ok "+v.Subject)
+		expect.Equal(t, v.Name, first.Result.String()+" "+first.Subject, "ok "+v.Subject)
 
 		spellings := []string{v.Token, v.Token + "=", v.Token + "==", v.Token[:len(v.Token)-2] + "\n" + v.Token[len(v.Token)-2:]}
 		for c := range 128 {
 			spellings = append(spellings, v.Token[:len(v.Token)-1]+string(rune(c)))
 		}
 		if curve := map[string]elliptic.Curve{"ES256": elliptic.P256(), "ES384": elliptic.P384(), "ES512": elliptic.P521()}[o.Algorithm]; curve != nil {
-			expect(t, v.Name+"'s twin", p.use(ecdsaTwin(v.Token, curve)), result.Replayed)
+			expect.Equal(t, v.Name+"'s twin", p.use(ecdsaTwin(v.Token, curve)), result.Replayed)
 		}
 		for _, spelling := range spellings {
-			expect(t, v.Name+" as "+spelling, p.use(spelling).Passes(), false)
+			expect.Equal(t, v.Name+" as "+spelling, p.use(spelling).Passes(), false)
 		}
 	}
 }
@@ -311,7 +312,7 @@ func jwtAt(now time.Time, offsets map[string]int64) string {
 	for name, offset := range offsets {
 		claims[name] = now.Unix() + offset
 	}
-	return must(jwt.NewWithClaims(jwt.SigningMethodHS256, claims).SignedString([]byte(testSecret)))
+	return expect.Must(jwt.NewWithClaims(jwt.SigningMethodHS256, claims).SignedString([]byte(testSecret)))
 }
 
 func TestAJWTsMarkerOutlivesIt(t *testing.T) {
@@ -339,7 +340,7 @@ func TestAJWTsMarkerOutlivesIt(t *testing.T) {
 			case second > c.until:
 				want = result.Expired
 			}
-			expect(t, fmt.Sprint(c.claims, " at ", second), g.named("short").use(token), want)
+			expect.Equal(t, fmt.Sprint(c.claims, " at ", second), g.named("short").use(token), want)
 			if second >= c.from && g.named("long").use(token).Passes() {
 				t.Errorf("%v passed again at %d, under the long policy", c.claims, second)
 			}
@@ -352,16 +353,16 @@ func TestAJWTWithNoIatIsFencedUnderEveryPolicy(t *testing.T) {
 	w := newWorld(t)
 	g := w.gate(asJWT + "policies: {short: {max_age: 1m}, long: {max_age: 1h}}")
 	token := jwtAt(w.now, map[string]int64{"exp": 600})
-	expect(t, "first use", g.named("long").use(token), result.OK)
+	expect.Equal(t, "first use", g.named("long").use(token), result.OK)
 	w.FlushAll()
 	w.wait(590 * time.Second)
-	expect(t, "under the short policy, where it looks new", g.named("short").use(token), result.StateLost)
+	expect.Equal(t, "under the short policy, where it looks new", g.named("short").use(token), result.StateLost)
 }
 
 func TestARefusalKeepsItsToken(t *testing.T) {
 	g := newWorld(t).gate(withAdmin + "method_field: m\npolicies: {default: {}, button: {spend_on: confirm}}")
 	p := g.byDefault()
-	sign := func(age time.Duration) string { return must(p.sign(`{"m":"GET"}`, p.now().Add(-age))) }
+	sign := func(age time.Duration) string { return expect.Must(p.sign(`{"m":"GET"}`, p.now().Add(-age))) }
 	decide := func(policy, method, query string) decision.Verdict {
 		return g.Decide(decision.Request{Request: client.Request{Method: method, URI: "/?token=" + query}, Policy: policy})
 	}
@@ -380,10 +381,10 @@ func TestARefusalKeepsItsToken(t *testing.T) {
 		result.Confirm:      {"button", "GET", sign(0), ""},
 	} {
 		v := decide(c.policy, c.method, c.token+c.more)
-		expect(t, "the result", v.Result, want)
-		expect(t, "the token's id in a verdict of "+want.String(), v.Token.ID, fmt.Sprintf("%x", sha256.Sum256([]byte(c.token))))
+		expect.Equal(t, "the result", v.Result, want)
+		expect.Equal(t, "the token's id in a verdict of "+want.String(), v.Token.ID, fmt.Sprintf("%x", sha256.Sum256([]byte(c.token))))
 	}
-	expect(t, "the id of a forged token", decide("default", "GET", "x"+spent).Token.ID, "")
+	expect.Equal(t, "the id of a forged token", decide("default", "GET", "x"+spent).Token.ID, "")
 }
 
 // watching is a format that keeps the request which it was shown.
@@ -401,6 +402,6 @@ func TestAFormatSeesTheWholeRequest(t *testing.T) {
 	p := newWorld(t).policy("")
 	token, format := p.fresh(), &watching{Format: p.Format}
 	p.Format = format
-	expect(t, "the result", viaTraefik("PUT", "/a?token={T}", "X-Other: b").result(p.gate, token), "ok")
-	expect(t, "what it saw", format.saw.Method+" "+format.saw.URI+" "+format.saw.Header.Get("X-Other"), "PUT /a?token="+token+" b")
+	expect.Equal(t, "the result", viaTraefik("PUT", "/a?token={T}", "X-Other: b").result(p.gate, token), "ok")
+	expect.Equal(t, "what it saw", format.saw.Method+" "+format.saw.URI+" "+format.saw.Header.Get("X-Other"), "PUT /a?token="+token+" b")
 }

@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/signing"
 	"oncegate/internal/testserver"
 )
@@ -51,7 +52,7 @@ func BenchmarkSideBySide(b *testing.B) {
 	}
 	report(results)
 	if *only == "" {
-		must(0, os.WriteFile("../docs/speed.svg", chart(results), 0o600))
+		expect.Must(0, os.WriteFile("../docs/speed.svg", chart(results), 0o600))
 	}
 }
 
@@ -61,7 +62,7 @@ func (s scenario) measure(b *testing.B, l *lab) (m measurement) {
 	connections := cmp.Or(s.connections, 64)
 	s.load(r, connections, 1, false)
 
-	info := func(field string) float64 { return must(strconv.ParseFloat(r.redis.Info(field), 64)) }
+	info := func(field string) float64 { return expect.Must(strconv.ParseFloat(r.redis.Info(field), 64)) }
 	counters := func() [4]float64 {
 		return [...]float64{cpuMicros(r.measured), 1e6 * (info("used_cpu_sys") + info("used_cpu_user")), info("used_memory"), info("total_commands_processed")}
 	}
@@ -83,14 +84,14 @@ func (s scenario) load(r *run, connections, seconds int, counts bool) (l load) {
 	if s.tokens != nil {
 		file = s.tokens(r.lab)
 	}
-	tokens := must(os.Open(file))
+	tokens := expect.Must(os.Open(file))
 	defer tokens.Close()
-	lineLength := len(must(bufio.NewReader(tokens).ReadString('\n')))
-	output := must(exec.Command(testserver.Program(r.b, "wrk"), "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", seconds),
+	lineLength := len(expect.Must(bufio.NewReader(tokens).ReadString('\n')))
+	output := expect.Must(exec.Command(testserver.Program(r.b, "wrk"), "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", seconds),
 		"-s", "load.lua", "http://"+r.address, "--", file, strconv.Itoa(r.tokensSent*lineLength), cmp.Or(s.shape, "gateway")).Output())
 	_, line, _ := strings.Cut(string(output), "result ")
 	var micros, refusals, faults float64
-	must(fmt.Sscan(line, &l.requests, &micros, &refusals, &faults, &l.median, &l.p99))
+	expect.Must(fmt.Sscan(line, &l.requests, &micros, &refusals, &faults, &l.median, &l.p99))
 	if wanted := map[bool]float64{true: l.requests}[s.refusals]; counts && (refusals != wanted || faults > 0 || l.requests == 0) {
 		r.b.Fatalf("void: %.0f requests, %.0f refusals, %.0f socket errors", l.requests, refusals, faults)
 	}
@@ -105,12 +106,12 @@ func newLab(b *testing.B) *lab {
 		b.Fatalf("%v: %s", err, output)
 	}
 	write := func(name, secret string, count int, payload func(i int) string) string {
-		format, path := must(signing.New(signing.Options{Secrets: []string{secret}, Values: signing.Values{"salt": "bench"}})), filepath.Join(l.dir, name)
+		format, path := expect.Must(signing.New(signing.Options{Secrets: []string{secret}, Values: signing.Values{"salt": "bench"}})), filepath.Join(l.dir, name)
 		var lines []byte
 		for i := range count {
-			lines = append(append(lines, must(format.Sign(payload(i), time.Now()))...), '\n')
+			lines = append(append(lines, expect.Must(format.Sign(payload(i), time.Now()))...), '\n')
 		}
-		must(0, os.WriteFile(path, lines, 0o600))
+		expect.Must(0, os.WriteFile(path, lines, 0o600))
 		return path
 	}
 	user := func(i int) string { return fmt.Sprintf(`{"user_id":123,"nonce":"%016d"}`, i) }
@@ -119,8 +120,8 @@ func newLab(b *testing.B) *lab {
 	l.forged = write("forged", "another secret", 1000, user)
 	rows := 40_000 * (*seconds + 2)
 	l.nonces = write("nonces", "bench-secret", rows, func(i int) string { return fmt.Sprintf(`"%.16x"`, sha256.Sum256([]byte(strconv.Itoa(i)))) })
-	must(0, l.postgres.Exec("postgres", "CREATE DATABASE nonces"))
-	must(0, l.postgres.Exec("nonces", fmt.Sprintf(`
+	expect.Must(0, l.postgres.Exec("postgres", "CREATE DATABASE nonces"))
+	expect.Must(0, l.postgres.Exec("nonces", fmt.Sprintf(`
 		CREATE TABLE bench_token (id serial PRIMARY KEY, user_id integer NOT NULL, nonce uuid NOT NULL UNIQUE,
 			created_at timestamptz NOT NULL, used boolean NOT NULL);
 		INSERT INTO bench_token (user_id, nonce, created_at, used)

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -33,18 +34,11 @@ type run struct {
 	tokensSent int
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func read(path string) string { return string(must(os.ReadFile(path))) }
+func read(path string) string { return string(expect.Must(os.ReadFile(path))) }
 
 func (r *run) write(name, text string) (path string) {
 	path = filepath.Join(r.b.TempDir(), name)
-	must(0, os.WriteFile(path, []byte(text), 0o600))
+	expect.Must(0, os.WriteFile(path, []byte(text), 0o600))
 	return path
 }
 
@@ -82,7 +76,7 @@ func afterRevocations(r *run) {
 	onRedis(r)
 	for i := range 1000 {
 		body := fmt.Sprintf(`{"subject":"other %d","wait":false}`, i)
-		request := must(http.NewRequest(http.MethodPost, "http://"+r.address+"/admin/revoke/default", strings.NewReader(body)))
+		request := expect.Must(http.NewRequest(http.MethodPost, "http://"+r.address+"/admin/revoke/default", strings.NewReader(body)))
 		request.Header.Set("Authorization", "Bearer "+token)
 		response, err := http.DefaultClient.Do(request)
 		if err != nil {
@@ -141,7 +135,7 @@ func (r *run) nginxCommand(workers int, site string) *exec.Cmd {
 // database is a new copy of the table of nonces, with PostgreSQL's durable defaults.
 func (r *run) database() string {
 	for _, sql := range []string{"DROP DATABASE IF EXISTS run WITH (FORCE)", "CREATE DATABASE run TEMPLATE nonces", "CHECKPOINT"} {
-		must(0, r.postgres.Exec("postgres", sql))
+		expect.Must(0, r.postgres.Exec("postgres", sql))
 	}
 	return r.postgres.URL("run") + "?sslmode=disable"
 }

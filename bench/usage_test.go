@@ -5,6 +5,8 @@ import (
 	"os"
 	"strconv"
 	"strings"
+
+	"oncegate/internal/expect"
 )
 
 // withWorkers adds up a figure from Linux's /proc, over a process and its children. With no process it is 0.
@@ -14,7 +16,7 @@ func withWorkers(pid int, figure func(folder string) float64) (total float64) {
 	}
 	children, _ := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", pid))
 	for child := range strings.FieldsSeq(string(children)) {
-		total += withWorkers(must(strconv.Atoi(child)), figure)
+		total += withWorkers(expect.Must(strconv.Atoi(child)), figure)
 	}
 	return total + figure(fmt.Sprint("/proc/", pid))
 }
@@ -22,7 +24,7 @@ func withWorkers(pid int, figure func(folder string) float64) (total float64) {
 func peakMegabytes(pid int) float64 {
 	return withWorkers(pid, func(folder string) (kilobytes float64) {
 		_, rest, _ := strings.Cut(read(folder+"/status"), "VmHWM:")
-		must(fmt.Sscan(rest, &kilobytes))
+		expect.Must(fmt.Sscan(rest, &kilobytes))
 		return kilobytes
 	}) / 1024
 }
@@ -33,6 +35,6 @@ func cpuMicros(pid int) float64 {
 	return microsPerTick * withWorkers(pid, func(folder string) float64 {
 		_, rest, _ := strings.Cut(read(folder+"/stat"), ") ")
 		fields := strings.Fields(rest)
-		return must(strconv.ParseFloat(fields[11], 64)) + must(strconv.ParseFloat(fields[12], 64))
+		return expect.Must(strconv.ParseFloat(fields[11], 64)) + expect.Must(strconv.ParseFloat(fields[12], 64))
 	})
 }

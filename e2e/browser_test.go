@@ -9,6 +9,7 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -55,12 +56,12 @@ func TestTheButtonSurvivesADoubleClickAndNeedsNoScript(t *testing.T) {
 	link := "http://" + s.address + "/slow?token="
 	// The page clicks for itself, because the browser holds back a test's input while it navigates.
 	textAfter(t, browser, chromedp.Navigate(link+newToken()))
-	must(chromedp.Run(browser, chromedp.Evaluate[int](`for (const wait of [0, 120, 300]) setTimeout(() => document.querySelector("button").click(), wait)`)))
-	expectIn(t, textAfter(t, browser, chromedp.WaitReady(chromedp.CSS("pre, footer"))), "the application at")
+	expect.Must(chromedp.Run(browser, chromedp.Evaluate[int](`for (const wait of [0, 120, 300]) setTimeout(() => document.querySelector("button").click(), wait)`)))
+	expect.In(t, textAfter(t, browser, chromedp.WaitReady(chromedp.CSS("pre, footer"))), "the application at")
 
-	must(chromedp.Call(browser, emulation.SetScriptExecutionDisabled, emulation.SetScriptExecutionDisabledParams{Value: true}))
+	expect.Must(chromedp.Call(browser, emulation.SetScriptExecutionDisabled, emulation.SetScriptExecutionDisabledParams{Value: true}))
 	textAfter(t, browser, chromedp.Navigate(link+newToken()), chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("pre")))
-	expect(t, "requests that reached the application", len(s.seen()), 2)
+	expect.Equal(t, "requests that reached the application", len(s.seen()), 2)
 }
 
 func TestOnlyAClickInABrowserSpendsALink(t *testing.T) {
@@ -69,19 +70,19 @@ func TestOnlyAClickInABrowserSpendsALink(t *testing.T) {
 		after := func(steps ...chromedp.Action[chromedp.Void]) string { return textAfter(t, browser, steps...) }
 		for visits, path := range []string{"/reset", "//example.com/reset"} {
 			link := "http://" + s.address + path + "?token="
-			expectIn(t, after(chromedp.Navigate(link+newToken()), chromedp.Reload()), "Continue")
+			expect.In(t, after(chromedp.Navigate(link+newToken()), chromedp.Reload()), "Continue")
 			weight, _ := chromedp.Run(browser, chromedp.Evaluate[string](`getComputedStyle(document.querySelector("button")).fontWeight`))
-			expect(t, "the page's own style, under its content security policy", weight, "600")
-			expect(t, "requests that reached the application", len(s.seen()), visits)
+			expect.Equal(t, "the page's own style, under its content security policy", weight, "600")
+			expect.Equal(t, "requests that reached the application", len(s.seen()), visits)
 
-			expectIn(t, after(chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("pre"))), "the application at", "/reset")
+			expect.In(t, after(chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("pre"))), "the application at", "/reset")
 			if seen := s.seen(); len(seen) != visits+1 || seen[visits].Method != "GET" || seen[visits].Header.Get("X-Token-Subject") != "123" {
 				t.Fatalf("the application saw %v", seen)
 			}
 
-			expectIn(t, after(chromedp.Reload()), "already been used")
-			expectIn(t, after(chromedp.Navigate(link+newToken())), "Continue")
-			expect(t, "requests that reached the application", len(s.seen()), visits+1)
+			expect.In(t, after(chromedp.Reload()), "already been used")
+			expect.In(t, after(chromedp.Navigate(link+newToken())), "Continue")
+			expect.Equal(t, "requests that reached the application", len(s.seen()), visits+1)
 		}
 	}, "spend_on=confirm")
 }

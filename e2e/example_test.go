@@ -16,12 +16,13 @@ import (
 
 	"github.com/chromedp/chromedp"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
 const debianPython = "/usr/bin/python3"
 
-var exampleFolder = must(filepath.Abs("../examples/django"))
+var exampleFolder = expect.Must(filepath.Abs("../examples/django"))
 
 func startExample(t *testing.T, front string) *site {
 	s, address, config := newSite(t, ".."), testserver.Address(t), "oncegate.yaml"
@@ -33,7 +34,7 @@ func startExample(t *testing.T, front string) *site {
 		cmd.Env = []string{"DJANGO_SECRET_KEY=" + secret, "EXAMPLE_DATA=" + s.dir}
 		return cmd
 	}
-	must(manage("migrate", "--run-syncdb").Output())
+	expect.Must(manage("migrate", "--run-syncdb").Output())
 	s.launchFront(front, address, "config="+filepath.Join(exampleFolder, config))
 	server := manage("runserver", "--noreload", address)
 	server.Env = append(server.Env, "ONCEGATE_LISTEN="+s.sidecar.address)
@@ -55,24 +56,24 @@ func TestAResetFormSurvivesFailedTriesInABrowser(t *testing.T) {
 			link := "http://" + s.address + s.link("reset")
 			try := func(first, second string) string {
 				textAfter(t, browser, chromedp.SendKeys(chromedp.CSS("#id_new_password1"), first), chromedp.SendKeys(chromedp.CSS("#id_new_password2"), second))
-				must(chromedp.Run(browser, chromedp.Evaluate[string](`document.body.className = "sent"`)))
+				expect.Must(chromedp.Run(browser, chromedp.Evaluate[string](`document.body.className = "sent"`)))
 				return textAfter(t, browser, chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("body:not(.sent) h1")))
 			}
 			textAfter(t, browser, chromedp.Navigate(link))
-			expectIn(t, try("short", "short"), "too short")
-			expectIn(t, try("long enough", "and yet another"), "didn’t match")
-			expectIn(t, try("long enough", "long enough"), "The password was changed")
-			expectIn(t, textAfter(t, browser, chromedp.Navigate(link)), "already been used", "Get a new link")
-			expect(t, "changes of the password", strings.Count(s.get("/").body, "The password was changed"), 1)
+			expect.In(t, try("short", "short"), "too short")
+			expect.In(t, try("long enough", "and yet another"), "didn’t match")
+			expect.In(t, try("long enough", "long enough"), "The password was changed")
+			expect.In(t, textAfter(t, browser, chromedp.Navigate(link)), "already been used", "Get a new link")
+			expect.Equal(t, "changes of the password", strings.Count(s.get("/").body, "The password was changed"), 1)
 
 			textAfter(t, browser, chromedp.Navigate("http://"+s.address+s.link("signin")))
-			expectIn(t, textAfter(t, browser, chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("#events"))), "signed in as demo")
+			expect.In(t, textAfter(t, browser, chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS("#events"))), "signed in as demo")
 
 			link = "http://" + s.address + s.link("invite")
 			textAfter(t, browser, chromedp.Navigate(link), chromedp.Click(chromedp.CSS("button")), chromedp.WaitReady(chromedp.CSS(".errorlist")))
-			expectIn(t, textAfter(t, browser, chromedp.SendKeys(chromedp.CSS("#name"), "demo"), chromedp.Click(chromedp.CSS("button")),
+			expect.In(t, textAfter(t, browser, chromedp.SendKeys(chromedp.CSS("#name"), "demo"), chromedp.Click(chromedp.CSS("button")),
 				chromedp.WaitReady(chromedp.CSS("#events"))), "The invitation was accepted")
-			expectIn(t, textAfter(t, browser, chromedp.Navigate(link)), "already been used")
+			expect.In(t, textAfter(t, browser, chromedp.Navigate(link)), "already been used")
 		})
 	}
 }
@@ -94,8 +95,8 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 		"ONCEGATE_PROXY_LISTEN="+s.address, "ONCEGATE_LISTEN="+testserver.Address(t), "ONCEGATE_UPSTREAM=http://"+application)
 	run := testserver.Start(t, cmd)
 	t.Cleanup(func() {
-		expect(t, "exit status", run.Stop(syscall.SIGTERM), 0)
-		expect(t, "still listening", testserver.Listens(s.address) || testserver.Listens(application), false)
+		expect.Equal(t, "exit status", run.Stop(syscall.SIGTERM), 0)
+		expect.Equal(t, "still listening", testserver.Listens(s.address) || testserver.Listens(application), false)
 	})
 	for built := time.Now().Add(5 * time.Minute); run.Output() == "" && time.Now().Before(built); { // It says nothing while it compiles.
 		time.Sleep(100 * time.Millisecond)
@@ -103,18 +104,18 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 	s.awaitFront()
 
 	link := strings.TrimSuffix(s.link("activate"), "/")
-	expect(t, "an activation link that lost its slash", fmt.Sprint(s.follow(link), s.follow(link+"/")), "[302 200] [403]")
+	expect.Equal(t, "an activation link that lost its slash", fmt.Sprint(s.follow(link), s.follow(link+"/")), "[302 200] [403]")
 	link = s.link("activate")
-	expect(t, "one with text joined on", fmt.Sprint(s.follow(link+"Thanks")), "[302 200]")
+	expect.Equal(t, "one with text joined on", fmt.Sprint(s.follow(link+"Thanks")), "[302 200]")
 	link = "/fr" + s.link("reset")
-	expect(t, "a failed CSRF check, on a path that is not listed", s.send("POST", link, "").status, 403)
-	expect(t, "its form afterwards", s.get(link).status, 200)
+	expect.Equal(t, "a failed CSRF check, on a path that is not listed", s.send("POST", link, "").status, 403)
+	expect.Equal(t, "its form afterwards", s.get(link).status, 200)
 
 	folder := t.TempDir()
 	wget := exec.Command(testserver.Program(t, "wget"), "--no-proxy", "--continue", "--content-disposition", "http://"+s.address+s.link("download"))
 	wget.Dir = folder
-	must(wget.Output())
-	expectIn(t, string(must(os.ReadFile(filepath.Join(folder, "report.txt")))), "The report for demo")
+	expect.Must(wget.Output())
+	expect.In(t, string(expect.Must(os.ReadFile(filepath.Join(folder, "report.txt")))), "The report for demo")
 }
 
 func TestDjangoRegistrationsOwnLinkIsSingleUse(t *testing.T) {
@@ -130,10 +131,10 @@ func TestDjangoRegistrationsOwnLinkIsSingleUse(t *testing.T) {
 	testserver.Eventually(t, "the mail", func() bool { return mail.MatchString(app.Output()) })
 	link := mail.FindString(app.Output())
 
-	expect(t, "first use", fmt.Sprint(s.follow(link)), "[302 200]")
-	expect(t, "active accounts, before a ban", s.get("/ban/").body, "1")
-	expect(t, "second use", s.get(link).result(), "replayed")
-	expect(t, "active accounts", s.get("/ban/").body, "0")
+	expect.Equal(t, "first use", fmt.Sprint(s.follow(link)), "[302 200]")
+	expect.Equal(t, "active accounts, before a ban", s.get("/ban/").body, "1")
+	expect.Equal(t, "second use", s.get(link).result(), "replayed")
+	expect.Equal(t, "active accounts", s.get("/ban/").body, "0")
 	send("GET", "http://"+address+link, "")
-	expect(t, "without oncegate, the link lifts the ban", s.get("/ban/").body, "1")
+	expect.Equal(t, "without oncegate, the link lifts the ban", s.get("/ban/").body, "1")
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -86,7 +87,7 @@ func (f *fleet) click(i int) string {
 func (f *fleet) spendSome() {
 	f.t.Helper()
 	for i := range 40 {
-		expect(f.t, "first use", f.click(i), "ok")
+		expect.Equal(f.t, "first use", f.click(i), "ok")
 	}
 }
 
@@ -180,9 +181,9 @@ func (f *fleet) clickUnused() (refused int) {
 
 func (f *fleet) expectNoFence() {
 	f.t.Helper()
-	expect(f.t, "unused links and first clicks that were refused", f.clickUnused()+f.refused, 0)
-	expect(f.t, "spent tokens that the fence refused", f.replayAll(), 0)
-	expect(f.t, "losses", f.losses(""), 0)
+	expect.Equal(f.t, "unused links and first clicks that were refused", f.clickUnused()+f.refused, 0)
+	expect.Equal(f.t, "spent tokens that the fence refused", f.replayAll(), 0)
+	expect.Equal(f.t, "losses", f.losses(""), 0)
 }
 
 // expectLoss is expectFence for an event that must really have taken markers.
@@ -197,9 +198,9 @@ func (f *fleet) expectLoss(cause string) {
 // expectFence checks that older links are refused, that the operator hears why, and that new links soon pass.
 func (f *fleet) expectFence(cause string) {
 	f.t.Helper()
-	expect(f.t, "some unused links were fenced", f.clickUnused() > 0, true)
+	expect.Equal(f.t, "some unused links were fenced", f.clickUnused() > 0, true)
 	testserver.Eventually(f.t, "a loss to be counted as "+cause, func() bool { return f.losses(cause) > 0 })
-	expect(f.t, "oncegate_fence_active", f.metric("fence_active"), float64(len(f.sidecars)))
+	expect.Equal(f.t, "oncegate_fence_active", f.metric("fence_active"), float64(len(f.sidecars)))
 	// The promise is about a token that is issued 8 seconds on, not about this machine's speed.
 	limit := time.Now().Add(8 * time.Second)
 	for passed := 0; passed < 20; passed++ {
@@ -217,5 +218,5 @@ func (f *fleet) expectFence(cause string) {
 	for _, c := range f.all() {
 		logs += c.Output()
 	}
-	expectIn(f.t, logs, "cause="+cause, "refused as state_lost")
+	expect.In(f.t, logs, "cause="+cause, "refused as state_lost")
 }

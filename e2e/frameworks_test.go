@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -38,22 +39,22 @@ func TestALaravelLinkPassesOnceBehindEveryGateway(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		uri := strings.TrimPrefix(laravel(t, "sign", "absolute", "1800")[0], "https://site.test")
 		for _, prefix := range []string{"/login/b/index.php", "/INDEX.PHP/index.php", "/a/INDEX.PHP"} {
-			expect(t, "the path behind "+prefix, s.get(prefix+uri).result(), "bad_signature")
+			expect.Equal(t, "the path behind "+prefix, s.get(prefix+uri).result(), "bad_signature")
 		}
-		expect(t, "an added parameter", s.get(uri+"&admin=1").result(), "bad_signature")
+		expect.Equal(t, "an added parameter", s.get(uri+"&admin=1").result(), "bad_signature")
 		if answer := s.get(strings.ReplaceAll(uri, "&", "&amp;")); answer.status != 200 {
 			t.Fatalf("as copied out of HTML: %s", answer.body)
 		}
-		expect(t, "subject", s.seen()[0].Header.Get("X-Token-Subject"), "7")
-		expect(t, "again", s.get(uri).result(), "replayed")
+		expect.Equal(t, "subject", s.seen()[0].Header.Get("X-Token-Subject"), "7")
+		expect.Equal(t, "again", s.get(uri).result(), "replayed")
 		if s.gateway == s.sidecar.Process {
-			expect(t, "what the proxy handed on", s.seen()[0].RequestURI, uri)
+			expect.Equal(t, "what the proxy handed on", s.seen()[0].RequestURI, uri)
 		}
 
 		other := strings.TrimPrefix(laravel(t, "sign", "absolute", "1800", "https://other.test")[0], "https://other.test")
-		expect(t, "a link of another host", s.get(other, "X-Forwarded-Host: other.test", "X-Forwarded-Proto: https").result(), "bad_signature")
+		expect.Equal(t, "a link of another host", s.get(other, "X-Forwarded-Host: other.test", "X-Forwarded-Proto: https").result(), "bad_signature")
 		reusable := strings.TrimPrefix(s.sidecar.run(0, "sign", "/unsubscribe"), "https://site.test")
-		expect(t, "a link that is not listed", fmt.Sprint(s.get(reusable).status, s.get(reusable).status), "200 200")
+		expect.Equal(t, "a link that is not listed", fmt.Sprint(s.get(reusable).status, s.get(reusable).status), "200 200")
 	}, append(laravelSettings, "base_url=https://site.test")...)
 }
 
@@ -62,7 +63,7 @@ func TestNoSpellingThatLaravelAcceptsPassesAgain(t *testing.T) {
 	for mode, base := range map[string]string{"absolute": "https://site.test", "relative": ""} {
 		c := newSetup(t, laravelSettings...).with("base_url=" + base).start()
 		link := laravel(t, "sign", mode, "1800")[0]
-		expect(t, "first use", c.spend(link), "ok")
+		expect.Equal(t, "first use", c.spend(link), "ok")
 		path, query, _ := strings.Cut(strings.TrimPrefix(link, base), "?")
 		query, mac, _ := strings.Cut(query, "&signature=")
 		var spellings []string
@@ -83,15 +84,15 @@ func TestNoSpellingThatLaravelAcceptsPassesAgain(t *testing.T) {
 			accepted += strings.Count(answer, "1")
 		}
 		t.Logf("%s: Laravel accepts %d of %d", mode, accepted, len(spellings))
-		expect(t, "Laravel accepts several", accepted > 10, true)
+		expect.Equal(t, "Laravel accepts several", accepted > 10, true)
 
 		for _, payload := range []string{"/login/é b?user_id=7&note=a%2Bb+c", `{"path": "/login/a/", "user_id": 7}`} {
 			signed := c.run(0, "sign", payload)
-			expect(t, "Laravel accepts "+signed, laravel(t, "accepts", mode, strings.TrimPrefix(signed, base))[0], "1")
-			expectIn(t, c.run(0, "inspect", signed), "subject:  7")
+			expect.Equal(t, "Laravel accepts "+signed, laravel(t, "accepts", mode, strings.TrimPrefix(signed, base))[0], "1")
+			expect.In(t, c.run(0, "inspect", signed), "subject:  7")
 		}
-		expectIn(t, c.run(1, "inspect", laravel(t, "sign", mode, "7200")[0]), "not_yet_valid", "real lifetime")
-		expectIn(t, c.get("/verify?token="+url.QueryEscape(laravel(t, "sign", mode, "0")[0])).body, "bad_payload", "no expiry")
+		expect.In(t, c.run(1, "inspect", laravel(t, "sign", mode, "7200")[0]), "not_yet_valid", "real lifetime")
+		expect.In(t, c.get("/verify?token="+url.QueryEscape(laravel(t, "sign", mode, "0")[0])).body, "bad_payload", "no expiry")
 	}
 }
 
@@ -112,11 +113,11 @@ policies:
 	made := rails(t, "user.signed_id(purpose: :login, expires_in: 900)", "verifier.generate({user_id: 7}, expires_in: 900)",
 		`Rails.application.message_verifier("invite").generate(7, expires_in: 900)`, "user.signed_id(purpose: :login)")
 	token := made[0]
-	expectIn(t, ask("/reset", token).body, "bad_payload", "its purpose is")
-	expect(t, "with its own purpose", ask("/fr/login", token).header.Get("X-Token-Subject"), "7")
-	expect(t, "a verifier's token", race(made[1], 2, c), "map[ok:1 replayed:1]")
-	expectIn(t, c.get("/verify?token="+url.QueryEscape(made[2])).body, "bad_payload", "Marshal")
-	expectIn(t, ask("/login", made[3]).body, "bad_payload", "no expiry")
+	expect.In(t, ask("/reset", token).body, "bad_payload", "its purpose is")
+	expect.Equal(t, "with its own purpose", ask("/fr/login", token).header.Get("X-Token-Subject"), "7")
+	expect.Equal(t, "a verifier's token", race(made[1], 2, c), "map[ok:1 replayed:1]")
+	expect.In(t, c.get("/verify?token="+url.QueryEscape(made[2])).body, "bad_payload", "Marshal")
+	expect.In(t, ask("/login", made[3]).body, "bad_payload", "no expiry")
 
 	var questions []string
 	spellings := []string{token, token + "--", token + "--x--y", token + "--" + strings.Repeat("x", 9000), token + "-", token + " ", strings.ToUpper(token)}
@@ -126,7 +127,7 @@ policies:
 	answers := rails(t, append(questions,
 		fmt.Sprintf("User.find_signed(%q, purpose: :login)&.id", s.run(0, "sign", "--policy", "login", "7")),
 		fmt.Sprintf(`verifier.verify(%q)["text"]`, s.run(0, "sign", `{"text": "é"}`)))...)
-	expect(t, "what Rails accepts, and then reads in oncegate's tokens", strings.Join(answers, ","), "7,7,7,7,,,,7,é")
+	expect.Equal(t, "what Rails accepts, and then reads in oncegate's tokens", strings.Join(answers, ","), "7,7,7,7,,,,7,é")
 	for i, spelling := range spellings {
 		if listed, elsewhere := ask("/login", spelling).status, ask("/fr/login", spelling).status; listed == 200 || answers[i] != "" && elsewhere == 200 {
 			t.Errorf("spelling %d passed: %d, %d", i, listed, elsewhere)

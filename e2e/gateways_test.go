@@ -18,6 +18,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -55,7 +56,7 @@ var gateways = map[string]func(*site) *exec.Cmd{
 // nginx runs a shipped file. It allows larger bodies than its default, in the guarded location alone.
 func (s *site) nginx(name string) *exec.Cmd {
 	file := s.deploy(name)
-	writeFile(s.t, file, strings.Replace(string(must(os.ReadFile(file))), "location / {", "location / { client_max_body_size 2m;", 1))
+	writeFile(s.t, file, strings.Replace(string(expect.Must(os.ReadFile(file))), "location / {", "location / { client_max_body_size 2m;", 1))
 	return exec.Command(testserver.Program(s.t, "nginx"), "-e", "stderr", "-c",
 		writeFile(s.t, filepath.Join(s.dir, "main.conf"), "master_process off; "+nginxMain(s.dir, name)))
 }
@@ -73,7 +74,7 @@ func (s *site) deploy(name string) string {
 		"listen 8080", "listen "+s.address, ":8080 {", "http://"+s.address+" {\nbind 127.0.0.1",
 		"listen 80;", "listen "+s.address+";", "127.0.0.1:8000", s.upstream, "127.0.0.1:8080", s.upstream,
 		"127.0.0.1:9180", s.sidecar.address, "/var/log/nginx", s.dir,
-	).Replace(string(must(os.ReadFile(filepath.Join(s.source, "deploy", name))))))
+	).Replace(string(expect.Must(os.ReadFile(filepath.Join(s.source, "deploy", name))))))
 }
 
 // startSite puts the site's own ServeHTTP behind a front.
@@ -154,7 +155,7 @@ func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			w.Header().Add("Set-Cookie", name+"="+strings.Repeat("c", 2100))
 		}
 	case "/upload":
-		fmt.Fprint(w, must(io.Copy(io.Discard, r.Body)), " bytes for ")
+		fmt.Fprint(w, expect.Must(io.Copy(io.Discard, r.Body)), " bytes for ")
 	case "/socket":
 		echoAfterUpgrade(w, r)
 		return
@@ -181,20 +182,20 @@ func TestADjangoTokenReachesTheApplicationOnce(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		link := "/reset?token=" + python(t, "signing_app.py", "dumps", `{"user_id": 123}`)
 		first, second := s.get(link), s.get(link, "Accept: text/html")
-		expect(t, "first status", first.status, 200)
-		expect(t, "Referrer-Policy", first.header.Get("Referrer-Policy"), "same-origin")
-		expectIn(t, strings.Join(first.header["Cache-Control"], ","), "no-store")
-		expect(t, "headers that are not the client's", first.header.Get("X-Token-Receipt")+first.header.Get("X-Token-Release"), "")
-		expect(t, "second status", second.status, 403)
-		expectIn(t, second.body, "<h1>", "already been used")
+		expect.Equal(t, "first status", first.status, 200)
+		expect.Equal(t, "Referrer-Policy", first.header.Get("Referrer-Policy"), "same-origin")
+		expect.In(t, strings.Join(first.header["Cache-Control"], ","), "no-store")
+		expect.Equal(t, "headers that are not the client's", first.header.Get("X-Token-Receipt")+first.header.Get("X-Token-Release"), "")
+		expect.Equal(t, "second status", second.status, 403)
+		expect.In(t, second.body, "<h1>", "already been used")
 		if len(s.seen()) != 1 {
 			t.Fatalf("the application saw %d requests", len(s.seen()))
 		}
 		header := s.seen()[0].Header
-		expect(t, "subject", header.Get("X-Token-Subject"), "123")
-		expect(t, "payload", string(must(base64.RawURLEncoding.DecodeString(header.Get("X-Token-Payload")))), `{"user_id":123}`)
-		expect(t, "passes counted", s.sidecar.metric(`verifications_total.*"ok"`), 1)
-		expect(t, "replays counted", s.sidecar.metric(`verifications_total.*"replayed"`), 1)
+		expect.Equal(t, "subject", header.Get("X-Token-Subject"), "123")
+		expect.Equal(t, "payload", string(expect.Must(base64.RawURLEncoding.DecodeString(header.Get("X-Token-Payload")))), `{"user_id":123}`)
+		expect.Equal(t, "passes counted", s.sidecar.metric(`verifications_total.*"ok"`), 1)
+		expect.Equal(t, "replays counted", s.sidecar.metric(`verifications_total.*"replayed"`), 1)
 	})
 }
 
@@ -202,14 +203,14 @@ func TestRefusalsReachTheClient(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		link := "/?token=" + newToken()
 		forged := s.send("POST", strings.Replace(link, "=", "=x", 1), "a body", "X-Token-Result: replayed")
-		expect(t, "status", forged.status, 401)
-		expect(t, "WWW-Authenticate", len(forged.header.Values("WWW-Authenticate")), 1)
-		expectIn(t, forged.body, `"result":"bad_signature"`)
-		expect(t, "HEAD", s.send("HEAD", link, "").result(), "probe")
-		expect(t, "OPTIONS", s.send("OPTIONS", link, "").result(), "probe")
-		expect(t, "requests that reached the application", len(s.seen()), 0)
-		expect(t, "the click after those", s.get(link).status, 200)
-		expect(t, "a POST with a Bearer token", s.send("POST", "/", "a body", "Authorization: Bearer "+newToken()).status, 200)
+		expect.Equal(t, "status", forged.status, 401)
+		expect.Equal(t, "WWW-Authenticate", len(forged.header.Values("WWW-Authenticate")), 1)
+		expect.In(t, forged.body, `"result":"bad_signature"`)
+		expect.Equal(t, "HEAD", s.send("HEAD", link, "").result(), "probe")
+		expect.Equal(t, "OPTIONS", s.send("OPTIONS", link, "").result(), "probe")
+		expect.Equal(t, "requests that reached the application", len(s.seen()), 0)
+		expect.Equal(t, "the click after those", s.get(link).status, 200)
+		expect.Equal(t, "a POST with a Bearer token", s.send("POST", "/", "a body", "Authorization: Bearer "+newToken()).status, 200)
 	})
 }
 
@@ -226,8 +227,8 @@ func TestNoForgedHeaderReachesTheApplication(t *testing.T) {
 		}
 		forgeries = append(forgeries, "X-Csrftoken: honest")
 		// This token has no subject, so there is no value to overwrite the forgery with.
-		expect(t, "status", s.get("/?token="+tokenFor(`{}`), forgeries...).status, 200)
-		expect(t, "on an unguarded path", s.get("/fr/magic/", forgeries...).status, 200)
+		expect.Equal(t, "status", s.get("/?token="+tokenFor(`{}`), forgeries...).status, 200)
+		expect.Equal(t, "on an unguarded path", s.get("/fr/magic/", forgeries...).status, 200)
 		for _, r := range s.seen() {
 			if strings.Contains(fmt.Sprint(r.Header), "forged") || (r.Header.Get("X-Token-Id") != "") != (r.URL.Path == "/") || r.Header.Get("X-Csrftoken") == "" {
 				t.Errorf("the application saw %v", r.Header)
@@ -243,19 +244,19 @@ func TestAClientsOwnHeadersChangeNothing(t *testing.T) {
 			"X-Original-URI: " + other, "X-Forwarded-Uri: " + other, "X-Original-Method: GET", "X-Forwarded-Method: GET",
 			"X-Request-Id: 0123456789abcdef0123456789abcdef",
 		}
-		expect(t, "no token", s.get("/", forgeries...).result(), "missing")
-		expect(t, "HEAD", s.send("HEAD", link, "", forgeries...).result(), "probe")
-		expect(t, "first use", s.get(link, forgeries...).status, 200)
-		expect(t, "second use", s.get(link, forgeries...).result(), "replayed")
-		expect(t, "the token that the headers named", s.get(other).status, 200)
+		expect.Equal(t, "no token", s.get("/", forgeries...).result(), "missing")
+		expect.Equal(t, "HEAD", s.send("HEAD", link, "", forgeries...).result(), "probe")
+		expect.Equal(t, "first use", s.get(link, forgeries...).status, 200)
+		expect.Equal(t, "second use", s.get(link, forgeries...).result(), "replayed")
+		expect.Equal(t, "the token that the headers named", s.get(other).status, 200)
 	})
 }
 
 func TestTheLargestPayloadFitsTheGateway(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
-		expect(t, "status", s.get("/?token="+tokenFor(`"`+strings.Repeat("%", 4094)+`"`)).status, 200)
+		expect.Equal(t, "status", s.get("/?token="+tokenFor(`"`+strings.Repeat("%", 4094)+`"`)).status, 200)
 		for _, r := range s.seen() {
-			expect(t, "length of the subject", len(r.Header.Get("X-Token-Subject")), 3*4094)
+			expect.Equal(t, "length of the subject", len(r.Header.Get("X-Token-Subject")), 3*4094)
 		}
 	})
 }
@@ -263,8 +264,8 @@ func TestTheLargestPayloadFitsTheGateway(t *testing.T) {
 func TestAGatewayDoesNotRetry(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		s.get("/?token=" + newToken()) // leaves a connection that could be reused
-		expect(t, "status", s.get("/crash?token="+newToken()).status, 502)
-		expect(t, "requests that reached the application", len(s.seen()), 2)
+		expect.Equal(t, "status", s.get("/crash?token="+newToken()).status, 502)
+		expect.Equal(t, "requests that reached the application", len(s.seen()), 2)
 	})
 }
 
@@ -272,18 +273,18 @@ func TestFaultsRefuseAndLogNoToken(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		token := newToken()
 		visit := func() reply { return s.get("/?token="+token, "Referer: http://example.com/?token="+token) }
-		expect(t, "first use", visit().status, 200)
+		expect.Equal(t, "first use", visit().status, 200)
 		s.redis.Kill()
-		expect(t, "with Redis down", visit().status, 503)
+		expect.Equal(t, "with Redis down", visit().status, 503)
 		s.sidecar.kill()
 		if status := visit().status; status/100 != 5 && s.gateway != s.sidecar.Process {
 			t.Errorf("with oncegate down: %d", status)
 		}
-		expect(t, "requests that reached the application", len(s.seen()), 1)
+		expect.Equal(t, "requests that reached the application", len(s.seen()), 1)
 		s.gateway.Stop(syscall.SIGTERM)
 		logs := s.gateway.Output() + s.sidecar.Output()
-		for _, path := range must(filepath.Glob(filepath.Join(s.dir, "*.log"))) {
-			logs += string(must(os.ReadFile(path)))
+		for _, path := range expect.Must(filepath.Glob(filepath.Join(s.dir, "*.log"))) {
+			logs += string(expect.Must(os.ReadFile(path)))
 		}
 		if strings.Contains(logs, token[len(token)-20:]) {
 			t.Errorf("the token is in a log:\n%s", logs)
@@ -295,9 +296,9 @@ func TestAnInternalRedirectInNginxIsOneUse(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, "nginx", "..")
 	link := "/accel?token=" + newToken()
-	expect(t, "body", s.get(link).body, "the application at /file")
-	expect(t, "times that nginx asked", s.sidecar.metric(`verifications_total.*"ok"`), 2)
-	expect(t, "second use", s.get(link).result(), "replayed")
+	expect.Equal(t, "body", s.get(link).body, "the application at /file")
+	expect.Equal(t, "times that nginx asked", s.sidecar.metric(`verifications_total.*"ok"`), 2)
+	expect.Equal(t, "second use", s.get(link).result(), "replayed")
 }
 
 func TestNginxInFrontOfTheProxyPassesOnNoClaimOfTheClient(t *testing.T) {
@@ -307,9 +308,9 @@ func TestNginxInFrontOfTheProxyPassesOnNoClaimOfTheClient(t *testing.T) {
 	for _, name := range []string{"X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port", "X-Real-Ip", "Forwarded"} {
 		forgeries = append(forgeries, name+": forged")
 	}
-	expect(t, "status", s.get("/?token="+newToken(), forgeries...).status, 200)
-	expect(t, "a forgery arrived", strings.Contains(fmt.Sprint(s.seen()[0].Header), "forged"), false)
-	expect(t, "Host", s.seen()[0].Host, s.address)
+	expect.Equal(t, "status", s.get("/?token="+newToken(), forgeries...).status, 200)
+	expect.Equal(t, "a forgery arrived", strings.Contains(fmt.Sprint(s.seen()[0].Header), "forged"), false)
+	expect.Equal(t, "Host", s.seen()[0].Host, s.address)
 }
 
 func TestMangledLinksAndProbes(t *testing.T) {
@@ -317,10 +318,10 @@ func TestMangledLinksAndProbes(t *testing.T) {
 		for _, link := range []string{"/?a=1&amp;token={T}).", "/?a=100%&b=1;2&token={T}%0A", "/r/{T}/"} {
 			token := newToken()
 			link = strings.Replace(link, "{T}", strings.ReplaceAll(token, ":", "%253A"), 1)
-			expect(t, "a prefetch", s.get(link, "Sec-Purpose: prefetch").result(), "probe")
-			expect(t, "a preview", s.get(link, "User-Agent: Twitterbot/1.0").result(), "probe")
-			expect(t, link, s.get(link).status, 200)
-			expect(t, "the same token in a cookie", s.get("/", "Cookie: link="+token).result(), "replayed")
+			expect.Equal(t, "a prefetch", s.get(link, "Sec-Purpose: prefetch").result(), "probe")
+			expect.Equal(t, "a preview", s.get(link, "User-Agent: Twitterbot/1.0").result(), "probe")
+			expect.Equal(t, link, s.get(link).status, 200)
+			expect.Equal(t, "the same token in a cookie", s.get("/", "Cookie: link="+token).result(), "replayed")
 		}
 	}, "token_from=query:token,path:/r/{token}/,cookie:link", "paths=/")
 }
@@ -328,15 +329,15 @@ func TestMangledLinksAndProbes(t *testing.T) {
 func TestAFormIsShownAndThenSent(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		token := tokenFor(`{"path":"/a b"}`)
-		expect(t, "another path", s.send("POST", "/a%20b/../b?token="+token, "").result(), "wrong_request")
+		expect.Equal(t, "another path", s.send("POST", "/a%20b/../b?token="+token, "").result(), "wrong_request")
 		for _, method := range []string{"GET", "HEAD", "POST"} {
-			expect(t, method, s.send(method, "/a%20b?token="+token, "").status, 200)
+			expect.Equal(t, method, s.send(method, "/a%20b?token="+token, "").status, 200)
 		}
 		var results []string
 		for _, r := range s.seen() {
 			results = append(results, r.Header.Get("X-Token-Result"))
 		}
-		expect(t, "what the application saw", strings.Join(results, " "), "unspent unspent ok")
-		expect(t, "afterwards", s.get("/a%20b?token="+token).result(), "replayed")
+		expect.Equal(t, "what the application saw", strings.Join(results, " "), "unspent unspent ok")
+		expect.Equal(t, "afterwards", s.get("/a%20b?token="+token).result(), "replayed")
 	}, "spend_on=submit", "path_field=path")
 }

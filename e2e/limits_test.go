@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -24,7 +25,7 @@ func hog(t *testing.T, address string, connections int, text string) {
 	var group sync.WaitGroup
 	data := []byte(text)
 	for range connections {
-		conn := must(net.Dial("tcp", address))
+		conn := expect.Must(net.Dial("tcp", address))
 		t.Cleanup(func() { conn.Close() })
 		_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
 		group.Go(func() { _, _ = conn.Write(data) }) // It may be closed first.
@@ -59,9 +60,9 @@ func TestMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 			hog(t, s.address, c.connections, c.text)
 			hog(t, metrics, c.connections, c.text)
 			for _, address := range []string{s.address, metrics} { // A new connection is served after all of those.
-				expect(t, "an answer", ask(t, address, "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n") > 0, true)
+				expect.Equal(t, "an answer", ask(t, address, "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n") > 0, true)
 			}
-			expect(t, "an honest request with large cookies", ask(t, s.address,
+			expect.Equal(t, "an honest request with large cookies", ask(t, s.address,
 				"GET /verify?token="+newToken()+" HTTP/1.1\r\nHost: a\r\nCookie: "+strings.Repeat("a", 100<<10)+"\r\n\r\n"), 200)
 			s.expectPeakUnder(128)
 		})
@@ -76,8 +77,8 @@ func skipUnlessMemoryCanBeMeasured(t *testing.T) {
 
 func (c *sidecar) expectPeakUnder(limit int) {
 	c.t.Helper()
-	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", c.PID())))
-	megabytes := must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) * 1024 / 1e6
+	status := expect.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", c.PID())))
+	megabytes := expect.Must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) * 1024 / 1e6
 	if c.t.Logf("peak: %d MB", megabytes); megabytes >= limit {
 		c.t.Fail()
 	}
@@ -101,7 +102,7 @@ func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 			s := newSite(t, "..")
 			s.startFront(proxyAlone, app.Listener.Addr().String(), "paths=/link")
 			hog(t, s.address, 1500, text)
-			expect(t, "an honest request with large cookies", ask(t, s.address,
+			expect.Equal(t, "an honest request with large cookies", ask(t, s.address,
 				"GET /link?token="+newToken()+" HTTP/1.1\r\nHost: a\r\nCookie: "+strings.Repeat("a", 100<<10)+"\r\n\r\n"), 200)
 			s.sidecar.expectPeakUnder(128)
 		})
@@ -110,7 +111,7 @@ func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 
 // ask sends a request on a new connection, and returns its status. Its limit is below the idle timeout.
 func ask(t *testing.T, address, request string) int {
-	conn := must(net.Dial("tcp", address))
+	conn := expect.Must(net.Dial("tcp", address))
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(90 * time.Second))
 	_, _ = io.WriteString(conn, request)
@@ -132,7 +133,7 @@ func TestSlowClientsDoNotKeepOthersOut(t *testing.T) {
 			t.Parallel()
 			c := newSetup(t, "max_connections=4").start()
 			hog(t, c.address, 100, text) // If each four waited for their timeout, that would take minutes.
-			expect(t, "status", ask(t, c.address, "GET /verify?token="+newToken()+" HTTP/1.1\r\nHost: a\r\n\r\n"), 200)
+			expect.Equal(t, "status", ask(t, c.address, "GET /verify?token="+newToken()+" HTTP/1.1\r\nHost: a\r\n\r\n"), 200)
 		})
 	}
 }
@@ -149,15 +150,15 @@ func TestAConnectionPastTheLimitWaitsAndNoAnswerIsDropped(t *testing.T) {
 		return testserver.Deliver
 	})
 	var group sync.WaitGroup
-	group.Go(func() { expect(t, "the request that was being decided", c.spend(newToken()), "ok") })
+	group.Go(func() { expect.Equal(t, "the request that was being decided", c.spend(newToken()), "ok") })
 	<-held
 	second := make(chan int, 1)
 	go func() { second <- ask(t, c.address, "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n") }()
 	time.Sleep(3 * time.Second) // longer than the listener's patience
-	expect(t, "answers past the limit", len(second), 0)
+	expect.Equal(t, "answers past the limit", len(second), 0)
 	close(release)
 	group.Wait()
-	expect(t, "once there is room", <-second, 200)
+	expect.Equal(t, "once there is room", <-second, 200)
 }
 
 func TestAStallLeavesTheTokenUnspent(t *testing.T) {
@@ -169,15 +170,15 @@ func TestAStallLeavesTheTokenUnspent(t *testing.T) {
 			token := newToken()
 			testserver.Eventually(t, "service", func() bool { return c.spend(newToken()) == "ok" })
 			redis.Signal(syscall.SIGSTOP)
-			expect(t, "in the stall", c.viaNginx(token, newRequestID()), "store_unavailable")
+			expect.Equal(t, "in the stall", c.viaNginx(token, newRequestID()), "store_unavailable")
 			redis.Signal(syscall.SIGCONT)
-			expect(t, "the next try", c.answer(token)+" "+c.answer(token), "ok replayed")
+			expect.Equal(t, "the next try", c.answer(token)+" "+c.answer(token), "ok replayed")
 		}
 	})
 	t.Run("postgres", func(t *testing.T) {
 		proxy := testserver.StartProxy(t, testserver.StartPostgres(t).Address)
 		c := newSetup(t, "store=postgres://app@"+proxy.Address+"/postgres?sslmode=disable&default_query_exec_mode=cache_describe", "store_timeout=2s").start()
-		expect(t, "a first token", c.answer(newToken()), "ok")
+		expect.Equal(t, "a first token", c.answer(newToken()), "ok")
 		token := newToken()
 		proxy.OnRequest(func(request []byte) testserver.Fate {
 			if strings.Contains(string(request), "INSERT INTO oncegate_heartbeats (writer, count) VALUES") { // It goes with the COMMIT.
@@ -185,9 +186,9 @@ func TestAStallLeavesTheTokenUnspent(t *testing.T) {
 			}
 			return testserver.Deliver
 		})
-		expect(t, "when the commit is not answered", c.spend(token), "store_unavailable")
+		expect.Equal(t, "when the commit is not answered", c.spend(token), "store_unavailable")
 		proxy.OnRequest(func([]byte) testserver.Fate { return testserver.Deliver })
-		expect(t, "the next try", c.answer(token)+" "+c.answer(token), "ok replayed")
-		expect(t, "losses", c.metric("store_losses_total"), 0)
+		expect.Equal(t, "the next try", c.answer(token)+" "+c.answer(token), "ok replayed")
+		expect.Equal(t, "losses", c.metric("store_losses_total"), 0)
 	})
 }

@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -54,7 +55,7 @@ func TestASpentTokenStaysSpent(t *testing.T) {
 			p.restart(syscall.SIGKILL, func() {
 				c[0].Do("FLUSHALL")
 				for _, old := range p.all() {
-					must(0, os.RemoveAll(filepath.Join(old.dir, "oncegate-data")))
+					expect.Must(0, os.RemoveAll(filepath.Join(old.dir, "oncegate-data")))
 				}
 			})
 		})},
@@ -84,29 +85,29 @@ func TestTheOperatorSeesAndLiftsTheFence(t *testing.T) {
 	p := startPair(t, redis.URL(), adminSetting)
 	a, b := p.at(0), p.at(1)
 	fence := "http://" + a.address + "/admin/fence/default"
-	expectIn(t, send("GET", fence, "", admin).body, `"active":false`)
+	expect.In(t, send("GET", fence, "", admin).body, `"active":false`)
 
 	unspent := newToken()
 	redis.Do("FLUSHALL")
-	expect(t, "under the fence", b.spend(unspent), "state_lost")
-	expectIn(t, send("GET", fence, "", admin).body, `"active":true`, `"cause":"emptied"`, `"ends_at"`)
-	expectIn(t, a.run(0, "check"), "lost data (emptied)")
-	expectIn(t, a.run(1, "inspect", unspent), "state_lost")
+	expect.Equal(t, "under the fence", b.spend(unspent), "state_lost")
+	expect.In(t, send("GET", fence, "", admin).body, `"active":true`, `"cause":"emptied"`, `"ends_at"`)
+	expect.In(t, a.run(0, "check"), "lost data (emptied)")
+	expect.In(t, a.run(1, "inspect", unspent), "state_lost")
 	for _, wrong := range []string{"Accept: */*", "Authorization: Bearer ", admin + "x", admin[:len(admin)-1]} {
-		expect(t, "with "+wrong, send("DELETE", fence, "", wrong).status, 401)
-		expect(t, "an unknown policy, with "+wrong, send("GET", fence+"x", "", wrong).status, 401)
+		expect.Equal(t, "with "+wrong, send("DELETE", fence, "", wrong).status, 401)
+		expect.Equal(t, "an unknown policy, with "+wrong, send("GET", fence+"x", "", wrong).status, 401)
 	}
-	expect(t, "still", b.spend(unspent), "state_lost")
+	expect.Equal(t, "still", b.spend(unspent), "state_lost")
 
-	expect(t, "lifting it", send("DELETE", fence, "", admin).status, 204)
-	expect(t, "on the other sidecar", b.spend(unspent), "ok")
-	expect(t, "and again", a.spend(unspent), "replayed")
-	expect(t, "oncegate_fence_active", a.metric("fence_active")+b.metric("fence_active"), 0)
-	expect(t, "lines about the loss", strings.Count(a.Output(), "lost data"), 1)
-	expect(t, "losses, counted once by each", p.losses(""), 2)
+	expect.Equal(t, "lifting it", send("DELETE", fence, "", admin).status, 204)
+	expect.Equal(t, "on the other sidecar", b.spend(unspent), "ok")
+	expect.Equal(t, "and again", a.spend(unspent), "replayed")
+	expect.Equal(t, "oncegate_fence_active", a.metric("fence_active")+b.metric("fence_active"), 0)
+	expect.Equal(t, "lines about the loss", strings.Count(a.Output(), "lost data"), 1)
+	expect.Equal(t, "losses, counted once by each", p.losses(""), 2)
 
 	redis.Do("FLUSHALL")
-	expect(t, "after the next loss", b.spend(unspent), "state_lost")
+	expect.Equal(t, "after the next loss", b.spend(unspent), "state_lost")
 }
 
 func TestOnLossAllowServesAndCounts(t *testing.T) {
@@ -115,10 +116,10 @@ func TestOnLossAllowServesAndCounts(t *testing.T) {
 	c := newSetup(t, "store="+redis.URL(), "on_loss=allow").start()
 	token := newToken()
 	redis.Do("FLUSHALL")
-	expect(t, "an older token", c.spend(token), "ok")
-	expect(t, "again", c.spend(token), "replayed")
-	expect(t, "losses", c.metric("store_losses_total"), 1)
-	expect(t, "oncegate_fence_active", c.metric("fence_active"), 0)
+	expect.Equal(t, "an older token", c.spend(token), "ok")
+	expect.Equal(t, "again", c.spend(token), "replayed")
+	expect.Equal(t, "losses", c.metric("store_losses_total"), 1)
+	expect.Equal(t, "oncegate_fence_active", c.metric("fence_active"), 0)
 	testserver.Eventually(t, "the log line", func() bool { return strings.Contains(c.Output(), "can pass again") })
 }
 
@@ -127,8 +128,8 @@ func TestAnEmptyRedisIsALossWhereNoRecordCanBeKept(t *testing.T) {
 	for _, setting := range []string{"trust_empty_store=false", "state_dir=/dev/null/state"} {
 		s := newSetup(t, "store="+testserver.StartRedis(t).URL(), setting)
 		token := newToken()
-		expect(t, setting, s.start().spend(token), "state_lost")
-		expect(t, "a warning", strings.Contains(s.run(0, "check"), "state_dir cannot be written"), strings.HasPrefix(setting, "state_dir"))
+		expect.Equal(t, setting, s.start().spend(token), "state_lost")
+		expect.Equal(t, "a warning", strings.Contains(s.run(0, "check"), "state_dir cannot be written"), strings.HasPrefix(setting, "state_dir"))
 	}
 }
 
@@ -138,13 +139,13 @@ func TestCheckWarnsAndWritesNothing(t *testing.T) {
 		redis := testserver.StartRedis(t, args...)
 		s := newSetup(t, "salt=a", "store="+redis.URL())
 		output := s.run(status, "check")
-		expect(t, "keys", redis.Do("DBSIZE"), any(int64(0)))
-		expect(t, "files", len(must(os.ReadDir(s.dir))), 0)
+		expect.Equal(t, "keys", redis.Do("DBSIZE"), any(int64(0)))
+		expect.Equal(t, "files", len(expect.Must(os.ReadDir(s.dir))), 0)
 		return output
 	}
-	expect(t, "warnings about a good Redis", strings.Count(check(0, durable...), "warning"), 0)
-	expectIn(t, check(0, "--maxmemory-policy", "allkeys-lru"), "maxmemory-policy is allkeys-lru", "appendfsync always")
-	expectIn(t, check(0, "--rename-command", "INFO", "", "--rename-command", "CONFIG", ""), "INFO is denied", "CONFIG GET is denied")
-	expectIn(t, check(1, "--rename-command", "WATCH", ""), "watch")
-	expectIn(t, check(1, "--replicaof", "127.0.0.1", testserver.NewRedis(t).Port()), "replica")
+	expect.Equal(t, "warnings about a good Redis", strings.Count(check(0, durable...), "warning"), 0)
+	expect.In(t, check(0, "--maxmemory-policy", "allkeys-lru"), "maxmemory-policy is allkeys-lru", "appendfsync always")
+	expect.In(t, check(0, "--rename-command", "INFO", "", "--rename-command", "CONFIG", ""), "INFO is denied", "CONFIG GET is denied")
+	expect.In(t, check(1, "--rename-command", "WATCH", ""), "watch")
+	expect.In(t, check(1, "--replicaof", "127.0.0.1", testserver.NewRedis(t).Port()), "replica")
 }

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -33,11 +34,11 @@ func TestTheReadme(t *testing.T) {
 	t.Parallel()
 	p := openPage(t, "../README.md")
 	try, test, _ := strings.Cut(p.block("serve --dev"), "\n")
-	expect(t, "the command that runs this test", test, "go test ./...\n")
+	expect.Equal(t, "the command that runs this test", test, "go test ./...\n")
 	dev, stop := p.serve("9180", try)
 	curl := regexp.MustCompile(`(?m)^curl .*\n`)
 	testserver.Eventually(t, "the curl line", func() bool { return curl.MatchString(dev.Output()) })
-	expectIn(t, p.run(strings.Repeat(curl.FindString(dev.Output()), 2)), `"result":"ok"`, `"result":"replayed"`)
+	expect.In(t, p.run(strings.Repeat(curl.FindString(dev.Output()), 2)), `"result":"ok"`, `"result":"replayed"`)
 	stop()
 
 	p.save("sign.py", "from django.conf import settings\nsettings.configure(SECRET_KEY='"+secret+"')\n"+p.block("signing.dumps")+"print(link)")
@@ -49,9 +50,9 @@ func TestTheReadme(t *testing.T) {
 	passesOnce := func(way string) {
 		p.awaitSite()
 		link := strings.Replace(strings.TrimSpace(p.run("python3 sign.py")), "localhost", "127.0.0.1", 1)
-		expect(t, way+": the subject", send("GET", link, "").body, "123")
-		expect(t, way+": the second request", send("GET", link, "").status, 403)
-		expectIn(t, send("GET", "http://"+p.address["9180"]+"/metrics", "").body, `oncegate_verifications_total{policy="reset",result="replayed"}`)
+		expect.Equal(t, way+": the subject", send("GET", link, "").body, "123")
+		expect.Equal(t, way+": the second request", send("GET", link, "").status, 403)
+		expect.In(t, send("GET", "http://"+p.address["9180"]+"/metrics", "").body, `oncegate_verifications_total{policy="reset",result="replayed"}`)
 	}
 
 	stopGateway := p.startNginx()
@@ -136,8 +137,8 @@ func TestTheTutorial(t *testing.T) {
 func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
 	t.Parallel()
 	punctuation := regexp.MustCompile(`[^\w -]`)
-	for _, path := range append(must(filepath.Glob("../docs/*.md")), "../README.md") {
-		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`).FindAllStringSubmatch(string(must(os.ReadFile(path))), -1) {
+	for _, path := range append(expect.Must(filepath.Glob("../docs/*.md")), "../README.md") {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`).FindAllStringSubmatch(string(expect.Must(os.ReadFile(path))), -1) {
 			target := path
 			if link[1] != "" {
 				target = filepath.Join(filepath.Dir(path), link[1])
@@ -157,7 +158,7 @@ func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
 
 // serveApplication answers every request with its subject.
 func serveApplication(t *testing.T, address string) {
-	server := &httptest.Server{Listener: must(net.Listen("tcp", address)), Config: &http.Server{ReadHeaderTimeout: time.Minute}}
+	server := &httptest.Server{Listener: expect.Must(net.Listen("tcp", address)), Config: &http.Server{ReadHeaderTimeout: time.Minute}}
 	server.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, html.EscapeString(r.Header.Get("X-Token-Subject")))
 	})

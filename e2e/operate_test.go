@@ -15,6 +15,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -23,10 +24,10 @@ func TestEachAlertFiresAndStaysQuiet(t *testing.T) {
 	if output, err := exec.Command(testserver.Program(t, "promtool"), "test", "rules", "testdata/rules_test.yaml").CombinedOutput(); err != nil {
 		t.Errorf("%v: %s", err, output)
 	}
-	cases, manual := string(must(os.ReadFile("testdata/rules_test.yaml"))), string(must(os.ReadFile("../docs/operations.md")))
-	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(string(must(os.ReadFile("../deploy/prometheus-rules.yaml"))), -1) {
-		expectIn(t, cases, alert[1]+" fires", alert[1]+" stays quiet")
-		expectIn(t, manual, "`"+alert[1]+"`")
+	cases, manual := string(expect.Must(os.ReadFile("testdata/rules_test.yaml"))), string(expect.Must(os.ReadFile("../docs/operations.md")))
+	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(string(expect.Must(os.ReadFile("../deploy/prometheus-rules.yaml"))), -1) {
+		expect.In(t, cases, alert[1]+" fires", alert[1]+" stays quiet")
+		expect.In(t, manual, "`"+alert[1]+"`")
 	}
 }
 
@@ -35,7 +36,7 @@ func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 	redis, address, dir := testserver.StartRedis(t), testserver.Address(t), t.TempDir()
 	c := newSetup(t, "store="+redis.URL()).start()
 	config := writeFile(t, filepath.Join(dir, "prometheus.yaml"), "global: {scrape_interval: 500ms, evaluation_interval: 500ms}\n"+
-		"rule_files: ["+must(filepath.Abs("../deploy/prometheus-rules.yaml"))+"]\n"+
+		"rule_files: ["+expect.Must(filepath.Abs("../deploy/prometheus-rules.yaml"))+"]\n"+
 		"scrape_configs: [{job_name: oncegate, static_configs: [{targets: ['"+c.address+"']}]}]")
 	testserver.Start(t, exec.Command(testserver.Program(t, "prometheus"), "--config.file="+config, "--storage.tsdb.path="+dir, "--web.listen-address="+address))
 	awaitData := func(query string) {
@@ -48,8 +49,8 @@ func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
-	must(0, json.Unmarshal(must(os.ReadFile("../deploy/grafana-dashboard.json")), &dashboard))
-	expect(t, "panels", len(dashboard.Panels), 12)
+	expect.Must(0, json.Unmarshal(expect.Must(os.ReadFile("../deploy/grafana-dashboard.json")), &dashboard))
+	expect.Equal(t, "panels", len(dashboard.Panels), 12)
 	for _, panel := range dashboard.Panels {
 		for _, target := range panel.Targets {
 			awaitData(strings.NewReplacer("$policy", ".*", "$__rate_interval", "1m").Replace(target.Expr))
@@ -66,7 +67,7 @@ func TestTheDeploymentFilesHoldValidSettings(t *testing.T) {
 	t.Parallel()
 	type document struct{ Data map[string]string }
 	documents := func(name string) (all []document) {
-		for decoder := yaml.NewDecoder(bytes.NewReader(must(os.ReadFile("../deploy/" + name)))); ; {
+		for decoder := yaml.NewDecoder(bytes.NewReader(expect.Must(os.ReadFile("../deploy/" + name)))); ; {
 			var d document
 			if err := decoder.Decode(&d); errors.Is(err, io.EOF) {
 				return all
@@ -79,10 +80,10 @@ func TestTheDeploymentFilesHoldValidSettings(t *testing.T) {
 	documents("compose.yaml")
 	documents("envoy.yaml")
 	for name, settings := range map[string]string{
-		"compose":    string(must(os.ReadFile("../deploy/compose-oncegate.yaml"))),
+		"compose":    string(expect.Must(os.ReadFile("../deploy/compose-oncegate.yaml"))),
 		"kubernetes": documents("kubernetes.yaml")[0].Data["config.yaml"],
 		// The Debian package's file is tried with its examples turned on.
-		"debian": regexp.MustCompile(`(?m)^# (\w+:|  \w+:)`).ReplaceAllString(string(must(os.ReadFile("../.ci/debian/config.yaml"))), "$1"),
+		"debian": regexp.MustCompile(`(?m)^# (\w+:|  \w+:)`).ReplaceAllString(string(expect.Must(os.ReadFile("../.ci/debian/config.yaml"))), "$1"),
 	} {
 		s := newSetup(t)
 		config := writeFile(t, filepath.Join(s.dir, name+".yaml"), regexp.MustCompile(`(?m)^(secret_file|state_dir):.*`).ReplaceAllString(settings, ""))

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -19,7 +20,7 @@ func TestTheDjangoPackagePassesItsTestsOnceInstalled(t *testing.T) {
 	t.Parallel()
 	needPip(t)
 	interpreter, dir := needPython(t), t.TempDir()
-	must(0, os.CopyFS(filepath.Join(dir, "source"), os.DirFS("../clients/django")))
+	expect.Must(0, os.CopyFS(filepath.Join(dir, "source"), os.DirFS("../clients/django")))
 	run := func(program string, args ...string) string {
 		cmd := exec.Command(program, args...)
 		cmd.Dir, cmd.Env = dir, []string{"HOME=" + dir, "PYTHONPATH=installed", "PATH=" + binFolder + ":" + os.Getenv("PATH"), "ONCEGATE_STORE=redis://127.0.0.1:1"}
@@ -31,7 +32,7 @@ func TestTheDjangoPackagePassesItsTestsOnceInstalled(t *testing.T) {
 	}
 	program()
 	run(debianPython, "-m", "pip", "wheel", "--no-index", "--no-deps", "--no-build-isolation", "./source")
-	run(debianPython, "-m", "pip", "install", "--no-index", "--no-deps", "--target", "installed", must(filepath.Glob(filepath.Join(dir, "*.whl")))[0])
-	must(os.Stat(filepath.Join(dir, "installed", "oncegate_django", "py.typed")))
-	expectIn(t, run(interpreter, "-m", "unittest", "discover", "-v", "-s", "source/tests"), "test_it_fails_closed", "\nOK")
+	run(debianPython, "-m", "pip", "install", "--no-index", "--no-deps", "--target", "installed", expect.Must(filepath.Glob(filepath.Join(dir, "*.whl")))[0])
+	expect.Must(os.Stat(filepath.Join(dir, "installed", "oncegate_django", "py.typed")))
+	expect.In(t, run(interpreter, "-m", "unittest", "discover", "-v", "-s", "source/tests"), "test_it_fails_closed", "\nOK")
 }

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -40,7 +41,7 @@ func openPage(t *testing.T, name string) *page {
 			"=:"+port, "="+address, ":"+port, ":"+free, " "+port, " "+free)
 	}
 	p.dir, p.changes = p.clone, strings.NewReplacer(changes...)
-	for _, match := range regexp.MustCompile("(?ms)^```\\w*\n(.*?)^```").FindAllStringSubmatch(string(must(os.ReadFile(name))), -1) {
+	for _, match := range regexp.MustCompile("(?ms)^```\\w*\n(.*?)^```").FindAllStringSubmatch(string(expect.Must(os.ReadFile(name))), -1) {
 		p.blocks = append(p.blocks, match[1])
 	}
 	p.copyRepository()
@@ -57,20 +58,20 @@ func openPage(t *testing.T, name string) *page {
 
 func (p *page) copyRepository() {
 	for _, folder := range []string{"deploy", "examples", "clients"} {
-		must(0, os.CopyFS(filepath.Join(p.clone, folder), os.DirFS("../"+folder)))
+		expect.Must(0, os.CopyFS(filepath.Join(p.clone, folder), os.DirFS("../"+folder)))
 	}
 	copyFile("../go.mod", filepath.Join(p.clone, "go.mod"))
-	for _, path := range must(filepath.Glob(filepath.Join(p.clone, "deploy", "*"))) {
-		writeFile(p.t, path, p.changes.Replace(string(must(os.ReadFile(path)))))
+	for _, path := range expect.Must(filepath.Glob(filepath.Join(p.clone, "deploy", "*"))) {
+		writeFile(p.t, path, p.changes.Replace(string(expect.Must(os.ReadFile(path)))))
 	}
 }
 
 // installPrograms gives the reader's shell each program under its usual name, and keeps them all away from the system's files and the network.
 func (p *page) installPrograms(home string) {
-	must(0, os.Mkdir(filepath.Join(home, "conf.d"), 0o700))
+	expect.Must(0, os.Mkdir(filepath.Join(home, "conf.d"), 0o700))
 	nginxConf := writeFile(p.t, filepath.Join(home, "nginx.conf"), nginxMain(home, "conf.d/*.conf"))
 	// Go works in the same folder of the real repository, for which it has everything compiled already.
-	realFolder := `"` + must(filepath.Abs("..")) + `${PWD#"` + p.clone + `"}"`
+	realFolder := `"` + expect.Must(filepath.Abs("..")) + `${PWD#"` + p.clone + `"}"`
 	for name, command := range map[string]string{
 		"go":           testserver.Program(p.t, "go") + " -C " + realFolder,
 		"sudo":         "env",
@@ -82,7 +83,7 @@ func (p *page) installPrograms(home string) {
 		"caddy":        "env -i HOME=" + home + " " + testserver.Program(p.t, "caddy"),
 		"traefik":      testserver.Program(p.t, "traefik") + " --global.checkNewVersion=false --global.sendAnonymousUsage=false",
 	} {
-		must(0, os.WriteFile(filepath.Join(home, name), []byte("#!/bin/sh\nexec "+command+` "$@"`), 0o700)) //nolint:gosec // It is a program.
+		expect.Must(0, os.WriteFile(filepath.Join(home, name), []byte("#!/bin/sh\nexec "+command+` "$@"`), 0o700)) //nolint:gosec // It is a program.
 	}
 	p.env = append(os.Environ(), "PATH="+home+":"+os.Getenv("PATH"), "GOBIN="+home, "TMPDIR="+home,
 		"PIP_NO_INDEX=1", "PIP_NO_DEPS=1", "PIP_NO_BUILD_ISOLATION=0", "PIP_TARGET="+home+"/python", "PYTHONPATH="+home+"/python",

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -17,9 +18,9 @@ func TestCheckAndTheLogNameTheSchema(t *testing.T) {
 	t.Parallel()
 	server := testserver.StartPostgres(t)
 	for _, role := range []string{"one", "two"} {
-		must(0, server.Exec("postgres", "CREATE ROLE "+role+" LOGIN; CREATE SCHEMA AUTHORIZATION "+role))
+		expect.Must(0, server.Exec("postgres", "CREATE ROLE "+role+" LOGIN; CREATE SCHEMA AUTHORIZATION "+role))
 		s := newSetup(t, "store="+strings.Replace(server.URL("postgres"), "app@", role+"@", 1))
-		expectIn(t, s.run(0, "check"), "schema "+role)
+		expect.In(t, s.run(0, "check"), "schema "+role)
 		c := s.start()
 		testserver.Eventually(t, "the log line", func() bool { return strings.Contains(c.Output(), "schema="+role) })
 	}
@@ -33,9 +34,9 @@ func TestAnAddressThatLedToAStandbyRecoversAtOnce(t *testing.T) {
 	standby.Start()
 	proxy := testserver.StartProxy(t, standby.Address)
 	c, token := newSetup(t, "store=postgres://app@"+proxy.Address+"/postgres").launch(), newToken()
-	expect(t, "on the standby", c.spend(token), "store_unavailable")
+	expect.Equal(t, "on the standby", c.spend(token), "store_unavailable")
 	proxy.Point(primary.Address)
-	expect(t, "on the primary", c.answer(token), "ok")
+	expect.Equal(t, "on the primary", c.answer(token), "ok")
 }
 
 func TestPgBouncerInTransactionMode(t *testing.T) {
@@ -44,37 +45,37 @@ func TestPgBouncerInTransactionMode(t *testing.T) {
 	s.run(0, "check")
 	a, b := s.start(), s.start()
 	for range 20 {
-		expect(t, "a race", race(newToken(), 8, a, b), "map[ok:2 replayed:6]")
+		expect.Equal(t, "a race", race(newToken(), 8, a, b), "map[ok:2 replayed:6]")
 	}
 	token := newToken()
 	a.revoke(`{"token":"` + token + `"}`)
-	expect(t, "a revoked token", b.spend(token), "revoked")
-	expect(t, "faults", a.metric("store_errors_total")+b.metric("store_errors_total"), 0)
+	expect.Equal(t, "a revoked token", b.spend(token), "revoked")
+	expect.Equal(t, "faults", a.metric("store_errors_total")+b.metric("store_errors_total"), 0)
 }
 
 func TestCheckNamesAMissingRight(t *testing.T) {
 	t.Parallel()
 	server := testserver.StartPostgres(t)
-	must(0, server.Exec("postgres", "CREATE ROLE reader LOGIN"))
+	expect.Must(0, server.Exec("postgres", "CREATE ROLE reader LOGIN"))
 	reader := newSetup(t, "store="+strings.Replace(server.URL("postgres"), "app@", "reader@", 1))
-	expectIn(t, reader.run(1, "check"), "the right to CREATE")
+	expect.In(t, reader.run(1, "check"), "the right to CREATE")
 	newSetup(t, "store="+server.URL("postgres")).start()
 	for _, right := range []string{"SELECT", "INSERT", "UPDATE", "DELETE"} {
-		expectIn(t, reader.run(1, "check"), "denied", map[bool]string{false: "the right to " + right}[right == "SELECT"])
+		expect.In(t, reader.run(1, "check"), "denied", map[bool]string{false: "the right to " + right}[right == "SELECT"])
 		if right == "INSERT" {
-			expect(t, "/readyz", reader.launch().get("/readyz").status, 503)
+			expect.Equal(t, "/readyz", reader.launch().get("/readyz").status, 503)
 		}
-		must(0, server.Exec("postgres", "GRANT "+right+" ON ALL TABLES IN SCHEMA public TO reader"))
+		expect.Must(0, server.Exec("postgres", "GRANT "+right+" ON ALL TABLES IN SCHEMA public TO reader"))
 	}
-	expect(t, "with all four", reader.start().spend(newToken()), "ok")
+	expect.Equal(t, "with all four", reader.start().spend(newToken()), "ok")
 
 	for _, denied := range []string{"-eval", "-sadd"} {
 		redis := testserver.StartRedis(t)
 		addDocumentedUser(redis, denied)
 		s := newSetup(t, "store=redis://"+documentedLogin+redis.Address)
-		expectIn(t, s.with("max_uses=3").run(1, "check"), "max_uses needs", strings.ToUpper(denied[1:]))
-		expect(t, "a warning with one use", strings.Contains(s.run(0, "check"), "EVAL is denied"), denied == "-eval")
-		expect(t, "a single use", race(newToken(), 2, s.start()), "map[ok:1 replayed:1]")
+		expect.In(t, s.with("max_uses=3").run(1, "check"), "max_uses needs", strings.ToUpper(denied[1:]))
+		expect.Equal(t, "a warning with one use", strings.Contains(s.run(0, "check"), "EVAL is denied"), denied == "-eval")
+		expect.Equal(t, "a single use", race(newToken(), 2, s.start()), "map[ok:1 replayed:1]")
 	}
 }
 
@@ -86,7 +87,7 @@ func TestLibpqsOptionsWorkOrAreNamed(t *testing.T) {
 	}
 	for _, option := range []string{"gssencmode=require", "keepalives=yes", "hostaddr=127.0.0.1", "sslcrl=a", "tcp_user_timeout=5"} {
 		name, _, _ := strings.Cut(option, "=")
-		expectIn(t, newSetup(t, url+option).run(2, "check"), "option "+name)
+		expect.In(t, newSetup(t, url+option).run(2, "check"), "option "+name)
 	}
 }
 
@@ -99,8 +100,8 @@ func TestASentinelPasswordIsTakenAsTyped(t *testing.T) {
 // systemd does not restart exit status 2, and does restart a process that a signal ended.
 func TestACrashUnderTheSystemdUnitEndsByASignal(t *testing.T) {
 	t.Parallel()
-	unit, address := string(must(os.ReadFile("../deploy/oncegate.service"))), testserver.Address(t)
-	expectIn(t, unit, "\nLimitCORE=0\n", "\nRestart=on-failure\n")
+	unit, address := string(expect.Must(os.ReadFile("../deploy/oncegate.service"))), testserver.Address(t)
+	expect.In(t, unit, "\nLimitCORE=0\n", "\nRestart=on-failure\n")
 	cmd := newSetup(t, "listen="+address).command()
 	for _, line := range regexp.MustCompile(`(?m)^Environment=(.*)$`).FindAllStringSubmatch(unit, -1) {
 		cmd.Env = append(cmd.Env, line[1])
@@ -109,16 +110,16 @@ func TestACrashUnderTheSystemdUnitEndsByASignal(t *testing.T) {
 	process := testserver.Start(t, cmd)
 	testserver.Eventually(t, "the sidecar", func() bool { return testserver.Listens(address) })
 	process.Signal(syscall.SIGBUS) // Go treats this as it does a fatal error.
-	expect(t, "exit status", process.Wait(), -1)
+	expect.Equal(t, "exit status", process.Wait(), -1)
 }
 
 func TestTheManualsViewTakesATokenWithNoSubject(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, "nginx", "..", "config="+writeFile(t, filepath.Join(t.TempDir(), "config.yaml"), "policies: {reset: {}}"))
-	expect(t, "status", s.get("/?token="+tokenFor(`{"file":"a"}`)).status, 200)
+	expect.Equal(t, "status", s.get("/?token="+tokenFor(`{"file":"a"}`)).status, 200)
 	args := []string{"../docs/django.md"}
 	for name := range s.seen()[0].Header {
 		args = append(args, name+"="+s.seen()[0].Header.Get(name))
 	}
-	expect(t, "the view's answer", python(t, "manual_view.py", args...), `{"user_id": "", "payload": {"file": "a"}}`)
+	expect.Equal(t, "the view's answer", python(t, "manual_view.py", args...), `{"user_id": "", "payload": {"file": "a"}}`)
 }

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -22,12 +23,12 @@ func tlsFiles(t *testing.T) (certificate, key string) {
 		return writeFile(t, filepath.Join(t.TempDir(), "pem"), string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: data})))
 	}
 	return write("CERTIFICATE", server.Certificate().Raw),
-		write("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(server.TLS.Certificates[0].PrivateKey)))
+		write("PRIVATE KEY", expect.Must(x509.MarshalPKCS8PrivateKey(server.TLS.Certificates[0].PrivateKey)))
 }
 
 // addDocumentedUser runs the ACL command of the manual.
 func addDocumentedUser(redis *testserver.Redis, more ...any) {
-	line := regexp.MustCompile(`(?m)^ACL SETUSER .*$`).Find(must(os.ReadFile("../docs/data-loss.md")))
+	line := regexp.MustCompile(`(?m)^ACL SETUSER .*$`).Find(expect.Must(os.ReadFile("../docs/data-loss.md")))
 	var command []any
 	for word := range strings.FieldsSeq(strings.Replace(string(line), "PASSWORD", "p@ss/"+secret, 1)) {
 		command = append(command, word)
@@ -48,7 +49,7 @@ func TestRedisAsItIsReallyRun(t *testing.T) {
 		"a Unix socket": func(t *testing.T, r *testserver.Redis) []string {
 			socket := filepath.Join(binFolder, r.Port()) // a short path, as sockets need
 			r.Start("--unixsocket", socket)
-			t.Cleanup(func() { expectIn(t, r.Info("db2"), "keys=") })
+			t.Cleanup(func() { expect.In(t, r.Info("db2"), "keys=") })
 			return []string{"store=unix://" + socket + "?db=2"}
 		},
 		"TLS": func(t *testing.T, r *testserver.Redis) []string {
@@ -56,7 +57,7 @@ func TestRedisAsItIsReallyRun(t *testing.T) {
 			address := testserver.Address(t)
 			_, port, _ := strings.Cut(address, ":")
 			r.Start("--tls-port", port, "--tls-cert-file", certificate, "--tls-key-file", key, "--tls-auth-clients", "no")
-			expectIn(t, newSetup(t, "store=rediss://"+address).run(1, "check"), "certificate")
+			expect.In(t, newSetup(t, "store=rediss://"+address).run(1, "check"), "certificate")
 			return []string{"store=rediss://" + address, "store_ca_file=" + certificate}
 		},
 		"Sentinel, with logins": func(t *testing.T, r *testserver.Redis) []string {
@@ -71,12 +72,12 @@ func TestRedisAsItIsReallyRun(t *testing.T) {
 			redis := testserver.NewRedis(t)
 			c := newSetup(t, start(t, redis)...).start()
 			token := newToken()
-			expect(t, "results", race(token, 2, c), "map[ok:1 replayed:1]")
-			expect(t, "blind spots", strings.Contains(c.run(0, "check"), "denied"), false)
+			expect.Equal(t, "results", race(token, 2, c), "map[ok:1 replayed:1]")
+			expect.Equal(t, "blind spots", strings.Contains(c.run(0, "check"), "denied"), false)
 			redis.Do("FLUSHALL")
-			expect(t, "after a flush", c.spend(token), "state_lost")
-			expect(t, "again", c.spend(token), "state_lost")
-			expect(t, "a password in the metrics", strings.Contains(c.get("/metrics").body, secret), false)
+			expect.Equal(t, "after a flush", c.spend(token), "state_lost")
+			expect.Equal(t, "again", c.spend(token), "state_lost")
+			expect.Equal(t, "a password in the metrics", strings.Contains(c.get("/metrics").body, secret), false)
 		})
 	}
 }
@@ -89,9 +90,9 @@ func TestTheDocumentedUserServesACluster(t *testing.T) {
 	}
 	p := startPair(t, strings.Replace(cluster.URL(), "//", "//"+documentedLogin, 1))
 	p.spendSome()
-	expect(t, "tokens that the fence refused", p.replayAll(), 0)
-	expect(t, "losses", p.losses(""), 0)
-	expect(t, "further uses", race(newToken(), 4, p.at(0).with("max_uses=3").start()), "map[ok:3 replayed:1]")
+	expect.Equal(t, "tokens that the fence refused", p.replayAll(), 0)
+	expect.Equal(t, "losses", p.losses(""), 0)
+	expect.Equal(t, "further uses", race(newToken(), 4, p.at(0).with("max_uses=3").start()), "map[ok:3 replayed:1]")
 	p.at(0).run(0, "check")
 }
 
@@ -129,5 +130,5 @@ func TestNoLostReplyIsEverAReplay(t *testing.T) {
 			}
 		}
 	}
-	expect(t, "losses", c.metric("store_losses_total"), 0)
+	expect.Equal(t, "losses", c.metric("store_losses_total"), 0)
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -51,42 +52,42 @@ func TestDjangoAndOncegateShareATable(t *testing.T) {
 	onDjangosTable(t, func(t *testing.T, s setup, django func(...string) string) {
 		schema := django("describe", "")
 		tokens := strings.Fields(django("issue", "42", "42", "42"))
-		expectIn(t, s.run(0, "inspect", tokens[0]), "subject:  42", "unspent")
+		expect.In(t, s.run(0, "inspect", tokens[0]), "subject:  42", "unspent")
 		a, b := s.start(), s.start()
 
-		expectIn(t, a.get("/verify?token="+tokens[0]).body, `"result":"ok"`, `"subject":"42"`)
-		expect(t, "again", b.spend(tokens[0]), "replayed")
-		expect(t, "Django uses a token", django("use", tokens[1], tokens[0]), "1\n0")
-		expect(t, "which is then", a.spend(tokens[1]), "replayed")
-		expect(t, "a race", race(tokens[2], 8, a, b), "map[ok:1 replayed:7]")
+		expect.In(t, a.get("/verify?token="+tokens[0]).body, `"result":"ok"`, `"subject":"42"`)
+		expect.Equal(t, "again", b.spend(tokens[0]), "replayed")
+		expect.Equal(t, "Django uses a token", django("use", tokens[1], tokens[0]), "1\n0")
+		expect.Equal(t, "which is then", a.spend(tokens[1]), "replayed")
+		expect.Equal(t, "a race", race(tokens[2], 8, a, b), "map[ok:1 replayed:7]")
 
 		issued, _ := a.issue(`{"subject":"42"}`)
 		signed := s.run(0, "sign", `{"user_id": 42}`)
-		expect(t, "what Django sees", django("show", tokens[0], issued, signed),
+		expect.Equal(t, "what Django sees", django("show", tokens[0], issued, signed),
 			"user=42 used=True recent=True\nuser=42 used=False recent=True\nuser=42 used=False recent=True")
-		expect(t, "a token that oncegate issued", race(signed, 8, a, b), "map[ok:1 replayed:7]")
+		expect.Equal(t, "a token that oncegate issued", race(signed, 8, a, b), "map[ok:1 replayed:7]")
 		history := send("GET", "http://"+b.address+"/admin/history/default?subject=42", "", adminHeader).body
-		expect(t, "uses in the history", strings.Count(history, "token_id"), 3)
+		expect.Equal(t, "uses in the history", strings.Count(history, "token_id"), 3)
 
 		for _, subject := range []string{`"43"`, `"abc"`, `"42; --"`, `1e30`} {
 			_, r := a.issue(`{"subject":` + subject + `}`)
-			expect(t, subject, r.status, 422)
-			expectIn(t, r.body, "rejects that subject: ")
+			expect.Equal(t, subject, r.status, 422)
+			expect.In(t, r.body, "rejects that subject: ")
 		}
-		expectIn(t, strings.ToLower(s.run(1, "sign", "43")), "foreign key")
-		expect(t, "after those", a.spend(issued), "ok")
-		expect(t, "the table's schema", django("describe", ""), schema)
+		expect.In(t, strings.ToLower(s.run(1, "sign", "43")), "foreign key")
+		expect.Equal(t, "after those", a.spend(issued), "ok")
+		expect.Equal(t, "the table's schema", django("describe", ""), schema)
 	})
 }
 
 func TestCheckNamesAMissingTableOrColumn(t *testing.T) {
 	onDjangosTable(t, func(t *testing.T, s setup, django func(...string) string) {
 		s.run(0, "check")
-		expectIn(t, s.with(`registry_table=no"such`).run(1, "check"), `registry_table "no""such" must exist`)
+		expect.In(t, s.with(`registry_table=no"such`).run(1, "check"), `registry_table "no""such" must exist`)
 		django("execute", `ALTER TABLE "`+table+`" RENAME COLUMN created_at TO made_at`)
 		_, cause, _ := strings.Cut(s.run(1, "check"), "and used: ")
-		expectIn(t, cause, "created_at")
-		expect(t, "/readyz", s.launch().get("/readyz").status, 503)
+		expect.In(t, cause, "created_at")
+		expect.Equal(t, "/readyz", s.launch().get("/readyz").status, 503)
 	})
 }
 
@@ -96,14 +97,14 @@ func TestOnlyPurgeCleansTheApplicationsTable(t *testing.T) {
 		django("backfill", "700,100,1", "600,100,0", "5,30,0")
 		s = s.with("history=0", "config="+writeFile(t, filepath.Join(s.dir, "c.yaml"), "policies: {default: {}, long: {salt: long, max_age: 2d}}"))
 		c := s.start()
-		expect(t, "rows that purge deleted", s.run(0, "purge", "--policy", "default"), "1300")
-		expect(t, "a second time", s.run(0, "purge"), "0")
-		expect(t, "the live token", c.spend(live), "ok")
-		expect(t, "rows left", django("execute", `SELECT COUNT(*) FROM "`+table+`"`), "6")
+		expect.Equal(t, "rows that purge deleted", s.run(0, "purge", "--policy", "default"), "1300")
+		expect.Equal(t, "a second time", s.run(0, "purge"), "0")
+		expect.Equal(t, "the live token", c.spend(live), "ok")
+		expect.Equal(t, "rows left", django("execute", `SELECT COUNT(*) FROM "`+table+`"`), "6")
 		if strings.Contains(s.settings[2], "sqlite:") {
-			expect(t, "the file's journal mode", django("execute", "PRAGMA journal_mode"), "delete")
+			expect.Equal(t, "the file's journal mode", django("execute", "PRAGMA journal_mode"), "delete")
 			django("backfill", "1,8,0") // as a new row looks in a time zone west of UTC
-			expect(t, "rows deleted, of those 8 and 30 hours old", s.with("config=").run(0, "purge"), "5")
+			expect.Equal(t, "rows deleted, of those 8 and 30 hours old", s.with("config=").run(0, "purge"), "5")
 		}
 	})
 }
@@ -156,7 +157,7 @@ func TestPostgresCrashesUnderLoad(t *testing.T) {
 			spend(p.at(0), token)
 		}
 		token, _ := p.at(1).issue(`{"subject":1}`)
-		expect(t, "a new token", p.at(0).answer(token), "ok")
+		expect.Equal(t, "a new token", p.at(0).answer(token), "ok")
 	}
 }
 
@@ -165,11 +166,11 @@ func TestPostgresOverTLS(t *testing.T) {
 	server := testserver.StartPostgres(t)
 	certificate, key := tlsFiles(t)
 	s := newSetup(t, "store=postgres://app:"+secret+"@"+server.Address+"/postgres", "store_ca_file="+certificate)
-	expectIn(t, s.run(1, "check"), "TLS")
+	expect.In(t, s.run(1, "check"), "TLS")
 	for name, source := range map[string]string{"server.crt": certificate, "server.key": key} {
-		server.Own(writeFile(t, filepath.Join(server.Dir, name), string(must(os.ReadFile(source)))))
+		server.Own(writeFile(t, filepath.Join(server.Dir, name), string(expect.Must(os.ReadFile(source)))))
 	}
 	server.Crash()
 	server.Start("-l")
-	expect(t, "results", race(newToken(), 2, s.start()), "map[ok:1 replayed:1]")
+	expect.Equal(t, "results", race(newToken(), 2, s.start()), "map[ok:1 replayed:1]")
 }

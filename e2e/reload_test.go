@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/signing"
 	"oncegate/internal/testserver"
 )
@@ -40,10 +41,10 @@ func TestRotatingTheSecretUnderLoad(t *testing.T) {
 			base := "store: " + store(t) + "\nsecret_file: " + secretFile
 			s, rewrite := withFile(t, base)
 			c := s.start()
-			newer := must(signing.New(signing.Options{Secrets: []string{"newer"}}))
-			newerToken := func() string { return must(newer.Sign(`"`+rand.Text()+`"`, time.Now())) }
+			newer := expect.Must(signing.New(signing.Options{Secrets: []string{"newer"}}))
+			newerToken := func() string { return expect.Must(newer.Sign(`"`+rand.Text()+`"`, time.Now())) }
 			spent := newToken()
-			expect(t, "before", c.spend(spent)+" "+c.spend(newerToken()), "ok bad_signature")
+			expect.Equal(t, "before", c.spend(spent)+" "+c.spend(newerToken()), "ok bad_signature")
 
 			var group sync.WaitGroup
 			var passes atomic.Int64
@@ -51,25 +52,25 @@ func TestRotatingTheSecretUnderLoad(t *testing.T) {
 			for range 4 {
 				group.Go(func() {
 					for ; !stop.Load() && t.Context().Err() == nil; passes.Add(1) {
-						expect(t, "during the reloads", race(newToken(), 2, c), "map[ok:1 replayed:1]")
+						expect.Equal(t, "during the reloads", race(newToken(), 2, c), "map[ok:1 replayed:1]")
 					}
 				})
 			}
 			writeFile(t, secretFile, "newer")
 			rewrite(base + "\nfallback_secrets: " + secret)
 			for range 10 {
-				expectIn(t, c.reload(), "reloaded")
-				expect(t, "under the new secret", race(newerToken(), 2, c), "map[ok:1 replayed:1]")
+				expect.In(t, c.reload(), "reloaded")
+				expect.Equal(t, "under the new secret", race(newerToken(), 2, c), "map[ok:1 replayed:1]")
 			}
 			stop.Store(true)
 			group.Wait()
-			expect(t, "a token spent before", c.spend(spent), "replayed")
-			expect(t, "passes counted", c.metric(`verifications_total.*"ok"`), float64(1+10+passes.Load()))
-			expect(t, "losses", c.metric("store_losses_total"), 0)
+			expect.Equal(t, "a token spent before", c.spend(spent), "replayed")
+			expect.Equal(t, "passes counted", c.metric(`verifications_total.*"ok"`), float64(1+10+passes.Load()))
+			expect.Equal(t, "losses", c.metric("store_losses_total"), 0)
 
 			rewrite(base)
 			c.reload()
-			expect(t, "once the old secret is gone", c.spend(newToken()), "bad_signature")
+			expect.Equal(t, "once the old secret is gone", c.spend(newToken()), "bad_signature")
 		})
 	}
 }
@@ -90,23 +91,23 @@ func TestAReloadThatCannotBeDoneChangesNothing(t *testing.T) {
 		strings.Replace(good, "//", "//nobody:wrong@", 1): "WRONGPASS",
 	} {
 		rewrite(yaml)
-		expectIn(t, c.reload(), "the old settings stay", why)
-		expect(t, "results", c.spend(spent)+" "+c.spend(newToken()), "replayed ok")
-		expect(t, "oncegate_last_reload_successful", c.metric("last_reload_successful"), 0)
+		expect.In(t, c.reload(), "the old settings stay", why)
+		expect.Equal(t, "results", c.spend(spent)+" "+c.spend(newToken()), "replayed ok")
+		expect.Equal(t, "oncegate_last_reload_successful", c.metric("last_reload_successful"), 0)
 	}
 	rewrite("secret: mistyped")
-	expectIn(t, c.reload(), "reloaded")
+	expect.In(t, c.reload(), "reloaded")
 	rewrite("secret: " + secret)
-	expectIn(t, c.reload(), "need a restart")
+	expect.In(t, c.reload(), "need a restart")
 
 	rewrite(good + "\nmetrics_listen: 127.0.0.1:1\npolicies: {added: {}}")
-	expectIn(t, c.reload(), "metrics_listen need a restart", "reloaded")
-	expect(t, "under a new name", c.get("/verify/added?token="+spent).result(), "replayed")
-	expect(t, "oncegate_last_reload_successful", c.metric("last_reload_successful"), 1)
+	expect.In(t, c.reload(), "metrics_listen need a restart", "reloaded")
+	expect.Equal(t, "under a new name", c.get("/verify/added?token="+spent).result(), "replayed")
+	expect.Equal(t, "oncegate_last_reload_successful", c.metric("last_reload_successful"), 1)
 	redis.Kill()
-	expectIn(t, c.reload(), "reloaded") // The store is unchanged, so it is handed on while it is down.
+	expect.In(t, c.reload(), "reloaded") // The store is unchanged, so it is handed on while it is down.
 	rewrite(good + "\npolicies: {added: {store_timeout: 11s}}")
-	expectIn(t, c.reload(), "the old settings stay")
+	expect.In(t, c.reload(), "the old settings stay")
 	redis.Start()
 	testserver.Eventually(t, "the fence", func() bool { return c.get("/verify/added?token="+spent).result() == "state_lost" })
 }
@@ -118,9 +119,9 @@ func TestAStoreThatAReloadReplacedStillVouchesForItsWrites(t *testing.T) {
 	s, rewrite := withFile(t, base)
 	c, token := s.start(), newToken()
 	redis.Do("SAVE")
-	expect(t, "first use", c.spend(token), "ok")
+	expect.Equal(t, "first use", c.spend(token), "ok")
 	rewrite(base + "\ntrust_empty_store: false")
-	expectIn(t, c.reload(), "reloaded")
+	expect.In(t, c.reload(), "reloaded")
 	redis.Do("DEBUG", "RELOAD", "NOSAVE")
 	testserver.Eventually(t, "the fence", func() bool { return c.get("/peek?token="+token).result() == "state_lost" })
 }

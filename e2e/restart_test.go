@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -54,11 +55,11 @@ func (c restartCase) run(t *testing.T) {
 	case "":
 		return
 	case "harmless":
-		expect(t, "lines in the log", strings.Count(first.Output(), "has lost nothing"), 1)
+		expect.Equal(t, "lines in the log", strings.Count(first.Output(), "has lost nothing"), 1)
 	default:
-		expectIn(t, first.Output(), "missing="+c.rollCall)
+		expect.In(t, first.Output(), "missing="+c.rollCall)
 	}
-	expect(t, "the metric", first.metric(`store_proofs_total{result="`+c.rollCall), 1)
+	expect.Equal(t, "the metric", first.metric(`store_proofs_total{result="`+c.rollCall), 1)
 }
 
 type redisEvent = func(*fleet, *testserver.Redis)
@@ -193,11 +194,11 @@ func TestARestartOfRedisThatMayHaveLostMarkersIsFenced(t *testing.T) {
 		})},
 		"from an older copy of a durable Redis": {cause: "rollback", rollCall: "write_lost", happen: quietly(func(f *fleet, r *testserver.Redis) {
 			backup := filepath.Join(f.t.TempDir(), "backup")
-			f.unseen(func() { must(0, os.CopyFS(backup, os.DirFS(r.Dir))) })
+			f.unseen(func() { expect.Must(0, os.CopyFS(backup, os.DirFS(r.Dir))) })
 			f.spendSome()
 			r.Kill()
-			must(0, os.RemoveAll(r.Dir))
-			must(0, os.CopyFS(r.Dir, os.DirFS(backup)))
+			expect.Must(0, os.RemoveAll(r.Dir))
+			expect.Must(0, os.CopyFS(r.Dir, os.DirFS(backup)))
 			r.Start()
 		}, durable...)},
 		"a sidecar dies with Redis, and takes with it what it knew": {
@@ -214,7 +215,7 @@ func TestARestartOfRedisThatMayHaveLostMarkersIsFenced(t *testing.T) {
 				f.stopLoad()
 				r.Do("SAVE")
 				late, token := newSetup(f.t, "store="+r.URL()).launch(), newToken()
-				expect(f.t, "first use", late.answer(token), "ok")
+				expect.Equal(f.t, "first use", late.answer(token), "ok")
 				f.spent = append(f.spent, token)
 				late.kill()
 				crash(r)
@@ -267,7 +268,7 @@ func TestARestartOfASQLStoreRefusesNoOne(t *testing.T) {
 		"everything crashes": postgres(func(f *fleet, server *testserver.Postgres) {
 			f.restart(syscall.SIGKILL, func() { server.Crash(); server.Start() })
 		}),
-		"VACUUM FULL":         postgres(func(_ *fleet, server *testserver.Postgres) { must(0, server.Exec("postgres", "VACUUM FULL")) }),
+		"VACUUM FULL":         postgres(func(_ *fleet, server *testserver.Postgres) { expect.Must(0, server.Exec("postgres", "VACUUM FULL")) }),
 		"a lossless failover": postgres(func(_ *fleet, server *testserver.Postgres) { server.Restore(server.Backup()) }),
 
 		"SQLite: kill -9": sqlite(func(f *fleet, _ string) { f.restart(syscall.SIGKILL, func() {}) }),
@@ -289,10 +290,10 @@ func TestAStoreThatAReloadReplacedLeavesAtShutdownToo(t *testing.T) {
 	s, rewrite := withFile(t, base)
 	c := s.start()
 	rewrite(base + "\nmax_uses: 2")
-	expectIn(t, c.reload(), "msg=reloaded")
+	expect.In(t, c.reload(), "msg=reloaded")
 	c.Stop(syscall.SIGTERM)
 	redis.Restart()
-	expect(t, "an unused link", s.start().answer(unused), "ok")
+	expect.Equal(t, "an unused link", s.start().answer(unused), "ok")
 }
 
 func TestAReloadWithANewPasswordOutlastsARollCall(t *testing.T) {
@@ -304,5 +305,5 @@ func TestAReloadWithANewPasswordOutlastsARollCall(t *testing.T) {
 	redis.Start("--requirepass", "new-password")
 	rewrite("secret: " + secret + "\nstore: redis://:new-password@" + redis.Address + "/0")
 	testserver.Eventually(t, "a reload", func() bool { return strings.Contains(c.reload(), "msg=reloaded") })
-	expect(t, "an unused link", c.answer(unused), "ok")
+	expect.Equal(t, "an unused link", c.answer(unused), "ok")
 }

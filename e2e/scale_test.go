@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
+
 	_ "github.com/jackc/pgx/v5/stdlib"
 )
 
@@ -19,7 +21,7 @@ func fill(b *testing.B, url string, rows int) {
 	if path, ok := strings.CutPrefix(url, "sqlite:"); ok {
 		driver, source, nonce, id, old = "sqlite", path, "lower(hex(randomblob(16)))", "lower(hex(randomblob(32)))", "datetime('now', '-60 days')"
 	}
-	db := must(sql.Open(driver, source))
+	db := expect.Must(sql.Open(driver, source))
 	defer db.Close()
 	sum, then := sha256.Sum256([]byte("42")), time.Now().Add(-10*24*time.Hour).UnixMilli()
 	series := fmt.Sprintf(`WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < %d) `, rows)
@@ -61,11 +63,11 @@ func BenchmarkTableSize(b *testing.B) {
 				for i := range tokens {
 					tokens[i], _ = c.issue(`{"subject":42}`)
 				}
-				b.ReportMetric(medianMillis(len(tokens), func(i int) { expect(b, "first use", c.spend(tokens[i]), "ok") }), "ms/verify")
+				b.ReportMetric(medianMillis(len(tokens), func(i int) { expect.Equal(b, "first use", c.spend(tokens[i]), "ok") }), "ms/verify")
 				next := ""
 				b.ReportMetric(medianMillis(90, func(int) {
 					page := send("GET", "http://"+c.address+"/admin/history/default?subject=42&next="+next, "", adminHeader).body
-					expect(b, "uses", strings.Count(page, "token_id"), 100)
+					expect.Equal(b, "uses", strings.Count(page, "token_id"), 100)
 					next = strings.Split(page[strings.LastIndex(page, `"next"`):], `"`)[3]
 				}), "ms/page")
 
@@ -75,7 +77,7 @@ func BenchmarkTableSize(b *testing.B) {
 				for output := []byte(nil); output == nil; {
 					select {
 					case output = <-done:
-						expect(b, "rows purged", string(output), fmt.Sprintln(2*rows))
+						expect.Equal(b, "rows purged", string(output), fmt.Sprintln(2*rows))
 					case <-time.After(5 * time.Millisecond):
 						if token, _ := c.issue(`{"subject":42}`); c.spend(token) == "ok" {
 							passes++

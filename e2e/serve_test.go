@@ -16,6 +16,7 @@ import (
 
 	_ "modernc.org/sqlite"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -47,9 +48,9 @@ func TestEachTokenOfARacePassesOnce(t *testing.T) {
 			url := store(t)
 			a, b := newSetup(t, "store="+url).launch(), newSetup(t, "store="+url).launch()
 			for range 300 {
-				expect(t, "results", race(newToken(), 8, a, b), "map[ok:1 replayed:7]")
+				expect.Equal(t, "results", race(newToken(), 8, a, b), "map[ok:1 replayed:7]")
 			}
-			expect(t, "results", race(newToken(), 64, a, b), "map[ok:1 replayed:63]")
+			expect.Equal(t, "results", race(newToken(), 64, a, b), "map[ok:1 replayed:63]")
 		})
 	}
 }
@@ -73,15 +74,15 @@ func TestAPassOnSQLiteSurvivesKill9(t *testing.T) {
 	close(passed)
 	c = s.start()
 	for token := range passed {
-		expect(t, "after the kill", c.spend(token), "replayed")
+		expect.Equal(t, "after the kill", c.spend(token), "replayed")
 	}
 }
 
 func TestExpiredRowsAreCleanedUp(t *testing.T) {
 	t.Parallel()
 	s := newSetup(t, "max_age=4s", "clock_skew=0", "history=1s")
-	expect(t, "first use", s.start().spend(newToken()), "ok")
-	db := must(sql.Open("sqlite", filepath.Join(s.dir, "oncegate-data", "oncegate.db")))
+	expect.Equal(t, "first use", s.start().spend(newToken()), "ok")
+	db := expect.Must(sql.Open("sqlite", filepath.Join(s.dir, "oncegate-data", "oncegate.db")))
 	defer db.Close()
 	for _, want := range []int{1, 0} {
 		testserver.Eventually(t, fmt.Sprint(want, " rows"), func() bool {
@@ -96,15 +97,15 @@ func TestItStartsWhileRedisIsDown(t *testing.T) {
 	redis := testserver.NewRedis(t, "--requirepass", secret)
 	c := newSetup(t, "store=redis://:"+secret+"@"+redis.Address, "log_level=debug", "log_format=json").launch()
 	token := newToken()
-	expect(t, "/healthz", c.get("/healthz").status, 200)
-	expect(t, "/readyz", c.get("/readyz").status, 503)
-	expect(t, "while it is down", c.spend(token), "store_unavailable")
+	expect.Equal(t, "/healthz", c.get("/healthz").status, 200)
+	expect.Equal(t, "/readyz", c.get("/readyz").status, 503)
+	expect.Equal(t, "while it is down", c.spend(token), "store_unavailable")
 	redis.Start()
 	c.awaitReady()
-	expect(t, "once it is up", c.spend(token), "ok")
+	expect.Equal(t, "once it is up", c.spend(token), "ok")
 	c.Stop(syscall.SIGTERM)
-	expectIn(t, c.Output(), `"msg":"the store is unavailable`, "the store answers again")
-	expect(t, "the token in the log", strings.Contains(c.Output(), token[len(token)-20:]), false)
+	expect.In(t, c.Output(), `"msg":"the store is unavailable`, "the store answers again")
+	expect.Equal(t, "the token in the log", strings.Contains(c.Output(), token[len(token)-20:]), false)
 }
 
 func isClaim(request []byte) bool { return bytes.Contains(request, []byte("\r\nnx\r\n")) }
@@ -125,9 +126,9 @@ func TestALostReplyIsNoReplay(t *testing.T) {
 		return testserver.Deliver
 	})
 	token := newToken()
-	expect(t, "first use", c.spend(token), "ok")
-	expect(t, "times that it was sent", claims.Load(), 2)
-	expect(t, "second use", c.spend(token), "replayed")
+	expect.Equal(t, "first use", c.spend(token), "ok")
+	expect.Equal(t, "times that it was sent", claims.Load(), 2)
+	expect.Equal(t, "second use", c.spend(token), "replayed")
 }
 
 func TestARedisThatHangsIsA503(t *testing.T) {
@@ -135,7 +136,7 @@ func TestARedisThatHangsIsA503(t *testing.T) {
 	redis := testserver.StartRedis(t)
 	c := newSetup(t, "store="+redis.URL(), "store_timeout=500ms").start()
 	redis.Signal(syscall.SIGSTOP)
-	expect(t, "results", race(newToken(), 64, c), "map[store_unavailable:64]")
+	expect.Equal(t, "results", race(newToken(), 64, c), "map[store_unavailable:64]")
 	redis.Signal(syscall.SIGCONT)
 	testserver.Eventually(t, "service to resume", func() bool { return c.spend(newToken()) == "ok" })
 }
@@ -152,13 +153,13 @@ func TestSIGTERMFinishesTheRequestsInFlight(t *testing.T) {
 		}
 		return testserver.Deliver
 	})
-	expect(t, "the request in flight", c.spend(newToken()), "ok")
-	expect(t, "status", c.Wait(), 0)
+	expect.Equal(t, "the request in flight", c.spend(newToken()), "ok")
+	expect.Equal(t, "status", c.Wait(), 0)
 }
 
 func TestASilentClientIsCutOff(t *testing.T) {
 	t.Parallel()
-	conn := must(net.Dial("tcp", newSetup(t).start().address))
+	conn := expect.Must(net.Dial("tcp", newSetup(t).start().address))
 	defer conn.Close()
 	fmt.Fprint(conn, "GET /verify HTTP/1.1\r\n")
 	_ = conn.SetReadDeadline(time.Now().Add(40 * time.Second))

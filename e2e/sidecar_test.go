@@ -23,6 +23,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/signing"
 	"oncegate/internal/testserver"
 )
@@ -32,7 +33,7 @@ const secret = "predictable-secret"
 var binFolder string
 
 func TestMain(m *testing.M) {
-	binFolder = must(os.MkdirTemp("", "oncegate-e2e-"))
+	binFolder = expect.Must(os.MkdirTemp("", "oncegate-e2e-"))
 	defer os.RemoveAll(binFolder)
 	testserver.Run(m)
 }
@@ -63,29 +64,6 @@ var program = sync.OnceValue(func() string {
 	}
 	return filepath.Join(binFolder, "oncegate")
 })
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func expect[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %v, want %v", what, got, want)
-	}
-}
-
-func expectIn(t testing.TB, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is missing from:\n%s", part, text)
-		}
-	}
-}
 
 func writeFile(t testing.TB, path, text string) string {
 	t.Helper()
@@ -178,7 +156,7 @@ func (c *sidecar) spend(token string) string {
 // metric adds up the series whose name and labels match a pattern.
 func (c *sidecar) metric(pattern string) (sum float64) {
 	for _, match := range regexp.MustCompile(`(?m)^oncegate_`+pattern+`.* (\S+)$`).FindAllStringSubmatch(c.get("/metrics").body, -1) {
-		sum += must(strconv.ParseFloat(match[1], 64))
+		sum += expect.Must(strconv.ParseFloat(match[1], 64))
 	}
 	return sum
 }
@@ -198,7 +176,7 @@ var client = &http.Client{
 }
 
 func send(method, target, body string, headers ...string) reply {
-	request := must(http.NewRequest(method, target, strings.NewReader(body)))
+	request := expect.Must(http.NewRequest(method, target, strings.NewReader(body)))
 	for _, header := range headers {
 		name, value, _ := strings.Cut(header, ": ")
 		request.Header[name] = append(request.Header[name], value)
@@ -212,11 +190,11 @@ func send(method, target, body string, headers ...string) reply {
 	return reply{response.StatusCode, response.Header, string(text)}
 }
 
-var signer = must(signing.New(signing.Options{Secrets: []string{secret}}))
+var signer = expect.Must(signing.New(signing.Options{Secrets: []string{secret}}))
 
 func newToken() string { return tokenFor(`{"user_id":123,"nonce":"` + rand.Text() + `"}`) }
 
-func tokenFor(payload string) string { return must(signer.Sign(payload, time.Now())) }
+func tokenFor(payload string) string { return expect.Must(signer.Sign(payload, time.Now())) }
 
 // python runs a script of testdata, with PYTHON_BIN or else the first Python that has the libraries.
 func python(t testing.TB, script string, args ...string) string {

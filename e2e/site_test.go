@@ -12,22 +12,24 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"oncegate/internal/expect"
 )
 
 func TestUnguardedPagesAreLeftAlone(t *testing.T) {
 	config := writeFile(t, filepath.Join(t.TempDir(), "config.yaml"),
 		"policies: {a: {paths: [/a/], help_url: /help-a}, b: {salt: b, paths: [/b/], help_url: /help-b}}")
 	behindEveryGateway(t, func(t *testing.T, s *site) {
-		expectIn(t, s.get("/b/", "Accept: text/html").body, "/help-b")
+		expect.In(t, s.get("/b/", "Accept: text/html").body, "/help-b")
 		link := "/fr/a.json?token=" + newToken()
-		expect(t, "a token on a path that is not listed", s.get(link).status, 200)
-		expectIn(t, s.get(link, "Accept: text/html").body, "already been used", "/help-a")
+		expect.Equal(t, "a token on a path that is not listed", s.get(link).status, 200)
+		expect.In(t, s.get(link, "Accept: text/html").body, "already been used", "/help-a")
 
 		s.redis.Kill()
 		for _, method := range []string{"GET", "HEAD", "OPTIONS", "POST"} {
 			page := s.send(method, "/about", "")
-			expect(t, method+" while the store is down", page.status, 200)
-			expect(t, "its headers", fmt.Sprint(page.header["Cache-Control"], page.header["Referrer-Policy"], page.header["X-Token-Release"]), "[max-age=60] [] []")
+			expect.Equal(t, method+" while the store is down", page.status, 200)
+			expect.Equal(t, "its headers", fmt.Sprint(page.header["Cache-Control"], page.header["Referrer-Policy"], page.header["X-Token-Release"]), "[max-age=60] [] []")
 		}
 	}, "config="+config)
 }
@@ -37,10 +39,10 @@ func TestAnOfficeSuiteHearsWhatMakesItOpenTheBrowser(t *testing.T) {
 		link := "/?token=" + newToken()
 		for method, agent := range map[string]string{"GET": "Mozilla/4.0 (compatible; ms-office; MSOffice 16)", "HEAD": "Microsoft Office Excel 2014"} {
 			answer := s.send(method, link, "", "User-Agent: "+agent, "Accept: */*")
-			expect(t, method, fmt.Sprint(answer.status, " ", answer.header.Get("Content-Type"), " ", answer.result()), "200 text/html; charset=utf-8 probe")
+			expect.Equal(t, method, fmt.Sprint(answer.status, " ", answer.header.Get("Content-Type"), " ", answer.result()), "200 text/html; charset=utf-8 probe")
 		}
-		expect(t, "requests that reached the application", len(s.seen()), 0)
-		expect(t, "the browser", s.get(link).status, 200)
+		expect.Equal(t, "requests that reached the application", len(s.seen()), 0)
+		expect.Equal(t, "the browser", s.get(link).status, 200)
 	})
 }
 
@@ -50,24 +52,24 @@ func TestInspectFindsThePolicy(t *testing.T) {
 	token := s.run(0, "sign", "--policy", "b", "1")
 	for _, text := range []string{token, "https://example.com/b/" + token + "/", "<https://example.com/fr/b/" + token + "/>"} {
 		output := s.run(0, "inspect", text)
-		expectIn(t, output, "policy:   b")
-		expect(t, "a note on the path of "+text, strings.Contains(output, "matches none of the policy's paths"), strings.Contains(text, "/fr/"))
+		expect.In(t, output, "policy:   b")
+		expect.Equal(t, "a note on the path of "+text, strings.Contains(output, "matches none of the policy's paths"), strings.Contains(text, "/fr/"))
 	}
-	expectIn(t, s.run(1, "inspect", "https://example.com/b/x"+token+"/"), "policy:   b", "bad_signature")
+	expect.In(t, s.run(1, "inspect", "https://example.com/b/x"+token+"/"), "policy:   b", "bad_signature")
 }
 
 func TestLargeCookiesAndUploadsArrive(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
-		expect(t, "cookies", len(s.get("/cookies?token=" + newToken()).header["Set-Cookie"]), 2)
-		expectIn(t, s.send("PUT", "/upload?token="+newToken(), strings.Repeat("a", 1<<20+1)).body, "1048577 bytes")
+		expect.Equal(t, "cookies", len(s.get("/cookies?token=" + newToken()).header["Set-Cookie"]), 2)
+		expect.In(t, s.send("PUT", "/upload?token="+newToken(), strings.Repeat("a", 1<<20+1)).body, "1048577 bytes")
 	})
 }
 
 func TestABodyThatNginxRefusesSpendsNothing(t *testing.T) {
 	t.Parallel()
 	s, token := startSite(t, "nginx", ".."), newToken()
-	expect(t, "status", ask(t, s.address, "PUT /upload?token="+token+" HTTP/1.1\r\nHost: a\r\nContent-Length: 3000000\r\n\r\n"), 413)
-	expect(t, "afterwards", s.sidecar.spend(token), "ok")
+	expect.Equal(t, "status", ask(t, s.address, "PUT /upload?token="+token+" HTTP/1.1\r\nHost: a\r\nContent-Length: 3000000\r\n\r\n"), 413)
+	expect.Equal(t, "afterwards", s.sidecar.spend(token), "ok")
 }
 
 // echoAfterUpgrade is as much of a WebSocket server as a gateway sees.
@@ -85,7 +87,7 @@ func echoAfterUpgrade(w http.ResponseWriter, r *http.Request) {
 func TestAWebSocketOpensOnce(t *testing.T) {
 	behindEveryGateway(t, func(t *testing.T, s *site) {
 		request := "GET /socket?token=" + newToken() + " HTTP/1.1\r\nHost: " + s.address + "\r\nConnection: keep-alive, Upgrade\r\nUpgrade: websocket\r\n\r\n"
-		conn := must(net.Dial("tcp", s.address))
+		conn := expect.Must(net.Dial("tcp", s.address))
 		defer conn.Close()
 		_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
 		reader := bufio.NewReader(conn)
@@ -96,11 +98,11 @@ func TestAWebSocketOpensOnce(t *testing.T) {
 		}
 		defer answer.Body.Close()
 		fmt.Fprintln(conn, "hello")
-		expect(t, "the echo", must(reader.ReadString('\n')), "hello\n")
-		expect(t, "a second one", ask(t, s.address, request), 403)
+		expect.Equal(t, "the echo", expect.Must(reader.ReadString('\n')), "hello\n")
+		expect.Equal(t, "a second one", ask(t, s.address, request), 403)
 		s.get("/?token="+newToken(), "Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: ")
-		expect(t, "an upgrade to h2c", s.seen()[1].Header.Get("Upgrade"), "")
-		expect(t, "a charset that could hide a token", s.get("/?token="+newToken(), "Content-Type: a/b; charset=utf-7").result(), "malformed")
+		expect.Equal(t, "an upgrade to h2c", s.seen()[1].Header.Get("Upgrade"), "")
+		expect.Equal(t, "a charset that could hide a token", s.get("/?token="+newToken(), "Content-Type: a/b; charset=utf-7").result(), "malformed")
 	})
 }
 
@@ -112,8 +114,8 @@ func TestTheApplicationReleasesByReceipt(t *testing.T) {
 		release := func() int {
 			return send("POST", "http://"+s.sidecar.address+"/release/default", "receipt="+url.QueryEscape(receipt)).status
 		}
-		expect(t, "release, use, release, use", fmt.Sprint(release(), s.get(link).status, release(), s.get(link).status), "204 200 409 403")
-		expect(t, "the receipt is in a log", strings.Contains(s.sidecar.Output()+s.gateway.Output(), receipt[65:105]), false)
+		expect.Equal(t, "release, use, release, use", fmt.Sprint(release(), s.get(link).status, release(), s.get(link).status), "204 200 409 403")
+		expect.Equal(t, "the receipt is in a log", strings.Contains(s.sidecar.Output()+s.gateway.Output(), receipt[65:105]), false)
 	}, "release_on=asked", "log_level=debug")
 }
 
@@ -122,9 +124,9 @@ func TestARegistryTablesRowIsSetFree(t *testing.T) {
 		c, token := s.with("release_on=asked").start(), django("issue", "42")
 		_, receipt, _ := strings.Cut(c.get("/verify?token="+token).body, `"receipt":"`)
 		receipt, _, _ = strings.Cut(receipt, `"`)
-		expect(t, "release", send("POST", "http://"+c.address+"/release", "receipt="+receipt).status, 204)
-		expectIn(t, django("show", token), "used=False")
-		expect(t, "a race", race(token, 8, c), "map[ok:1 replayed:7]")
+		expect.Equal(t, "release", send("POST", "http://"+c.address+"/release", "receipt="+receipt).status, 204)
+		expect.In(t, django("show", token), "used=False")
+		expect.Equal(t, "a race", race(token, 8, c), "map[ok:1 replayed:7]")
 	})
 }
 
@@ -149,12 +151,12 @@ func TestAGigabytePassesEachWayThroughAReload(t *testing.T) {
 	s := newSite(t, "..")
 	s.startFront(proxyAlone, app.Listener.Addr().String(), "store_timeout=5s")
 	body := io.MultiReader(io.LimitReader(zeros{}, half), pause(func() {
-		expectIn(t, s.sidecar.reload(), "msg=reloaded")
+		expect.In(t, s.sidecar.reload(), "msg=reloaded")
 		time.Sleep(21 * time.Second) // longer than the listener lets a short request last
 	}), io.LimitReader(zeros{}, half))
 	answer, err := http.Post("http://"+s.address+"/?token="+newToken(), "", body)
-	must(0, err)
+	expect.Must(0, err)
 	defer answer.Body.Close()
-	expect(t, "bytes that came back", must(io.Copy(io.Discard, answer.Body)), 2*half)
+	expect.Equal(t, "bytes that came back", expect.Must(io.Copy(io.Discard, answer.Body)), 2*half)
 	s.sidecar.expectPeakUnder(64)
 }

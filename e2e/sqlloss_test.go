@@ -12,6 +12,7 @@ import (
 
 	"modernc.org/sqlite"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
 
@@ -28,7 +29,7 @@ func onPostgres(backUp func(*testing.T, *testserver.Postgres) func()) loss {
 func bySQL(statement string) loss {
 	return func(t *testing.T) (string, func() func()) {
 		url := testserver.NewDatabase(t)
-		lose := func() { must(0, testserver.Exec(url, statement)) }
+		lose := func() { expect.Must(0, testserver.Exec(url, statement)) }
 		return url, func() func() { return lose }
 	}
 }
@@ -45,27 +46,29 @@ func onSQLite(lose func(path, backup string)) loss {
 }
 
 func execSQLite(path, statement string) {
-	db := must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
+	db := expect.Must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
 	defer db.Close()
-	must(db.Exec(statement))
+	expect.Must(db.Exec(statement))
 }
 
 // restoreSQLite is what .restore does in SQLite's shell.
 func restoreSQLite(path, backup string) {
-	db := must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
+	db := expect.Must(sql.Open("sqlite", path+"?_pragma=busy_timeout(20000)"))
 	defer db.Close()
-	conn := must(db.Conn(context.Background()))
+	conn := expect.Must(db.Conn(context.Background()))
 	defer conn.Close()
-	must(0, conn.Raw(func(driver any) error {
-		restore := must(driver.(interface {
+	expect.Must(0, conn.Raw(func(driver any) error {
+		restore := expect.Must(driver.(interface {
 			NewRestore(string) (*sqlite.Backup, error)
 		}).NewRestore(backup))
-		must(restore.Step(-1))
+		expect.Must(restore.Step(-1))
 		return restore.Finish()
 	}))
 }
 
-func copyFile(from, to string) { must(0, os.WriteFile(to, must(os.ReadFile(from)), 0o600)) }
+func copyFile(from, to string) {
+	expect.Must(0, os.WriteFile(to, expect.Must(os.ReadFile(from)), 0o600))
+}
 
 func removeLog(path string) { _, _ = os.Remove(path+"-wal"), os.Remove(path+"-shm") }
 
@@ -93,7 +96,7 @@ func TestASpentTokenStaysSpentInASQLStore(t *testing.T) {
 				return func() {
 					primary.Crash()
 					replica.Start()
-					must(0, replica.Exec("postgres", "SELECT pg_promote()"))
+					expect.Must(0, replica.Exec("postgres", "SELECT pg_promote()"))
 					proxy.Point(replica.Address)
 				}
 			}
@@ -101,9 +104,9 @@ func TestASpentTokenStaysSpentInASQLStore(t *testing.T) {
 		"the tables are dropped":   {"emptied", bySQL("DROP TABLE " + tables)},
 		"the tables are emptied":   {"emptied", bySQL("TRUNCATE " + tables)},
 		"only the uses are gone":   {"emptied", bySQL("DELETE FROM oncegate_uses")},
-		"SQLite's file is deleted": {"emptied", onSQLite(func(path, _ string) { must(0, os.Remove(path)) })},
-		"all its files are":        {"emptied", onSQLite(func(path, _ string) { must(0, os.RemoveAll(filepath.Dir(path))) })},
-		"a backup is moved there":  {"rollback", onSQLite(func(path, backup string) { removeLog(path); must(0, os.Rename(backup, path)) })},
+		"SQLite's file is deleted": {"emptied", onSQLite(func(path, _ string) { expect.Must(0, os.Remove(path)) })},
+		"all its files are":        {"emptied", onSQLite(func(path, _ string) { expect.Must(0, os.RemoveAll(filepath.Dir(path))) })},
+		"a backup is moved there":  {"rollback", onSQLite(func(path, backup string) { removeLog(path); expect.Must(0, os.Rename(backup, path)) })},
 		"SQLite's own restore":     {"rollback", onSQLite(restoreSQLite)},
 		"a backup is copied there": {"rollback", onSQLite(func(path, backup string) { removeLog(path); copyFile(backup, path) })},
 	} {
@@ -136,13 +139,13 @@ func TestAnOlderSQLiteFileBesideANewerLog(t *testing.T) {
 	p := startPair(t, url)
 	lose := backUp()
 	token := newToken()
-	expect(t, "first use", p.at(0).spend(token), "ok")
+	expect.Equal(t, "first use", p.at(0).spend(token), "ok")
 	execSQLite(strings.TrimPrefix(url, "sqlite:"), "PRAGMA wal_checkpoint(TRUNCATE)")
-	expect(t, "a revocation, which writes no marker", p.at(0).with(adminSetting).start().admin("POST", "revoke/default", `{"subject":1,"wait":false}`).status, 204)
+	expect.Equal(t, "a revocation, which writes no marker", p.at(0).with(adminSetting).start().admin("POST", "revoke/default", `{"subject":1,"wait":false}`).status, 204)
 	p.awaitReady()
 	p.restart(syscall.SIGKILL, lose)
-	expect(t, "the replay", p.at(1).answer(token), "state_lost")
-	expect(t, "counted as a rollback", p.losses("rollback") > 0, true)
+	expect.Equal(t, "the replay", p.at(1).answer(token), "state_lost")
+	expect.Equal(t, "counted as a rollback", p.losses("rollback") > 0, true)
 }
 
 func TestASQLStoresFenceIsRunLikeRediss(t *testing.T) {
@@ -152,13 +155,13 @@ func TestASQLStoresFenceIsRunLikeRediss(t *testing.T) {
 			t.Parallel()
 			s, tokens := newSetup(t, "store="+database(t), "trust_empty_store=false", adminSetting), []string{newToken(), newToken()}
 			c := s.start()
-			expect(t, "an empty store that is not trusted", c.spend(tokens[0]), "state_lost")
-			expectIn(t, c.admin("GET", "fence/default", "").body, `"active":true`, `"cause":"emptied"`, `"after_lift":{"active":false`)
-			expectIn(t, s.run(0, "check"), "lost data (emptied)")
-			expectIn(t, s.run(1, "inspect", tokens[0]), "state_lost")
-			expect(t, "with on_loss: allow", race(tokens[1], 2, s.with("on_loss=allow").start()), "map[ok:1 replayed:1]")
-			expect(t, "lifting it", c.admin("DELETE", "fence/default", "").status, 204)
-			expect(t, "afterwards", race(tokens[0], 2, c), "map[ok:1 replayed:1]")
+			expect.Equal(t, "an empty store that is not trusted", c.spend(tokens[0]), "state_lost")
+			expect.In(t, c.admin("GET", "fence/default", "").body, `"active":true`, `"cause":"emptied"`, `"after_lift":{"active":false`)
+			expect.In(t, s.run(0, "check"), "lost data (emptied)")
+			expect.In(t, s.run(1, "inspect", tokens[0]), "state_lost")
+			expect.Equal(t, "with on_loss: allow", race(tokens[1], 2, s.with("on_loss=allow").start()), "map[ok:1 replayed:1]")
+			expect.Equal(t, "lifting it", c.admin("DELETE", "fence/default", "").status, 204)
+			expect.Equal(t, "afterwards", race(tokens[0], 2, c), "map[ok:1 replayed:1]")
 		})
 	}
 }
@@ -176,11 +179,11 @@ func TestAChangeOfStoreRevivesNothing(t *testing.T) {
 			s := newSetup(t, "clock_skew=0")
 			var spent string
 			for i, settings := range steps {
-				expect(t, "a warning from check", strings.Contains(s.with(settings...).run(0, "check"), "will raise a fence"), i > 0)
+				expect.Equal(t, "a warning from check", strings.Contains(s.with(settings...).run(0, "check"), "will raise a fence"), i > 0)
 				c := s.with(settings...).start()
 				if i > 0 {
-					expect(t, fmt.Sprint("after change ", i), c.spend(spent), "state_lost")
-					expect(t, "losses", c.metric(`store_losses_total{cause="moved`), 1)
+					expect.Equal(t, fmt.Sprint("after change ", i), c.spend(spent), "state_lost")
+					expect.Equal(t, "losses", c.metric(`store_losses_total{cause="moved`), 1)
 				}
 				testserver.Eventually(t, "a new token to pass", func() bool { spent = newToken(); return c.spend(spent) == "ok" })
 				c.kill()
@@ -195,13 +198,13 @@ func TestAnotherURLOfTheSameStoreRaisesNoFence(t *testing.T) {
 		url, token := stores[name](t), newToken()
 		s := newSetup(t, "store="+url)
 		s.start().kill()
-		expect(t, name, s.with("store="+strings.Replace(url, "127.0.0.1", "localhost", 1)).start().spend(token), "ok")
+		expect.Equal(t, name, s.with("store="+strings.Replace(url, "127.0.0.1", "localhost", 1)).start().spend(token), "ok")
 	}
 }
 
 func TestANewSQLiteFileDrawsAWarning(t *testing.T) {
 	t.Parallel()
 	s := newSetup(t)
-	expectIn(t, s.start().Output(), "made a new, empty store", filepath.Join(must(filepath.EvalSymlinks(s.dir)), "oncegate-data", "oncegate.db"))
-	expect(t, "a warning at the next start", strings.Contains(s.start().Output(), "empty store"), false)
+	expect.In(t, s.start().Output(), "made a new, empty store", filepath.Join(expect.Must(filepath.EvalSymlinks(s.dir)), "oncegate-data", "oncegate.db"))
+	expect.Equal(t, "a warning at the next start", strings.Contains(s.start().Output(), "empty store"), false)
 }

@@ -21,6 +21,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/expect"
 	"oncegate/internal/signing"
 	"oncegate/internal/testserver"
 )
@@ -44,14 +45,14 @@ func newRelease(commit string) release {
 
 // buildOnce keeps a release in the user's cache, since a commit never changes and its build is slow.
 func buildOnce(commit string) (source string) {
-	cache := filepath.Join(must(os.UserCacheDir()), "oncegate")
+	cache := filepath.Join(expect.Must(os.UserCacheDir()), "oncegate")
 	source = filepath.Join(cache, strings.Join([]string{"release", commit, runtime.Version(), runtime.GOARCH}, "-"))
 	if isFile(filepath.Join(source, "oncegate")) {
 		return source
 	}
 
-	must(0, os.MkdirAll(cache, 0o700))
-	scratch := must(os.MkdirTemp(cache, "building-"))
+	expect.Must(0, os.MkdirAll(cache, 0o700))
+	scratch := expect.Must(os.MkdirTemp(cache, "building-"))
 	defer os.RemoveAll(scratch)
 	for _, command := range [][]string{
 		{"git", "-C", "..", "archive", "--output", filepath.Join(scratch, "source.tar"), commit},
@@ -119,13 +120,13 @@ func (c *sidecar) admin(method, route, body string) reply {
 
 func (c *sidecar) revoke(body string) {
 	c.t.Helper()
-	expect(c.t, "revoking "+body, c.admin("POST", "revoke/default", body).status, 204)
+	expect.Equal(c.t, "revoking "+body, c.admin("POST", "revoke/default", body).status, 204)
 }
 
 func (c *sidecar) issueFor(subject string) string {
 	c.t.Helper()
 	token, r := c.issue(`{"subject":"` + subject + `"}`)
-	expect(c.t, "issuing", r.status, 201)
+	expect.Equal(c.t, "issuing", r.status, 201)
 	return token
 }
 
@@ -149,7 +150,7 @@ func TestWhatAReleaseStoredStillOpens(t *testing.T) {
 		old := s.as(r).start()
 		spent, unspent, requestID := old.issueFor("1"), old.issueFor("1"), newRequestID()
 		signed := old.run(0, "sign", `{"user_id":1}`)
-		expect(t, "first use", old.viaNginx(spent, requestID), "ok")
+		expect.Equal(t, "first use", old.viaNginx(spent, requestID), "ok")
 		byToken, byID, bySubject := old.issueFor("2"), old.issueFor("2"), old.issueFor("3")
 		old.revoke(`{"token":"` + byToken + `"}`)
 		old.revoke(`{"token_id":"` + idOf(byID) + `"}`)
@@ -158,28 +159,28 @@ func TestWhatAReleaseStoredStillOpens(t *testing.T) {
 		var usedTwice string
 		if mode == "blacklist" {
 			usedTwice = newToken()
-			expect(t, "two of three uses", race(usedTwice, 2, old.with("max_uses=3").start()), "map[ok:2]")
+			expect.Equal(t, "two of three uses", race(usedTwice, 2, old.with("max_uses=3").start()), "map[ok:2]")
 		}
 		old.Stop(syscall.SIGTERM)
 
 		s.run(0, "check")
 		c := s.start()
 		if store != "redis" {
-			expectIn(t, history, idOf(spent))
-			expect(t, "the history", c.admin("GET", "history/default?subject=1", "").body, history)
+			expect.In(t, history, idOf(spent))
+			expect.Equal(t, "the history", c.admin("GET", "history/default?subject=1", "").body, history)
 		}
-		expect(t, "the spent token", c.spend(spent), "replayed")
-		expect(t, "the gateway's repeat of the request that spent it", c.viaNginx(spent, requestID), "ok")
+		expect.Equal(t, "the spent token", c.spend(spent), "replayed")
+		expect.Equal(t, "the gateway's repeat of the request that spent it", c.viaNginx(spent, requestID), "ok")
 		for _, token := range []string{unspent, signed} {
-			expect(t, "a token that was issued and not used", race(token, 2, c), "map[ok:1 replayed:1]")
+			expect.Equal(t, "a token that was issued and not used", race(token, 2, c), "map[ok:1 replayed:1]")
 		}
 		for _, token := range []string{byToken, byID, bySubject} {
-			expect(t, "a revoked token", c.spend(token), "revoked")
+			expect.Equal(t, "a revoked token", c.spend(token), "revoked")
 		}
 		if usedTwice != "" {
-			expect(t, "the third of three uses", race(usedTwice, 3, s.with("max_uses=3").start()), "map[ok:1 replayed:2]")
+			expect.Equal(t, "the third of three uses", race(usedTwice, 3, s.with("max_uses=3").start()), "map[ok:1 replayed:2]")
 		}
-		expect(t, "losses", c.metric("store_losses_total"), 0)
+		expect.Equal(t, "losses", c.metric("store_losses_total"), 0)
 	})
 }
 
@@ -188,26 +189,26 @@ func TestAReleaseRunsBesideTodaysCode(t *testing.T) {
 		elsewhere := s
 		elsewhere.dir = t.TempDir()
 		old := s.as(r).start()
-		expect(t, "before the upgrade", old.spend(old.issueFor("1")), "ok")
+		expect.Equal(t, "before the upgrade", old.spend(old.issueFor("1")), "ok")
 		today := elsewhere.start()
 		old.kill() // an old sidecar must also be able to restart in the middle of the upgrade
 		old = old.start()
 		for i, both := range [][2]*sidecar{{old, today}, {today, old}} {
 			one, other := both[0], both[1]
 			for range 20 {
-				expect(t, "a race", race(one.issueFor("1"), 8, one, other), "map[ok:1 replayed:7]")
+				expect.Equal(t, "a race", race(one.issueFor("1"), 8, one, other), "map[ok:1 replayed:7]")
 			}
 			token, requestID := one.issueFor("1"), newRequestID()
-			expect(t, "a gateway's request and its repeat", one.viaNginx(token, requestID)+" "+other.viaNginx(token, requestID), "ok ok")
-			expect(t, "another request", other.viaNginx(token, newRequestID()), "replayed")
+			expect.Equal(t, "a gateway's request and its repeat", one.viaNginx(token, requestID)+" "+other.viaNginx(token, requestID), "ok ok")
+			expect.Equal(t, "another request", other.viaNginx(token, newRequestID()), "replayed")
 
 			subject := fmt.Sprint("revoked ", i)
 			byToken, bySubject := other.issueFor("1"), other.issueFor(subject)
 			one.revoke(`{"token":"` + byToken + `"}`)
 			one.revoke(`{"subject":"` + subject + `","wait":false}`)
-			expect(t, "revoked by the other release", other.spend(byToken)+" "+other.spend(bySubject), "revoked revoked")
+			expect.Equal(t, "revoked by the other release", other.spend(byToken)+" "+other.spend(bySubject), "revoked revoked")
 		}
-		expect(t, "losses", old.metric("store_losses_total")+today.metric("store_losses_total"), 0)
+		expect.Equal(t, "losses", old.metric("store_losses_total")+today.metric("store_losses_total"), 0)
 	})
 }
 
@@ -220,8 +221,8 @@ func TestAReleaseSharesRepeats(t *testing.T) {
 			both := []*sidecar{s.as(r).with(setting).start(), s.with(setting).start()}
 			for _, first := range both {
 				token := first.issueFor("1")
-				expect(t, "first use", first.spend(token), "ok")
-				expect(t, setting, race(token, 7, both...), want)
+				expect.Equal(t, "first use", first.spend(token), "ok")
+				expect.Equal(t, setting, race(token, 7, both...), want)
 			}
 		}
 	})
@@ -231,8 +232,8 @@ func TestTheLegacyTablesAreNoEmptyStore(t *testing.T) {
 	t.Parallel()
 	for name, database := range databases {
 		s, unspent := newSetup(t, "store="+database(t), "trust_empty_store=false"), newToken()
-		expect(t, "first use", s.as(legacyRelease).start().spend(newToken()), "ok")
-		expect(t, name, s.start().spend(unspent), "ok")
+		expect.Equal(t, "first use", s.as(legacyRelease).start().spend(newToken()), "ok")
+		expect.Equal(t, name, s.start().spend(unspent), "ok")
 	}
 }
 
@@ -241,28 +242,28 @@ func TestAReleaseSharesTheFence(t *testing.T) {
 		redis := testserver.StartRedis(t)
 		s := newSetup(t, "store="+redis.URL(), adminSetting)
 		old, spent := s.as(r).start(), newToken()
-		expect(t, "first use", old.spend(spent), "ok")
+		expect.Equal(t, "first use", old.spend(spent), "ok")
 		old.kill()
 		redis.Do("FLUSHALL")
 		today := s.start()
-		expect(t, "after a loss that only the old state_dir shows", today.spend(spent), "state_lost")
+		expect.Equal(t, "after a loss that only the old state_dir shows", today.spend(spent), "state_lost")
 
 		old = newSetup(t, "store="+redis.URL(), adminSetting).as(r).start()
-		expect(t, "on an old sidecar that never saw that loss", old.spend(spent), "state_lost")
+		expect.Equal(t, "on an old sidecar that never saw that loss", old.spend(spent), "state_lost")
 		for _, both := range [][2]*sidecar{{old, today}, {today, old}} {
 			one, other := both[0], both[1]
 			unspent := newToken()
 			other.Signal(syscall.SIGSTOP)
 			redis.Do("FLUSHALL")
-			expect(t, "on the sidecar that raises the fence", one.spend(unspent), "state_lost")
+			expect.Equal(t, "on the sidecar that raises the fence", one.spend(unspent), "state_lost")
 			other.Signal(syscall.SIGCONT)
-			expect(t, "on the other", other.spend(unspent), "state_lost")
-			expectIn(t, other.admin("GET", "fence/default", "").body, `"active":true`, `"cause":"emptied"`)
+			expect.Equal(t, "on the other", other.spend(unspent), "state_lost")
+			expect.In(t, other.admin("GET", "fence/default", "").body, `"active":true`, `"cause":"emptied"`)
 			for range 3 { // one for each flush so far
 				today.awaitReady()
-				expect(t, "lifting it", other.admin("DELETE", "fence/default", "").status, 204)
+				expect.Equal(t, "lifting it", other.admin("DELETE", "fence/default", "").status, 204)
 			}
-			expect(t, "once it is lifted", race(unspent, 2, one, other), "map[ok:1 replayed:1]")
+			expect.Equal(t, "once it is lifted", race(unspent, 2, one, other), "map[ok:1 replayed:1]")
 		}
 	})
 }
@@ -271,11 +272,11 @@ func TestATokenSpentByAReleaseStaysSpentWhenMaxAgeIsRaised(t *testing.T) {
 	onEveryStoreAndMode(t, releases, func(t *testing.T, r release, s setup, _, _ string) {
 		old := s.as(r).with("max_age=4s", "clock_skew=0", "history=0").start()
 		token := old.issueFor("1")
-		expect(t, "first use", old.spend(token), "ok")
+		expect.Equal(t, "first use", old.spend(token), "ok")
 		today := s.start()
 		var result string
 		testserver.Eventually(t, "the record of that use to go", func() bool { result = today.spend(token); return result != "replayed" })
-		expect(t, "then "+result, result == "state_lost" || result == "unknown", true)
+		expect.Equal(t, "then "+result, result == "state_lost" || result == "unknown", true)
 	})
 }
 
@@ -286,17 +287,17 @@ func TestAReleasesGatewayFilesStillWork(t *testing.T) {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
 				s, link := startSite(t, name, source), "/reset?token="+newToken()
-				expect(t, "HEAD", s.send("HEAD", link, "").result(), "probe")
-				expect(t, "first use", s.get(link, "X-Token-Subject: forged").status, 200)
-				expectIn(t, s.get(link, "Accept: text/html").body, "<h1>", "already been used")
+				expect.Equal(t, "HEAD", s.send("HEAD", link, "").result(), "probe")
+				expect.Equal(t, "first use", s.get(link, "X-Token-Subject: forged").status, 200)
+				expect.In(t, s.get(link, "Accept: text/html").body, "<h1>", "already been used")
 				if seen := s.seen(); len(seen) != 1 || seen[0].Header.Get("X-Token-Subject") != "123" {
 					t.Errorf("the application saw %v", seen)
 				}
 
 				s = startSite(t, name, source, "spend_on=confirm")
-				expectIn(t, s.get(link).body, "Continue")
+				expect.In(t, s.get(link).body, "Continue")
 				cookie, _, _ := strings.Cut(s.send("POST", link, "").header.Get("Set-Cookie"), ";")
-				expect(t, "after the click", s.get(link, "Cookie: "+cookie).status, 200)
+				expect.Equal(t, "after the click", s.get(link, "Cookie: "+cookie).status, 200)
 			})
 		}
 	})
@@ -309,7 +310,7 @@ func TestAReleasesAnswersStay(t *testing.T) {
 			"policies: {default: {}, form: {spend_on: submit}, button: {spend_on: confirm}, bound: {path_field: p}}")
 		old := newSetup(t, "config="+config, adminSetting).as(r).start()
 		today := newSetup(t, "config="+config, adminSetting).start()
-		dated := func(d time.Duration) string { return must(signer.Sign("1", time.Now().Add(d))) }
+		dated := func(d time.Duration) string { return expect.Must(signer.Sign("1", time.Now().Add(d))) }
 		token, form := newToken(), newToken()
 		traefik := func(method, token string) []string {
 			return []string{"X-Forwarded-Method: " + method, "X-Forwarded-Uri: /?token=" + token}
@@ -321,7 +322,7 @@ func TestAReleasesAnswersStay(t *testing.T) {
 			{"GET /peek?token=" + token, nil}, {"HEAD /verify?token=" + token, nil}, {"PUT /verify?token=" + token, nil},
 			{"GET /verify?token=" + token, nil}, {"GET /verify/default?token=" + token, nil},
 			{"GET /verify", nil}, {"GET /verify?token=x", nil}, {"GET /verify/none", nil}, {"GET /auth", nil},
-			{"GET /verify?token=" + must(must(signing.New(signing.Options{Secrets: []string{"x"}})).Sign("1", time.Now())), nil},
+			{"GET /verify?token=" + expect.Must(expect.Must(signing.New(signing.Options{Secrets: []string{"x"}})).Sign("1", time.Now())), nil},
 			{"GET /verify?token=" + dated(-time.Hour), nil}, {"GET /verify?token=" + dated(time.Hour), nil},
 			{"GET /verify?token=" + strings.Repeat("a", 9000), nil},
 			{"GET /verify/bound?token=" + newToken(), nil}, {"GET /verify/bound?path=/b&token=" + tokenFor(`{"p":"/a"}`), nil},
@@ -337,14 +338,14 @@ func TestAReleasesAnswersStay(t *testing.T) {
 			method, path, _ := strings.Cut(c.line, " ")
 			was, is := send(method, "http://"+old.address+path, "", c.headers...), send(method, "http://"+today.address+path, "", c.headers...)
 			what := c.line[:min(len(c.line), 40)]
-			expect(t, what+": status", is.status, was.status)
+			expect.Equal(t, what+": status", is.status, was.status)
 			for name := range was.header {
 				if name != "Date" && name != "Content-Length" {
-					expect(t, what+": "+name, is.header.Get(name), was.header.Get(name))
+					expect.Equal(t, what+": "+name, is.header.Get(name), was.header.Get(name))
 				}
 			}
 			if was.status != http.StatusBadRequest && was.status != http.StatusNotFound { // whose text is advice
-				expectIn(t, is.body, strings.Split(strings.Trim(was.body, "{}\n"), ",")...)
+				expect.In(t, is.body, strings.Split(strings.Trim(was.body, "{}\n"), ",")...)
 			}
 		}
 	})
@@ -356,10 +357,10 @@ func TestAReleasesSettingsCommandsAndMetricsStay(t *testing.T) {
 		old := s.as(r)
 		for _, command := range []string{"", "serve", "sign", "inspect", "check", "purge", "healthcheck", "version"} {
 			args := strings.Fields(command + " --help")
-			expectIn(t, s.run(0, args...), regexp.MustCompile(`--[a-z-]+ `).FindAllString(old.run(0, args...), -1)...)
+			expect.In(t, s.run(0, args...), regexp.MustCompile(`--[a-z-]+ `).FindAllString(old.run(0, args...), -1)...)
 		}
 		series := regexp.MustCompile(`(?m)^oncegate_\w+(\{.*\})? `).FindAllString(old.start().get("/metrics").body, -1)
-		expect(t, "the release has series", len(series) > 50, true)
+		expect.Equal(t, "the release has series", len(series) > 50, true)
 		metrics := s.start().get("/metrics").body
 		for _, name := range series {
 			if !strings.Contains(name, "build_info") && !strings.Contains(metrics, name) {
@@ -377,11 +378,11 @@ func TestBesideALegacySidecarItsRuleHolds(t *testing.T) {
 		today, token := newSetup(t, "store="+redis.URL()).start(), newToken()
 		old := newSetup(t, "store="+redis.URL()).as(legacyRelease).start()
 		redis.Do("SAVE")
-		expect(t, "first use", old.spend(token), "ok")
+		expect.Equal(t, "first use", old.spend(token), "ok")
 		old.kill()
 		redis.Kill()
 		redis.Start()
-		expect(t, "the replay", today.answer(token), "state_lost")
+		expect.Equal(t, "the replay", today.answer(token), "state_lost")
 	})
 	t.Run("a durable restart", func(t *testing.T) {
 		t.Parallel()
@@ -390,7 +391,7 @@ func TestBesideALegacySidecarItsRuleHolds(t *testing.T) {
 		today := newSetup(t, "store="+redis.URL()).start()
 		redis.Kill()
 		redis.Start()
-		expect(t, "unused links", today.answer(unused[0])+" "+old.answer(unused[1]), "ok ok")
+		expect.Equal(t, "unused links", today.answer(unused[0])+" "+old.answer(unused[1]), "ok ok")
 	})
 	t.Run("once it has stopped", func(t *testing.T) {
 		t.Parallel()
@@ -403,7 +404,7 @@ func TestBesideALegacySidecarItsRuleHolds(t *testing.T) {
 			return strings.Contains(guard, "roster") && !strings.Contains(guard, "first_release")
 		})
 		redis.Restart()
-		expect(t, "an unused link", today.answer(unused), "ok")
+		expect.Equal(t, "an unused link", today.answer(unused), "ok")
 	})
 }
 
@@ -418,14 +419,14 @@ func TestAReleaseSharesReceipts(t *testing.T) {
 		token := old.issueFor("1")
 		useAndRelease := func(user, releaser *sidecar) reply {
 			var answer struct{ Receipt string }
-			must(0, json.Unmarshal([]byte(user.get("/verify?token="+token).body), &answer))
-			expect(t, "while it is held", releaser.spend(token), "replayed")
+			expect.Must(0, json.Unmarshal([]byte(user.get("/verify?token="+token).body), &answer))
+			expect.Equal(t, "while it is held", releaser.spend(token), "replayed")
 			return send("POST", "http://"+releaser.address+"/release", "receipt="+answer.Receipt)
 		}
-		expect(t, "an old receipt", useAndRelease(old, today).status, 204)
-		expect(t, "a new receipt, on the old sidecar", useAndRelease(today, old).status, 204)
-		expectIn(t, useAndRelease(old, today).body, "max_releases")
-		expect(t, "losses", old.metric("store_losses_total")+today.metric("store_losses_total"), 0)
+		expect.Equal(t, "an old receipt", useAndRelease(old, today).status, 204)
+		expect.Equal(t, "a new receipt, on the old sidecar", useAndRelease(today, old).status, 204)
+		expect.In(t, useAndRelease(old, today).body, "max_releases")
+		expect.Equal(t, "losses", old.metric("store_losses_total")+today.metric("store_losses_total"), 0)
 	})
 }
 
@@ -455,7 +456,7 @@ func TestAReleaseAnswersTheSameRollCall(t *testing.T) {
 				cause: "server_changed", rollCall: "write_lost",
 				happen: mixed(oldOne, func(f *fleet, r *testserver.Redis) {
 					r.Do("SAVE")
-					expect(f.t, "first use", f.click(1), "ok")
+					expect.Equal(f.t, "first use", f.click(1), "ok")
 					crash(r)
 				}),
 			}.run)
@@ -499,7 +500,7 @@ func TestAReleasesSiteRoutesAndProxyAnswerAsBefore(t *testing.T) {
 				}
 				return all
 			}
-			expect(t, line, ask(routes, proxy), ask(oldRoutes, oldProxy))
+			expect.Equal(t, line, ask(routes, proxy), ask(oldRoutes, oldProxy))
 		}
 	})
 }

@@ -13,31 +13,26 @@ import (
 	"testing"
 	"testing/iotest"
 	"time"
-)
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
+	"oncegate/internal/expect"
+)
 
 // pair is a client, and the server's end of its connection.
 func pair(t *testing.T, network, address string) (client, server net.Conn) {
-	listener := thriftyListener{must(net.Listen(network, address))}
+	listener := thriftyListener{expect.Must(net.Listen(network, address))}
 	defer listener.Close()
-	client = must(net.Dial(network, listener.Addr().String()))
-	server = must(listener.Accept())
+	client = expect.Must(net.Dial(network, listener.Addr().String()))
+	server = expect.Must(listener.Accept())
 	t.Cleanup(func() { client.Close(); server.Close() })
 	return client, server
 }
 
 func TestWhoeverReadsByteByByteLosesNothing(t *testing.T) {
 	client, server := pair(t, "tcp", "127.0.0.1:0")
-	must(io.WriteString(client, "token"))
+	expect.Must(io.WriteString(client, "token"))
 	client.Close()
 	done := make(chan string, 1)
-	go func() { done <- string(must(io.ReadAll(iotest.OneByteReader(server)))) }()
+	go func() { done <- string(expect.Must(io.ReadAll(iotest.OneByteReader(server)))) }()
 	select {
 	case got := <-done:
 		if got != "token" {
@@ -51,11 +46,11 @@ func TestWhoeverReadsByteByByteLosesNothing(t *testing.T) {
 func TestAConnectionKeepsItsDeadlineAndItsHalfClose(t *testing.T) {
 	for network, address := range map[string]string{"tcp": "127.0.0.1:0", "unix": filepath.Join(t.TempDir(), "s")} {
 		client, server := pair(t, network, address)
-		must(0, server.SetReadDeadline(time.Now()))
+		expect.Must(0, server.SetReadDeadline(time.Now()))
 		if _, err := server.Read(make([]byte, 2)); !errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Errorf("%s, past the deadline: %v", network, err)
 		}
-		must(0, server.(*thriftyConn).CloseWrite())
+		expect.Must(0, server.(*thriftyConn).CloseWrite())
 		if _, err := client.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 			t.Errorf("%s, after a half-close: %v", network, err)
 		}
@@ -64,10 +59,10 @@ func TestAConnectionKeepsItsDeadlineAndItsHalfClose(t *testing.T) {
 
 func TestRequestsArriveWholeHoweverTheyAreCut(t *testing.T) {
 	group := NewListeners(time.Second, 10)
-	address := must(group.Start("127.0.0.1:0", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		_, _ = w.Write(must(io.ReadAll(r.Body)))
+	address := expect.Must(group.Start("127.0.0.1:0", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = w.Write(expect.Must(io.ReadAll(r.Body)))
 	})))
-	t.Cleanup(func() { must(0, group.Stop()) })
+	t.Cleanup(func() { expect.Must(0, group.Stop()) })
 
 	bodies := []string{"", "a", "", "", "bc", strings.Repeat("d", 4097), "e"}
 	var stream []byte
@@ -75,10 +70,10 @@ func TestRequestsArriveWholeHoweverTheyAreCut(t *testing.T) {
 		stream = fmt.Appendf(stream, "POST / HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
 	}
 	for _, size := range []int{1, 2, 50, len(stream)} {
-		conn := must(net.Dial("tcp", address))
-		must(0, conn.SetDeadline(time.Now().Add(20*time.Second)))
+		conn := expect.Must(net.Dial("tcp", address))
+		expect.Must(0, conn.SetDeadline(time.Now().Add(20*time.Second)))
 		for rest := stream; len(rest) > 0; {
-			rest = rest[must(conn.Write(rest[:min(size, len(rest))])):]
+			rest = rest[expect.Must(conn.Write(rest[:min(size, len(rest))])):]
 		}
 		answers := bufio.NewReader(conn)
 		for i, want := range bodies {
@@ -86,7 +81,7 @@ func TestRequestsArriveWholeHoweverTheyAreCut(t *testing.T) {
 			if err != nil {
 				t.Fatalf("in pieces of %d, request %d: %v", size, i, err)
 			}
-			if got := must(io.ReadAll(response.Body)); string(got) != want {
+			if got := expect.Must(io.ReadAll(response.Body)); string(got) != want {
 				t.Errorf("in pieces of %d, request %d had the body %q", size, i, got)
 			}
 			response.Body.Close()
