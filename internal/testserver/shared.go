@@ -18,7 +18,7 @@ var cleanups struct {
 
 // Run runs a package's tests, and then stops the servers that they have shared. It is for TestMain.
 func Run(m *testing.M) {
-	_ = flag.Set("test.parallel", "10") // These tests mostly wait, and -parallel still wins.
+	_ = flag.Set("test.parallel", "8") // These tests mostly wait, and -parallel still wins.
 	cleanups.willRun = true
 	m.Run()
 	for _, cleanup := range slices.Backward(cleanups.list) {
