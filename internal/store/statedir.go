@@ -110,8 +110,7 @@ func writeFile(path string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	// Without WithTempDir, the file could be written in the system's temporary folder first.
-	err = renameio.WriteFile(path, data, 0o600, renameio.WithTempDir(folder), renameio.WithStaticPermissions(0o600))
+	err = replaceFile(path, data)
 	if err != nil {
 		return err
 	}
@@ -125,4 +124,20 @@ func writeFile(path string, data []byte) error {
 		folder = filepath.Dir(folder)
 	}
 	return nil
+}
+
+// replaceFile is atomic. Unlike renameio.WriteFile, it does not keep the looser mode of a file from a backup.
+func replaceFile(path string, data []byte) error {
+	// Without WithTempDir, the file could be written in the system's temporary folder first.
+	file, err := renameio.NewPendingFile(path,
+		renameio.WithTempDir(filepath.Dir(path)), renameio.WithStaticPermissions(0o600))
+	if err != nil {
+		return err
+	}
+	defer func() { _ = file.Cleanup() }()
+	_, err = file.Write(data)
+	if err != nil {
+		return err
+	}
+	return file.CloseAtomicallyReplace()
 }
