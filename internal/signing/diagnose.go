@@ -41,13 +41,15 @@ func Diagnose(o Options, raw string) string {
 	if advice != "" {
 		return advice
 	}
-	if o.Kind().explain != nil {
-		return o.Kind().explain(o, raw, verify)
+	if o.Kind().explain == nil {
+		return fmt.Sprint(err)
 	}
-	return explainTimestamped(o, raw, err)
+	return o.Kind().explain(o, raw, verify)
 }
 
-func explainTimestamped(o Options, raw string, err error) string {
+// explainTimestamped is for the formats that are built on timestamped.go.
+func explainTimestamped(o Options, raw string, verify func(Options, string) error) string {
+	err := verify(o, raw)
 	separator, algorithm := o.Values["separator"], o.Values["algorithm"]
 	_, signature := cutLast(raw, separator)
 	want := base64.RawURLEncoding.EncodedLen(hashes[algorithm]().Size())

@@ -21,6 +21,7 @@ var django = Kind{
 	separator:    ":",
 	salts:        djangoSalts,
 	shape:        regexp.MustCompile(`:[0-9A-Za-z]{6}:[\w-]{27,}$`),
+	explain:      explainTimestamped,
 }
 
 func openDjango(r *reader) Format {

@@ -19,6 +19,7 @@ var inBase64 = regexp.MustCompile(`^[\w=-]*$`)
 var itsdangerous = Kind{
 	Name:           "itsdangerous",
 	SubjectField:   "user_id",
+	explain:        explainTimestamped,
 	open:           openItsdangerous,
 	keyDerivations: itsdangerousDerivations,
 	separator:      ".",

@@ -29,7 +29,7 @@ type Kind struct {
 	separator string         // the usual one before a signature
 	salts     []string       // the library's defaults
 	shape     *regexp.Regexp // of its usual tokens
-	// explain names the likely cause of a bad signature, where the usual guesses do not fit.
+	// explain names the likely cause of a failure that no small change of the settings would mend.
 	explain func(o Options, raw string, verify func(Options, string) error) string
 }
 
