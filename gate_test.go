@@ -44,3 +44,20 @@ func TestKeysFromAURL(t *testing.T) {
 	expect.Equal(t, "a revocation from before it", p.use(revoked), result.Revoked)
 	expect.Equal(t, "the key that was withdrawn", p.use(key.Sign("1")), result.BadSignature)
 }
+
+func TestATokenWaitsWhileASecondOneCannotBeChecked(t *testing.T) {
+	t.Parallel()
+	issuer := testserver.StartIssuer(t)
+	g := newWorld(t).gate(fmt.Sprintf(`policies:
+  default: {secret: s, paths: [/link]}
+  api: {format: jwt, algorithm: EdDSA, secret: '', jwks_url: '%s', paths: [/api], token_from: [bearer]}`, issuer.URL))
+	token := g.byDefault().fresh()
+	ask := func() string {
+		return get("/verify?token={T}", "Authorization: Bearer "+testserver.NewIssuerKey().Sign("1")).result(g, token)
+	}
+	expect.Equal(t, "with no keys yet", ask(), "store_unavailable")
+
+	issuer.Publish(testserver.NewIssuerKey())
+	testserver.Eventually(t, "readiness", func() bool { return get("/readyz").send(g, "").Code == 200 })
+	expect.Equal(t, "once the second is known to be forged", ask(), "ok")
+}

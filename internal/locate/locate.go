@@ -1,4 +1,5 @@
-// Package locate finds a request's token, and chooses the policy that guards it. It does no I/O of its own.
+// Package locate finds a request's token, and chooses the policy that guards it. It does no I/O of its own,
+// though a format that it asks about a token may be waiting for an issuer's keys.
 //
 // This file has the steps. search.go looks for valid tokens all over a request, and each kind of source
 // that token_from can name has a file of its own, which source.go lists.
@@ -185,10 +186,15 @@ func (r *request) requireOneToken(p *Rules, token string, others []validToken) e
 		return nil
 	}
 	id, valid := r.idOf(p, token)
-	if valid && slices.ContainsFunc(others, func(other validToken) bool { return other.id != id }) {
+	switch {
+	case !valid:
+		return nil // It is refused for its own fault.
+	case id == unchecked || slices.ContainsFunc(others, func(other validToken) bool { return other.id == unchecked }):
+		return signing.ErrNoKeys // The request may pass once the keys have come.
+	case slices.ContainsFunc(others, func(other validToken) bool { return other.id != id }):
 		return errTwoTokens
 	}
-	return nil // A token that is not valid is refused for its own fault.
+	return nil
 }
 
 // idOf takes a token as the decision will read it, or else as an application might.

@@ -28,6 +28,9 @@ type validToken struct {
 	damage   int // the characters that a repair took away
 }
 
+// unchecked is the id of a text that counts as valid because its issuer has given no key to check it with.
+const unchecked = ""
+
 // search is the state of a search through one request.
 type search struct {
 	*request

@@ -9,7 +9,8 @@ import (
 type Source interface {
 	// values lists all that stands exactly in this place.
 	values(*request) ([]string, error)
-	// search offers each text here that an application could take for a token, on whatever path.
+	// search offers each text here that an application could take for a token, on whatever path. A valid one is
+	// spent even where no policy lists the path, so a place that a browser fills by itself must offer nothing.
 	search(*search) error
 	// rewrite puts a repaired token into the URI that the application gets.
 	rewrite(uri string, r repair) string
@@ -28,7 +29,7 @@ var sourceKinds = []struct {
 	{"header:", "header:NAME", parseHeaderSource},
 	{"cookie:", "cookie:NAME", parseCookieSource},
 	{"bearer", "bearer", parseBearerSource},
-	{"path:", "or a path such as path:/reset/{token}/", parsePathSource},
+	{"path:", "a path such as path:/reset/{token}/", parsePathSource},
 }
 
 // ParseSource reads one item of token_from.
@@ -45,6 +46,7 @@ func ParseSource(item string) (Source, error) {
 			return source, nil
 		}
 	}
+	usages[len(usages)-1] = "or " + usages[len(usages)-1]
 	return nil, errors.New("each item must be " + strings.Join(usages, ", "))
 }
 
