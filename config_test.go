@@ -336,3 +336,8 @@ func TestSpacesThatYAMLTakesForLetters(t *testing.T) {
 	}
 	expect.Equal(t, "one inside a value", loadDefault(t, "secret: a\u00a0b").Signing.Secrets[0], "a\u00a0b")
 }
+
+func TestAnOddSpaceOnTheFirstLineIsNamed(t *testing.T) {
+	_, err := load(t, "secret:\u00a0s\n# a comment\nsalt: a")
+	expect.In(t, fmt.Sprint(err), "line 1 has a no-break space")
+}

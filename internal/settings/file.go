@@ -57,7 +57,9 @@ func ReadFile(path string, report *Report) (File, error) {
 	}
 	err = decoder.Decode(&extra)
 	if !errors.Is(err, io.EOF) && (err != nil || !isNull(extra.Content[0])) {
-		return File{}, fmt.Errorf("%s: holds more than one YAML document", path)
+		// An odd space can end the first document early.
+		cause := cmp.Or(checkSpaces(text), errors.New("holds more than one YAML document"))
+		return File{}, fmt.Errorf("%s: %w", path, cause)
 	}
 	p, faults := parser{report}, len(report.Faults)
 	file := File{Values: Values{}}
