@@ -91,7 +91,7 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 	t.Parallel()
 	s, cmd := &site{t: t, address: testserver.Address(t)}, exec.Command(filepath.Join(exampleFolder, "run"))
 	application := testserver.Address(t)
-	cmd.Env = append(os.Environ(), "PYTHON_BIN="+needPython(t), "TMPDIR="+t.TempDir(), "ONCEGATE_STORE_TIMEOUT=10s",
+	cmd.Env = append(os.Environ(), "PYTHON_BIN="+needPython(t), "TMPDIR="+t.TempDir(), quickLinking(), "ONCEGATE_STORE_TIMEOUT=10s",
 		"ONCEGATE_PROXY_LISTEN="+s.address, "ONCEGATE_LISTEN="+testserver.Address(t), "ONCEGATE_UPSTREAM=http://"+application)
 	run := testserver.Start(t, cmd)
 	t.Cleanup(func() {

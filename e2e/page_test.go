@@ -85,7 +85,7 @@ func (p *page) installPrograms(home string) {
 	} {
 		expect.Must(0, os.WriteFile(filepath.Join(home, name), []byte("#!/bin/sh\nexec "+command+` "$@"`), 0o700)) //nolint:gosec // It is a program.
 	}
-	p.env = append(os.Environ(), "PATH="+home+":"+os.Getenv("PATH"), "GOBIN="+home, "TMPDIR="+home,
+	p.env = append(os.Environ(), "PATH="+home+":"+os.Getenv("PATH"), "GOBIN="+home, quickLinking(), "TMPDIR="+home,
 		"PIP_NO_INDEX=1", "PIP_NO_DEPS=1", "PIP_NO_BUILD_ISOLATION=0", "PIP_TARGET="+home+"/python", "PYTHONPATH="+home+"/python",
 		"ONCEGATE_LISTEN="+p.address["9180"], "ONCEGATE_STORE_TIMEOUT=10s")
 }

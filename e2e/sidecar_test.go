@@ -43,6 +43,12 @@ func underRaceDetector() bool {
 	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
+// quickLinking is a variable that leaves out the information for debuggers, which takes much of the linker's time.
+var quickLinking = sync.OnceValue(func() string {
+	flags := expect.Must(exec.Command("go", "env", "GOFLAGS").Output())
+	return "GOFLAGS=" + strings.TrimSpace(string(flags)) + " -ldflags=-w"
+})
+
 // program is built as a user builds it, with the race detector if the tests have it.
 var program = sync.OnceValue(func() string {
 	// go test caches a result until a file that the test looked at changes.
@@ -53,12 +59,12 @@ var program = sync.OnceValue(func() string {
 		_, _ = os.Stat(path)
 		return nil
 	})
-	args := []string{"install", "-ldflags=-w"} // Linking takes half as long without DWARF.
+	args := []string{"install"}
 	if underRaceDetector() {
 		args = append(args, "-race")
 	}
 	cmd := exec.Command("go", append(args, ".")...)
-	cmd.Dir, cmd.Env = "..", append(os.Environ(), "GOBIN="+binFolder)
+	cmd.Dir, cmd.Env = "..", append(os.Environ(), "GOBIN="+binFolder, quickLinking())
 	if output, err := cmd.CombinedOutput(); err != nil {
 		panic(fmt.Sprintf("%v: %s", err, output))
 	}

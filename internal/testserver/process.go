@@ -66,10 +66,14 @@ func Address(t testing.TB) string {
 // Eventually waits until done holds. Its limit ends a test that hangs, and measures nothing.
 func Eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(40 * time.Second); !done(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	start := time.Now()
+	for !done() {
+		waited := time.Since(start)
+		if waited > 40*time.Second {
 			t.Fatalf("still waiting for %s", what)
 		}
+		// Asking often in a long wait would take the processor from other tests.
+		time.Sleep(min(20*time.Millisecond+waited/5, 200*time.Millisecond))
 	}
 }
 
