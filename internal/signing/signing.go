@@ -45,8 +45,8 @@ type Token struct {
 
 // Format is one way to sign tokens, with its keys.
 type Format interface {
-	// Verify checks the signature, and leaves the age to the caller. from is the request that
-	// carried the token, as far as the entry point has read it. It is empty if the token came alone, as in a revocation.
+	// Verify checks the signature, and leaves the age to the caller. from is the request that carried the token,
+	// as far as the entry point has read it. It is empty if the token came alone, as in a revocation.
 	Verify(raw string, from client.Request) (Token, error)
 	// Sign makes a token from JSON, or from plain text under payload: text.
 	Sign(payload string, now time.Time) (string, error)
