@@ -57,9 +57,11 @@ func buildOnce(commit string) (source string) {
 	for _, command := range [][]string{
 		{"git", "-C", "..", "archive", "--output", filepath.Join(scratch, "source.tar"), commit},
 		{"tar", "-C", scratch, "-xf", filepath.Join(scratch, "source.tar")},
-		{"go", "build", "-C", scratch, "-buildvcs=false", "-ldflags=-w", "-o", "oncegate", "."},
+		{"go", "build", "-C", scratch, "-buildvcs=false", "-o", "oncegate", "."},
 	} {
-		output, err := exec.Command(command[0], command[1:]...).CombinedOutput()
+		cmd := exec.Command(command[0], command[1:]...)
+		cmd.Env = append(os.Environ(), quickLinking())
+		output, err := cmd.CombinedOutput()
 		if err != nil {
 			panic(fmt.Sprintf("%v: %v: %s", command, err, output))
 		}
