@@ -123,3 +123,45 @@ func TestTheManualsViewTakesATokenWithNoSubject(t *testing.T) {
 	}
 	expect.Equal(t, "the view's answer", python(t, "manual_view.py", args...), `{"user_id": "", "payload": {"file": "a"}}`)
 }
+
+func TestAPoolerCannotDropTheSearchPathUnseen(t *testing.T) {
+	t.Parallel()
+	server := testserver.StartPostgres(t)
+	expect.Must(0, server.Exec("postgres", "CREATE SCHEMA og"))
+	expect.In(t, newSetup(t, "store="+server.StartPgBouncer()+"?search_path=og").run(1, "check"), "ALTER ROLE")
+
+	const ignoring = "ignore_startup_parameters = search_path, options"
+	pooler := server.StartPgBouncer(ignoring)
+	for _, option := range []string{"?search_path=og", "?options=-c%20search_path%3Dog"} {
+		pooled := newSetup(t, "store="+pooler+option)
+		expect.In(t, pooled.run(1, "check"), "a pooler has dropped", "ALTER ROLE")
+		expect.Equal(t, option, pooled.launch().spend(newToken()), "store_unavailable")
+		expect.In(t, newSetup(t, "store="+server.URL("postgres")+option).run(0, "check"), "schema og")
+	}
+
+	expect.Must(0, server.Exec("postgres", "ALTER ROLE app SET search_path = og"))
+	direct := newSetup(t, "store="+server.URL("postgres")+"?search_path=og").start()
+	pooled := newSetup(t, "store="+server.StartPgBouncer(ignoring)+"?search_path=og").start()
+	expect.Equal(t, "after the cure", race(newToken(), 4, direct, pooled), "map[ok:1 replayed:3]")
+}
+
+func TestCheckWarnsOfOtherRolesThatCanReviveAToken(t *testing.T) {
+	t.Parallel()
+	server := testserver.StartPostgres(t)
+	s := newSetup(t, "store="+server.URL("postgres"))
+	expect.Equal(t, "a warning with no grants", strings.Contains(s.run(0, "check"), "other roles"), false)
+
+	// As on Supabase, whose main role is a member of anon.
+	expect.Must(0, server.Exec("postgres", "CREATE ROLE anon; CREATE ROLE reader; GRANT anon TO app; "+
+		"ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO anon; ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO reader"))
+	expect.In(t, s.run(0, "check"), "revive a spent token: anon;")
+	c := s.start()
+	testserver.Eventually(t, "the log line", func() bool { return strings.Contains(c.Output(), "revive a spent token: anon;") })
+
+	expect.Must(0, server.Exec("postgres", "REVOKE ALL ON ALL TABLES IN SCHEMA public FROM anon; CREATE ROLE sidecars; "+
+		"CREATE ROLE one LOGIN IN ROLE sidecars; GRANT ALL ON ALL TABLES IN SCHEMA public TO sidecars"))
+	member := newSetup(t, "store="+strings.Replace(server.URL("postgres"), "app@", "one@", 1))
+	expect.Equal(t, "a warning of its own group", strings.Contains(member.run(0, "check"), "other roles"), false)
+	expect.Must(0, server.Exec("postgres", "GRANT DELETE ON oncegate_uses TO PUBLIC"))
+	expect.In(t, member.run(0, "check"), "token: PUBLIC;")
+}

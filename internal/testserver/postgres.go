@@ -198,7 +198,7 @@ func (p *Postgres) Restore(backup *Postgres) {
 
 // StartPgBouncer returns the URL of the database postgres behind a pooler in
 // transaction mode, with one server connection.
-func (p *Postgres) StartPgBouncer() string {
+func (p *Postgres) StartPgBouncer(moreSettings ...string) string {
 	p.t.Helper()
 	address, path := Address(p.t), filepath.Join(p.Dir, "pgbouncer.ini")
 	_, port, _ := strings.Cut(address, ":")
@@ -212,7 +212,7 @@ unix_socket_dir =
 auth_type = any
 pool_mode = transaction
 default_pool_size = 1
-`, serverPort, port)
+`, serverPort, port) + strings.Join(moreSettings, "\n") + "\n"
 	err := os.WriteFile(path, []byte(text), 0o600)
 	if err != nil {
 		p.t.Fatal(err)

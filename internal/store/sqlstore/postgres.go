@@ -21,6 +21,15 @@ var postgresDialect = dialect{
 		WHERE relname = $1 AND attname = $2 AND NOT attisdropped AND nspname = ANY (current_schemas(false))`,
 	schema: `SELECT CAST(CAST(relnamespace AS regnamespace) AS TEXT)
 		FROM pg_class WHERE oid = to_regclass('oncegate_uses')`,
+	// A group through which this role has its own rights is no stranger, and row security keeps the others out.
+	otherWriters: `SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE CAST(CAST(grantee AS regrole) AS TEXT) END
+		FROM pg_class, aclexplode(relacl)
+		WHERE oid IN (to_regclass('oncegate_uses'), to_regclass('oncegate_cutoffs'), to_regclass('oncegate_registry'),
+			to_regclass('oncegate_guard'), to_regclass('oncegate_heartbeats'))
+		AND privilege_type IN ('INSERT', 'UPDATE', 'DELETE', 'TRUNCATE') AND grantee <> relowner AND NOT relrowsecurity
+		AND CASE WHEN grantee = 0 OR pg_has_role(relowner, 'USAGE') THEN pg_get_userbyid(grantee) <> current_user
+			ELSE NOT pg_has_role(grantee, 'USAGE') END
+		ORDER BY 1`,
 	inList: `= ANY ($2)`,
 	// The number is "oncegate" in ASCII.
 	lock:       `SELECT pg_advisory_xact_lock(8029464472893224037)`,
@@ -56,11 +65,12 @@ func (a PostgresAddress) Open(c store.Config, o store.Options, events store.Even
 	// prepared by name. It shows itself by a process id of its own making, and then gets only unnamed statements.
 	var pooled atomic.Bool
 	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
-		if conn.Config().DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
-			return nil
+		err := checkSearchPath(ctx, conn)
+		if err != nil || conn.Config().DefaultQueryExecMode != pgx.QueryExecModeCacheStatement {
+			return err
 		}
 		var pid uint32
-		err := conn.QueryRow(ctx, `SELECT pg_backend_pid()`, pgx.QueryExecModeSimpleProtocol).Scan(&pid)
+		err = conn.QueryRow(ctx, `SELECT pg_backend_pid()`, pgx.QueryExecModeSimpleProtocol).Scan(&pid)
 		if err == nil && pid != conn.PgConn().PID() {
 			pooled.Store(true)
 			return errPooled // The transaction's second try connects again.
@@ -107,7 +117,7 @@ func (p postgres) transact(ctx context.Context, _ bool, work func(runner) error)
 func (p postgres) transactOnce(ctx context.Context, work func(runner) error) error {
 	conn, err := p.pool.Acquire(ctx)
 	if err != nil {
-		return err
+		return explainRefusedOption(err)
 	}
 	defer conn.Release() // which drops a connection that is still in a transaction
 	var pipeline pgx.Batch

@@ -8,7 +8,9 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -57,12 +59,13 @@ type database interface {
 
 // dialect is the SQL that differs.
 type dialect struct {
-	hasColumn  string // gives a row if the table $1 has the column $2
-	schema     string // gives the schema of oncegate's tables, where there are schemas
-	inList     string // is true of a text that is in the list $2
-	lock       string // waits for any other migration, or change of the guard
-	skipLocked string // ends a SELECT of rows to delete
-	shortWaits string // limits the wait for a locked row, where rows have locks
+	hasColumn    string // gives a row if the table $1 has the column $2
+	schema       string // gives the schema of oncegate's tables, where there are schemas
+	otherWriters string // gives each other role that may change those tables, where there are roles
+	inList       string // is true of a text that is in the list $2
+	lock         string // waits for any other migration, or change of the guard
+	skipLocked   string // ends a SELECT of rows to delete
+	shortWaits   string // limits the wait for a locked row, where rows have locks
 	// zoneMargin is how much older than it is a row can look, when created_at holds local time.
 	zoneMargin time.Duration
 }
@@ -122,10 +125,27 @@ func (s *Store) Ping(ctx context.Context) error {
 // Advise names the schema, because two roles can reach different tables through one URL.
 func (s *Store) Advise(ctx context.Context) (advice store.Advice, err error) {
 	advice.Warnings = s.remembered.Folder.Advice(s.Config)
-	if s.schema != "" {
-		err = s.transact(ctx, false, func(run runner) error {
-			return run(query{sql: s.schema, row: into(new(bool), &advice.Schema)})
-		})
+	if s.schema == "" {
+		return advice, nil
+	}
+	var roles []string
+	addRole := func(scan func(...any) error) error {
+		roles = append(roles, "")
+		return scan(&roles[len(roles)-1])
+	}
+	err = s.transact(ctx, false, func(run runner) error {
+		roles = nil // this may be a second try
+		return run(
+			query{sql: s.schema, row: into(new(bool), &advice.Schema)},
+			query{sql: s.otherWriters, row: addRole},
+		)
+	})
+	if roles != nil {
+		advice.Warnings = append(advice.Warnings, fmt.Sprintf(
+			"other roles may change oncegate's tables, and so revive a spent token: %[1]s; "+
+				"unless they are oncegate's own, run REVOKE ALL ON each oncegate_ table FROM %[1]s, "+
+				"or give oncegate a schema of its own",
+			strings.Join(roles, ", ")))
 	}
 	return advice, err
 }
