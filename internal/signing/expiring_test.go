@@ -10,6 +10,8 @@ import (
 	"os"
 	"strings"
 	"testing"
+
+	"oncegate/internal/expect"
 )
 
 var (
@@ -125,4 +127,20 @@ func FuzzRails(f *testing.F) {
 		rails, data := format.(*railsFormat), base64.StdEncoding.EncodeToString([]byte(envelope))
 		return data + "--" + rails.mac(rails.keys[0], data)
 	})
+}
+
+func TestWhatOthersAddToALaravelLink(t *testing.T) {
+	link := madeBy(t, "relative")
+	ignoring := open(t, relative.with("ignore_params", "utm_*,fbclid,note")) // The site itself has signed note.
+	for sent, passes := range map[string]bool{
+		link + "&utm_source=mail&fbclid=1": true, link + "&amp;amp;utm_id=1": true,
+		strings.ReplaceAll(link, "&", "&amp;amp%3Bamp;"): true, link + "&utm=1": false, link + "&user_id=8": false,
+	} {
+		token, err := Read(ignoring, sent, alone)
+		expect.Equal(t, sent, err == nil && token.Text == link, passes)
+	}
+
+	token, err := Read(open(t, relative.with("ignore_params", "utm_*")), strings.Replace(link, "?", "?utm%5Fid=&", 1), alone)
+	expect.Equal(t, "in front", err == nil && token.Text == link && !strings.Contains(string(token.Payload), "utm"), true)
+	expect.In(t, Diagnose(relative, link+"&utm_source=mail&fbclid=1"), `without "utm_source", "fbclid"`, "ignore_params")
 }

@@ -104,7 +104,8 @@ func (f *jwtFormat) Verify(raw string, _ client.Request) (Token, error) {
 	if header["alg"] != f.method.Alg() {
 		return Token{}, ErrBadSignature
 	}
-	key, err := f.findKey(kid, func(key jwtKey) bool { return f.method.Verify(signed, signature, key.key) == nil })
+	verifies := func(key jwtKey) bool { return f.method.Verify(signed, signature, key.key) == nil }
+	key, err := f.findKey(kid, parts[1], verifies)
 	if err != nil {
 		return Token{}, err
 	}

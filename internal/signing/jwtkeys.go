@@ -9,6 +9,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"regexp"
+	"strings"
 
 	"github.com/go-jose/go-jose/v4"
 	"github.com/golang-jwt/jwt/v5"
@@ -41,56 +42,62 @@ func readPublicKeys(r *reader, method jwt.SigningMethod) []jwtKey {
 	if !ok {
 		return nil
 	}
-	keys, err := publicKeys(file, method)
+	keys, skipped, err := publicKeys(file, method)
 	switch {
 	case err != nil:
 		r.Fault("public_key_file", "%v", err)
 	case keys == nil:
-		r.Fault("public_key_file", "must name a file with a public key for %s, as PEM or JWK, "+
-			"unless jwks_url is set; RSA needs 2048 bits", method.Alg())
+		want := "must name a file with a public key for " + method.Alg() + ", as PEM or JWK, " +
+			"unless jwks_url is set; RSA needs 2048 bits"
+		r.Fault("public_key_file", "%s", strings.Join(append([]string{want}, skipped...), "; "))
+	default:
+		for _, line := range skipped {
+			r.Warn("public_key_file", "%s", line)
+		}
 	}
 	return keys
 }
 
-// publicKeys reads PEM or JWKs, and keeps the keys that fit the algorithm.
-func publicKeys(file []byte, method jwt.SigningMethod) (keys []jwtKey, err error) {
-	read := readPEM
+// publicKeys reads PEM or JWKs, and keeps the keys that fit the algorithm. It says why it has skipped each other one.
+func publicKeys(file []byte, method jwt.SigningMethod) (keys []jwtKey, skipped []string, err error) {
+	var all []jose.JSONWebKey
 	if json.Valid(file) {
-		read = readJWKs
+		all, skipped, err = readJWKs(file)
+	} else {
+		all, err = readPEM(file)
 	}
-	all, err := read(file)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	for _, k := range all {
-		isMeantForIt := (k.Algorithm == "" || k.Algorithm == method.Alg()) && (k.Use == "" || k.Use == "sig")
-		if isMeantForIt && fits(k.Key, method) {
-			der, _ := x509.MarshalPKIXPublicKey(k.Key) // every key that fits can be
-			keys = append(keys, jwtKey{key: k.Key, id: k.KeyID, signer: fingerprint(der, "jwt")})
+		why := whyUnfit(k, method)
+		if why != "" {
+			skipped = append(skipped, describeSkipped(k.KeyID, why))
+			continue
 		}
+		der, _ := x509.MarshalPKIXPublicKey(k.Key) // every key that fits can be
+		keys = append(keys, jwtKey{key: k.Key, id: k.KeyID, signer: fingerprint(der, "jwt")})
 	}
-	return keys, nil
+	return keys, skipped, nil
+}
+
+// whyUnfit is "" for a key that can verify by this method.
+func whyUnfit(k jose.JSONWebKey, method jwt.SigningMethod) string {
+	public, isRSA := k.Key.(*rsa.PublicKey)
+	switch {
+	case k.Use != "" && k.Use != "sig":
+		return "its use is not sig"
+	case k.Algorithm != "" && k.Algorithm != method.Alg():
+		return "its alg is not " + method.Alg()
+	case !fits(k.Key, method):
+		return "it is not the kind of key that " + method.Alg() + " takes"
+	case isRSA && public.Size() < 2048/8:
+		return "it has fewer than 2048 bits"
+	}
+	return ""
 }
 
 var errPrivate = errors.New("holds a private key; give oncegate only the public one")
-
-func readJWKs(file []byte) (keys []jose.JSONWebKey, err error) {
-	var set struct{ Keys []json.RawMessage }
-	if json.Unmarshal(file, &set) != nil || set.Keys == nil {
-		set.Keys = []json.RawMessage{file}
-	}
-	for _, text := range set.Keys {
-		var key jose.JSONWebKey
-		if key.UnmarshalJSON(text) != nil { // a set may hold kinds of key that are not for us
-			continue
-		}
-		if !key.IsPublic() {
-			return nil, errPrivate
-		}
-		keys = append(keys, key)
-	}
-	return keys, nil
-}
 
 func readPEM(file []byte) (keys []jose.JSONWebKey, err error) {
 	for block, rest := pem.Decode(file); block != nil; block, rest = pem.Decode(rest) {
@@ -120,7 +127,7 @@ func readPEM(file []byte) (keys []jose.JSONWebKey, err error) {
 func fits(key any, method jwt.SigningMethod) bool {
 	switch key := key.(type) {
 	case *rsa.PublicKey:
-		return (method.Alg()[0] == 'R' || method.Alg()[0] == 'P') && key.Size() >= 2048/8
+		return method.Alg()[0] == 'R' || method.Alg()[0] == 'P'
 	case *ecdsa.PublicKey:
 		curve, ok := method.(*jwt.SigningMethodECDSA)
 		return ok && curve.CurveBits == key.Params().BitSize

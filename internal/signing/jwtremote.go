@@ -41,10 +41,16 @@ func (s *keySet) find(kid string, verifies func(jwtKey) bool) (key jwtKey, found
 }
 
 // findKey fetches the keys again for a token that none of them verifies, so that a rotation refuses almost nothing.
-func (f *jwtFormat) findKey(kid string, verifies func(jwtKey) bool) (jwtKey, error) {
+// A token whose claims the policy would refuse is not worth that wait. It may be the site's own
+// session token, which comes with every request, and no page must stall or fail for it.
+func (f *jwtFormat) findKey(kid, claims string, verifies func(jwtKey) bool) (jwtKey, error) {
 	set := f.currentKeys()
 	key, found := set.find(kid, verifies)
 	if !found && f.remote != nil {
+		_, err := f.readClaims("", claims, "")
+		if err != nil {
+			return key, ErrBadSignature
+		}
 		f.remote.Refresh()
 		newer := f.currentKeys()
 		if newer != set {
@@ -68,7 +74,10 @@ func (f *jwtFormat) currentKeys() *keySet {
 		return set
 	}
 	document := f.remote.Latest()
-	keys, _ := publicKeys(document.Text, f.method) // With none that fits, Ready says so.
+	keys, skipped, _ := publicKeys(document.Text, f.method) // With none that fits, Ready says so.
+	for _, line := range skipped {
+		f.remote.WarnOnce(line)
+	}
 	for i := range keys {
 		keys[i].signer = f.signers[0]
 	}
@@ -95,7 +104,11 @@ func openRemoteJWT(r *reader, f *jwtFormat) Format {
 	return remoteJWT{f}
 }
 
-func (f remoteJWT) KeepFresh() { f.remote.RefreshIfOld() }
+// KeepFresh also reads the new keys, so that one which is skipped is in the log before a link needs it.
+func (f remoteJWT) KeepFresh() {
+	f.remote.RefreshIfOld()
+	f.currentKeys()
+}
 
 func (f remoteJWT) Ready() error {
 	if len(f.currentKeys().keys) > 0 {

@@ -35,8 +35,8 @@ var laravel = Kind{
 var (
 	origin = regexp.MustCompile(`^(?i)https?://([^/?#@]+)`)
 	hexMAC = regexp.MustCompile(`[0-9a-f]{64}`)
-	// What HTML makes of &. Traefik then turns the semicolon into another &.
-	htmlAmpersand = strings.NewReplacer("&amp;", "&", "&amp%3B", "&", "&amp&", "&")
+	// What HTML makes of &, each time that it is escaped. Traefik then turns the semicolon into another &.
+	htmlAmpersand = regexp.MustCompile(`&((amp|%23(0*38|[xX]0*26))(;|%3[Bb]|&))+`)
 	// Laravel routes on what follows /index.php, however that is percent-encoded.
 	phpScript = regexp.MustCompile(`(?i)^/+(i|%69)(n|%6e)(d|%64)(e|%65)(x|%78)(\.|%2e)(p|%70)(h|%68)(p|%70)`)
 )
@@ -44,6 +44,7 @@ var (
 type laravelFormat struct {
 	baseURL string // empty if the URLs are signed as relative
 	secrets []string
+	ignored ignoredParams
 	maxAge  time.Duration
 	signers []string
 }
@@ -53,6 +54,7 @@ func openLaravel(r *reader) Format {
 	f := &laravelFormat{
 		baseURL: strings.TrimSuffix(r.text("base_url", ""), "/"),
 		secrets: r.secrets(),
+		ignored: readIgnoredParams(r),
 		maxAge:  r.read.MaxAge,
 	}
 	if origin.FindString(f.baseURL) != f.baseURL {
@@ -76,9 +78,10 @@ func signedURL(r client.Request) string {
 func (f *laravelFormat) Signers() []string { return f.signers }
 
 // Shape allows few repairs, and none that drops a parameter: the application reads its arguments from this very URL.
+// Only the operator can say which parameters it does not read.
 func (f *laravelFormat) Shape() Shape {
 	return Shape{Separator: "signature", repairs: func(text string) []string {
-		mended := htmlAmpersand.Replace(without(text, isInvisible))
+		mended := htmlAmpersand.ReplaceAllLiteralString(without(text, isInvisible), "&")
 		guesses := []string{mended, strings.ReplaceAll(mended, "=3D", "=")}
 		return slices.DeleteFunc(guesses, func(guess string) bool { return guess == text })
 	}}
@@ -94,9 +97,19 @@ func (f *laravelFormat) Verify(raw string, _ client.Request) (Token, error) {
 	return token, err
 }
 
-func (f *laravelFormat) verify(raw string) (Token, error) {
+func (f *laravelFormat) verify(raw string) (token Token, err error) {
 	host := origin.FindString(raw)
 	path, query, _ := strings.Cut(raw[len(host):], "?")
+	for _, signed := range f.ignored.signedQueries(query) {
+		token, err = f.verifyParts(host, path, signed)
+		if !isDamage(err) {
+			break
+		}
+	}
+	return token, err
+}
+
+func (f *laravelFormat) verifyParts(host, path, query string) (Token, error) {
 	query, signatures := withoutSignatures(query)
 	switch {
 	case len(host)+len(strings.Trim(path, "/"))+len(query) > MaxToken:
@@ -211,6 +224,11 @@ func explainLaravel(o Options, raw string, verify func(Options, string) error) s
 		default:
 			return "it was signed for another scheme or host; if you expect that, set base_url: " + base
 		}
+	}
+	added := addedParams(raw, func(link string) bool { return !isDamage(verify(o, link)) })
+	if added != "" {
+		return "the URL was altered after it was signed, and is valid without " + added + "; " +
+			"if the application does not read that, list it in ignore_params"
 	}
 	if errors.Is(verify(o, raw), ErrMalformed) {
 		return "a Laravel token is the whole URL, with its signature parameter"

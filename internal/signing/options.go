@@ -16,6 +16,8 @@ import (
 type Settings interface {
 	// Text is "" for a key that is not set.
 	Text(key string) string
+	// List is nil for a key that is not set.
+	List(key string) []string
 	// Secrets has the secret that signs, and then those that only verify.
 	Secrets() []string
 	// File is the content of the file that a key names, or nil if the key is not set.
@@ -24,10 +26,12 @@ type Settings interface {
 	Either(first, second string) string
 
 	Fault(key, format string, args ...any)
+	Warn(key, format string, args ...any)
 	WarnUnset(key, consequence string)
 }
 
-// Values are settings by their keys. The value of a key that names a file is that file's content.
+// Values are settings by their keys. The value of a key that names a file is that file's content,
+// and that of a list has commas between its items.
 type Values map[string]string
 
 // Options are all that it takes to build a format again. A key that is missing has the format's default.
@@ -94,6 +98,12 @@ func (r *reader) text(key, byDefault string) string {
 	return r.read.Values[key]
 }
 
+func (r *reader) list(key string) []string {
+	items := r.List(key)
+	r.read.Values[key] = strings.Join(items, ",")
+	return items
+}
+
 // choice takes one of the choices, in any case. After a fault it returns the default.
 func (r *reader) choice(key, byDefault string, choices ...string) string {
 	typed := strings.TrimSpace(r.text(key, byDefault))
@@ -109,7 +119,7 @@ func (r *reader) choice(key, byDefault string, choices ...string) string {
 }
 
 func (r *reader) secrets() []string {
-	for _, key := range []string{"secret", "secret_file", "fallback_secrets"} {
+	for _, key := range []string{"secret", "secret_file", "fallback_secrets", "fallback_secrets_file"} {
 		r.read.Values[key] = ""
 	}
 	r.read.Secrets = r.Secrets()
@@ -140,6 +150,10 @@ type fixedSettings struct {
 
 func (s *fixedSettings) Text(key string) string { return s.options.Values[key] }
 
+func (s *fixedSettings) List(key string) []string {
+	return strings.FieldsFunc(s.Text(key), func(c rune) bool { return c == ',' })
+}
+
 func (s *fixedSettings) Secrets() []string { return s.options.Secrets }
 
 func (s *fixedSettings) File(key string) ([]byte, error) { return []byte(s.Text(key)), nil }
@@ -155,5 +169,8 @@ func (s *fixedSettings) Fault(key, format string, args ...any) {
 	s.faults = errors.Join(s.faults, errors.New(key+": "+fmt.Sprintf(format, args...)))
 }
 
-// WarnUnset has no user to warn.
+// Warn has no user to warn.
+func (*fixedSettings) Warn(_, _ string, _ ...any) {}
+
+// WarnUnset has none either.
 func (*fixedSettings) WarnUnset(_, _ string) {}

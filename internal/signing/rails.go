@@ -79,10 +79,11 @@ func (f *railsFormat) Signers() []string { return f.signers }
 
 func (f *railsFormat) Shape() Shape {
 	return Shape{
-		Separator: "--",
-		Lengths:   []int{f.length},
-		Hex:       true,
-		Others:    "+/=",
+		Separator:    "--",
+		Lengths:      []int{f.length},
+		Hex:          true,
+		Others:       "+/=",
+		HoldsSlashes: true,
 		lenient: func(text string) string {
 			parts := strings.SplitN(text, "--", 3) // Rails 6.1 ignores a third part.
 			return strings.Join(parts[:min(2, len(parts))], "--")

@@ -17,11 +17,31 @@ func Resembles(format Format, text string) bool {
 		(strings.Contains(text, format.Shape().Separator) || strings.ContainsAny(text, "%="))
 }
 
+// HasSignature is a stricter test: that the separator is followed by a run of characters as long as a signature.
+func HasSignature(format Format, text string) (found bool) {
+	shape := format.Shape()
+	if len(shape.Lengths) > 0 {
+		shape.eachEnd(text, func(_, _ int) { found = true })
+	}
+	return found
+}
+
 // Recognise finds a token in any spelling that an application may accept, though oncegate would not. A form's field
 // strips white space, and most libraries take a signature in several spellings.
 // With repair it also makes the guesses that Read makes, which no application does.
 func Recognise(format Format, text string, from client.Request, repair bool) (Token, bool) {
 	text = strings.TrimFunc(text, func(c rune) bool { return unicode.IsSpace(c) || unicode.IsControl(c) })
+	token, found := recognise(format, text, from, repair)
+
+	// Laravel strips dozens of characters that look like nothing, and in Latin-1 the byte A0 is a space.
+	bare := strings.TrimFunc(text, func(c rune) bool { return c <= ' ' || c > '~' })
+	if !found && bare != text {
+		return recognise(format, bare, from, false)
+	}
+	return token, found
+}
+
+func recognise(format Format, text string, from client.Request, repair bool) (Token, bool) {
 	read := Format.Verify
 	if repair {
 		read = Read

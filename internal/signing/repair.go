@@ -183,3 +183,15 @@ func Unescape(text string) string {
 	}
 	return percentEscape.ReplaceAllStringFunc(text, Unescape)
 }
+
+// UnescapeFully takes off the layers of encoding that a link gains when it is put in ?next=, again and again.
+func UnescapeFully(text string) string {
+	for range 8 {
+		decoded := Unescape(text)
+		if decoded == text {
+			break
+		}
+		text = decoded
+	}
+	return text
+}

@@ -8,6 +8,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
+	"strings"
 	"time"
 
 	"github.com/tidwall/gjson"
@@ -69,6 +70,8 @@ type Shape struct {
 	Lengths   []int  // that a signature can have, in characters
 	Hex       bool   // the signature is hex, and not base64url
 	Others    string // the characters of a token, besides those of base64url and the separator
+	// HoldsSlashes is set if a token may run over several segments of a path.
+	HoldsSlashes bool
 
 	// lenient spells a token as it was signed, if the library accepts spellings that Verify does not.
 	lenient func(text string) string
@@ -97,16 +100,20 @@ func (t Token) Valid(maxAge time.Duration) (from, until time.Time) {
 	return from, until
 }
 
-// Subject says whose token it is: the named field of an object, or a string or number payload itself.
+// Subject says whose token it is: the named field of an object, the
+// numbered item of a list, or a string or number payload itself.
 func (t Token) Subject(field string) string {
 	value := gjson.ParseBytes(t.Payload)
-	if value.IsObject() {
+	switch {
+	case value.IsObject(), value.IsArray() && isIndex(field):
 		value = member(value, field)
-	} else if value.IsArray() && t.startsWithSubject {
-		value = value.Get("0")
+	case value.IsArray() && t.startsWithSubject:
+		value = member(value, "0")
 	}
 	return scalar(value)
 }
+
+func isIndex(field string) bool { return field != "" && strings.Trim(field, "0123456789") == "" }
 
 // Field is a string field of the payload, or "".
 func (t Token) Field(name string) string {
@@ -126,8 +133,11 @@ func scalar(value gjson.Result) string {
 	return value.Str
 }
 
-// member takes the last of two with one name, as Python does.
+// member takes the last of two with one name, as Python does. The members of a list are named 0, 1 and so on.
 func member(object gjson.Result, name string) (found gjson.Result) {
+	if object.IsArray() && isIndex(name) {
+		return object.Get(name)
+	}
 	object.ForEach(func(key, value gjson.Result) bool {
 		if key.Str == name {
 			found = value

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"oncegate/internal/client"
+	"oncegate/internal/expect"
 )
 
 var (
@@ -262,5 +263,12 @@ func BenchmarkVerify(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+func TestTheSubjectOfAList(t *testing.T) {
+	token := Token{Payload: []byte(`["7", 8, {"user_id": 9}]`)}
+	for field, want := range map[string]string{"0": "7", "1": "8", "2": "", "3": "", "user_id": "", "#": ""} {
+		expect.Equal(t, field, token.Subject(field), want)
 	}
 }

@@ -46,6 +46,7 @@ func readTimestamped(r *reader, defaultAlgorithm, defaultSeparator string) *time
 		separator:   r.text("separator", defaultSeparator),
 	}
 	f.shape = base64Shape(f.separator, base64.RawURLEncoding.EncodedLen(f.hash().Size()))
+	f.shape.HoldsSlashes = f.textPayload || strings.Contains(f.separator, "/")
 	return f
 }
 

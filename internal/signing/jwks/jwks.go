@@ -34,6 +34,7 @@ type Source struct {
 
 	fetching  singleflight.Group // callers that ask together share one fetch
 	lastFetch atomic.Pointer[fetchResult]
+	warned    sync.Map
 }
 
 // fetchResult says when a fetch ended, and how.
@@ -73,6 +74,14 @@ func (s *Source) Latest() *Document { return s.latest.Load() }
 // Err is the fault of the last fetch, if it had one.
 func (s *Source) Err() error {
 	return s.lastFetch.Load().err
+}
+
+// WarnOnce logs something about the keys, which come again every minute.
+func (s *Source) WarnOnce(line string) {
+	_, said := s.warned.LoadOrStore(line, true)
+	if !said {
+		slog.Warn("jwks_url has a key that is not used", "reason", line)
+	}
 }
 
 // Refresh fetches the keys, unless that was done a moment ago.
