@@ -219,7 +219,7 @@ func needPython(t testing.TB) string {
 	t.Helper()
 	testserver.NoteUse(t, "python")
 	if pythonPath() == "" {
-		testserver.Missing(t, "Python with Django, django-redis, psycopg2, itsdangerous and PyJWT")
+		testserver.Missing(t, "Python with Django, its REST framework, gunicorn, django-redis, psycopg2, itsdangerous and PyJWT")
 	}
 	return pythonPath()
 }
@@ -230,7 +230,7 @@ var pythonPath = sync.OnceValue(func() string {
 		candidates = []string{chosen}
 	}
 	for _, path := range candidates {
-		if exec.Command(path, "-c", "import django, django_redis, psycopg2, itsdangerous, jwt").Run() == nil {
+		if exec.Command(path, "-c", "import django, rest_framework, gunicorn, django_redis, psycopg2, itsdangerous, jwt").Run() == nil {
 			return path
 		}
 	}

@@ -1,12 +1,13 @@
 import inspect
 import json
 import re
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Callable, Literal, Mapping, Optional, TypeVar, cast
 
 from asgiref import sync
 from django.http import HttpRequest, HttpResponse
 
+from .classes import guard_class
 from .refusal import refusal
 from .sidecar import Answer, ask
 from .token import Token
@@ -15,8 +16,14 @@ View = TypeVar("View", bound=Callable[..., Any])
 
 # The sidecar knows a prefetch or a preview by these, and picks its page.
 FORWARDED: tuple[str, ...] = (
-    "User-Agent", "Sec-Purpose", "Purpose", "X-Moz", "X-Purpose",
+    "User-Agent", "Sec-Purpose", "X-Sec-Purpose", "Purpose", "X-Moz",
+    "X-Purpose", "Next-Router-Prefetch", "HX-Preloaded",
     "Accept", "Accept-Language")
+
+# These outrank Cache-Control in a gateway's cache or in a CDN.
+FOR_CACHES: re.Pattern[str] = re.compile(
+    r".+-cache-control|surrogate-control|x-accel-expires|edge-control|expires",
+    re.IGNORECASE)
 
 
 def single_use(
@@ -32,42 +39,51 @@ def single_use(
     if spend_on not in ("request", "submit"):
         raise ValueError('spend_on must be "request" or "submit"')
 
-    def check(request: HttpRequest, arguments: Mapping[str, Any]) -> Answer:
-        looks = spend_on == "submit" and request.method in ("GET", "HEAD")
+    def check(
+        request: HttpRequest, arguments: Mapping[str, Any], may_spend: bool,
+    ) -> Answer:
+        shows_form = spend_on == "submit" and request.method in ("GET", "HEAD")
+        looks = shows_form or not may_spend
         if name in arguments:
             tokens = [str(arguments[name])]
         else:
             tokens = request.GET.getlist(name)
-        question = (policy, tokens, looks)
-        if getattr(request, "oncegate_passed", None) == question:
-            return Answer(200, {}, b"")  # by a base class's decorator
-        # A look is for a form, so its token may name the form's method.
+
+        # A class and its base class may both have the decorator.
+        # Django REST framework wraps the request before the handler gets it.
+        inner = getattr(request, "_request", request)
+        passed = vars(inner).setdefault("oncegate_passed", {})
+        question = (policy, tuple(tokens), looks)
+        if question in passed:
+            request.token = inner.token = passed[question]
+            return Answer(200, {}, b"")
+
+        # The token of a form may name the method that submits it.
         form = [("token", token) for token in tokens] + [
             ("path", request.path),
-            ("method", "POST" if looks else request.method)]
+            ("method", "POST" if shows_form else request.method)]
         headers = {
             header: re.sub(r"[^ -~]", "?", request.headers[header][:1024])
             for header in FORWARDED if header in request.headers}
-        if request.method in ("HEAD", "OPTIONS") and not looks:
+        if request.method in ("HEAD", "OPTIONS") and not shows_form:
             headers["Purpose"] = "preview"
         answer = ask("peek" if looks else "verify", policy, form, headers)
-        request.token = token_in(answer, spent=not looks)
-        request.oncegate_passed = request.token and question
+        request.token = inner.token = token_in(answer, spent=not looks)
+        if request.token is not None:
+            passed[question] = request.token
         return answer
 
-    def decorate(view: Any) -> Any:
+    def decorate(view: Any, may_spend: bool = True) -> Any:
         if inspect.isclass(view):
-            as_view = view.as_view.__func__
-            view.as_view = classmethod(
-                lambda *args, **options: decorate(as_view(*args, **options)))
-            return view
+            look = partial(decorate, may_spend=False)
+            return guard_class(view, spend=decorate, look=look)
 
         @wraps(view)
         def guarded(*args: Any, **kwargs: Any) -> Any:
             if is_of_async_class(view, args):
                 return guarded_async(*args, **kwargs)
             request = request_in(*args, *kwargs.values())
-            answer = check(request, kwargs)
+            answer = check(request, kwargs, may_spend)
             if request.token is None:
                 return private(refusal(request, answer))
             return private(view(*args, **kwargs))
@@ -76,7 +92,7 @@ def single_use(
         async def guarded_async(*args: Any, **kwargs: Any) -> HttpResponse:
             request = request_in(*args, *kwargs.values())
             in_thread = sync.sync_to_async(check, thread_sensitive=False)
-            answer = await in_thread(request, kwargs)
+            answer = await in_thread(request, kwargs, may_spend)
             if request.token is None:
                 refuse = sync.sync_to_async(refusal)  # It may use the ORM.
                 return private(await refuse(request, answer))
@@ -117,6 +133,10 @@ def token_in(answer: Answer, spent: bool) -> Optional[Token]:
 
 def private(response: HttpResponse) -> HttpResponse:
     """Keep the page out of caches, and its URL from other sites."""
-    response["Cache-Control"] = "no-store"
+    for name, _ in list(response.items()):
+        if FOR_CACHES.fullmatch(name):
+            del response[name]
+    # Before Django 6.0, its own cache heeds only "private".
+    response["Cache-Control"] = "private, no-store"
     response["Referrer-Policy"] = "same-origin"
     return response

@@ -5,6 +5,7 @@ import unittest
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import django
 from django.conf import settings
@@ -13,16 +14,24 @@ from django.test import AsyncClient, Client, SimpleTestCase, override_settings
 from django.urls import path
 from django.utils.decorators import method_decorator
 from django.views import View
+from django.views.decorators.cache import cache_page
 
 from oncegate_django import sign, signed_link, single_use
 from oncegate_django.testing import running_sidecar
 
 settings.configure(
     SECRET_KEY="a #secret: 'é' 😀", ROOT_URLCONF=__name__, ALLOWED_HOSTS=["*"],
+    INSTALLED_APPS=["django.contrib.contenttypes", "django.contrib.auth"],
+    MIDDLEWARE=[__name__ + ".sign_in"],
+    REST_FRAMEWORK={"DEFAULT_AUTHENTICATION_CLASSES": []},
     LOGGING={
         "version": 1, "disable_existing_loggers": False,
         "loggers": {"django": {"level": "CRITICAL"}}})
 django.setup()
+
+# These two need the settings.
+from django.contrib.auth import mixins  # noqa: E402
+from rest_framework import permissions, views, viewsets  # noqa: E402
 
 POLICIES = {
     "link": {"salt": "link", "help_url": "/help/"},
@@ -30,6 +39,14 @@ POLICIES = {
     "file": {"salt": "file", "path_field": "path"},
 }
 visits = []
+
+
+def sign_in(get_response):
+    def middleware(request):
+        request.user = SimpleNamespace(
+            is_authenticated="HTTP_USER" in request.META)
+        return get_response(request)
+    return middleware
 
 
 def show(request, **arguments):
@@ -87,7 +104,84 @@ class AsyncDispatched(View):
         return JsonResponse({})
 
 
+@single_use("link")
+class SignedIn(mixins.LoginRequiredMixin, View):
+    def get(self, request):
+        return show(request)
+
+
+class SignedInLater(mixins.LoginRequiredMixin, Decorated):
+    pass
+
+
+@single_use("link")
+class Owned(mixins.UserPassesTestMixin, View):
+    def test_func(self):
+        return self.request.token.subject == self.request.META.get("HTTP_USER")
+
+    def get(self, request):
+        return show(request)
+
+
+class HasUser(permissions.BasePermission):
+    def has_permission(self, request, view):
+        return "HTTP_USER" in request.META
+
+
+@single_use("link")
+class Permitted(views.APIView):
+    permission_classes = [HasUser]
+
+    def get(self, request):
+        return show(request)
+
+
+@single_use("link")
+class Listed(viewsets.ViewSet):
+    def list(self, request):
+        return show(request)
+
+
+@single_use("link")
+class OnlyPosts(View):
+    def post(self, request):
+        return show(request)
+
+
+@single_use("link")
+class ActsInDispatch(View):
+    def dispatch(self, request):
+        return show(request)
+
+
+class ActsInDispatchLater(Decorated):
+    def dispatch(self, request):
+        return show(request)
+
+
+class SkipsTheBase(views.APIView, Decorated):
+    pass
+
+
+def acting(view):
+    return show
+
+
+@method_decorator(acting, name="dispatch")
+class ActsInDecorator(Decorated):
+    pass
+
+
+def cacheable(request):
+    response = show(request)
+    for name in ("CDN-Cache-Control", "Surrogate-Control", "X-Accel-Expires"):
+        response[name] = "max-age=600"
+    return response
+
+
 urlpatterns = [
+    path("cached/", cache_page(600)(single_use("link")(cacheable))),
+    path("Listed", Listed.as_view({"get": "list"})),
     path("link/", single_use("link")(show)),
     path("link/<token>/", single_use("link")(show)),
     path("key/", single_use("link", name="key")(show)),
@@ -99,7 +193,9 @@ urlpatterns = [
     path(view.__name__, view.as_view())
     for view in (
         Decorated, Inherited, Twice, Dispatched, WithMethod,
-        Asynchronous, AsyncDispatched)]
+        Asynchronous, AsyncDispatched, SignedIn, SignedInLater, Owned,
+        Permitted, OnlyPosts, ActsInDispatch, ActsInDispatchLater,
+        ActsInDecorator, SkipsTheBase)]
 
 
 def link(url="/link/", salt="link", **fields):
@@ -132,7 +228,9 @@ class SingleUse(SimpleTestCase):
             signed_link("/key/?a=1#b", {}, salt="link", name="key"),
             link("/Decorated"), link("/Inherited"), link("/Dispatched"),
             link("/WithMethod"), link("/async/", "form", m="GET"),
-            link() + ").Thanks", link("/Twice")]
+            link() + ").Thanks", link("/Twice"), link("/Listed"),
+            link("/ActsInDispatch"), link("/ActsInDispatchLater"),
+            link("/ActsInDecorator"), link("/SkipsTheBase")]
         if django.VERSION >= (4, 1):
             urls += [link("/Asynchronous"), link("/AsyncDispatched")]
         for url in urls:
@@ -143,8 +241,30 @@ class SingleUse(SimpleTestCase):
         response = self.client.get(link(n=2**70))
         self.assertEqual(response.json()["subject"], "7")
         self.assertEqual(response.json()["payload"]["n"], 2**70)
-        self.assertEqual(response["Cache-Control"], "no-store")
+        self.assertEqual(response["Cache-Control"], "private, no-store")
         self.assertEqual(response["Referrer-Policy"], "same-origin")
+
+    def test_no_cache_keeps_the_page(self):
+        url = link("/cached/")
+        names = " ".join(name for name, _ in self.client.get(url).items())
+        self.assertNotRegex(names, "CDN|Surrogate|Accel")
+        self.assertEqual(self.statuses(url, "GET"), [403])
+
+    def test_a_class_that_turns_a_request_away_spends_nothing(self):
+        for name, status in (
+            ("SignedIn", 302), ("SignedInLater", 302), ("Owned", 302),
+            ("Permitted", 403),
+        ):
+            with self.subTest(name):
+                url = link("/" + name)
+                self.assertEqual(self.statuses(url, "GET"), [status])
+                self.assertEqual(
+                    self.statuses(url, "GET", "GET", HTTP_USER="7"),
+                    [200, 403])
+                self.assertTrue(visits[-1].token.spent)
+        self.assertEqual(
+            self.statuses(link("/OnlyPosts"), "GET", "PUT", "POST", "POST"),
+            [405, 405, 200, 403])
 
     def test_one_of_a_race_passes(self):
         url = link()
@@ -166,6 +286,7 @@ class SingleUse(SimpleTestCase):
         self.assertEqual(self.statuses(url, "HEAD", "OPTIONS"), [403, 403])
         for status, headers in (
             (403, {"HTTP_SEC_PURPOSE": "prefetch"}),
+            (403, {"HTTP_X_SEC_PURPOSE": "prefetch"}),
             (403, {"HTTP_USER_AGENT": "Slackbot 1.0"}),
             (200, {"HTTP_USER_AGENT": "Mozilla/4.0 (compatible; ms-office)"}),
         ):
