@@ -63,6 +63,11 @@ static_resources:
                           - exact: user-agent
                           - exact: x-forwarded-proto
                           - exact: sec-purpose
+                          - exact: x-sec-purpose
+                          - exact: next-router-prefetch
+                          - exact: hx-preloaded
+                          - exact: origin
+                          - exact: access-control-request-method
                           - exact: purpose
                           - exact: x-purpose
                           - exact: x-moz

@@ -51,7 +51,11 @@ func DeclaresProbe(header http.Header) bool {
 }
 
 func declaresPurpose(header http.Header) bool {
-	for _, name := range []string{"Sec-Purpose", "Purpose", "X-Moz", "X-Purpose"} {
+	// Next.js and htmx have a header for nothing else.
+	if header["Next-Router-Prefetch"] != nil || header["Hx-Preloaded"] != nil {
+		return true
+	}
+	for _, name := range []string{"Sec-Purpose", "X-Sec-Purpose", "Purpose", "X-Moz", "X-Purpose"} {
 		for _, value := range header[name] {
 			value = strings.ToLower(value)
 			if strings.Contains(value, "prefetch") || strings.Contains(value, "preview") {
@@ -68,8 +72,8 @@ func isProbingAgent(agent string) bool {
 		return false
 	case containsAny(agent, previewAgents), containsAny(agent, officeAgents):
 		return true
-	case strings.HasPrefix(agent, "WhatsApp/"), strings.HasPrefix(agent, "Viber"):
-		return true // The browsers inside these apps have the word further on.
+	case strings.HasPrefix(agent, "WhatsApp"), strings.HasPrefix(agent, "Viber"):
+		return true // Signal calls itself WhatsApp too. The browsers inside these apps have the word further on.
 	}
 	// The plain search spares most requests the regular expression.
 	return strings.Contains(agent, "ompatible;") && crawlerAgent.MatchString(agent)
@@ -78,4 +82,11 @@ func isProbingAgent(agent string) bool {
 // OnlyAsks reports a method that asks about a resource, and never uses it.
 func OnlyAsks(method string) bool {
 	return method == http.MethodHead || method == http.MethodOptions
+}
+
+// IsPreflight reports that a browser asks whether a script of another origin may send a request.
+func IsPreflight(r Request) bool {
+	return r.Method == http.MethodOptions &&
+		r.Header.Get("Origin") != "" &&
+		r.Header.Get("Access-Control-Request-Method") != ""
 }

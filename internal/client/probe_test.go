@@ -14,6 +14,10 @@ func TestWhichRequestsSayThatNoPersonMadeThem(t *testing.T) {
 		isProbe bool
 	}{
 		{"Sec-Purpose: prefetch;prerender", true},
+		{"X-Sec-Purpose: prefetch", true},
+		{"Next-Router-Prefetch: 1", true},
+		{"Hx-Preloaded: true", true},
+		{"User-Agent: WhatsApp", true},
 		{"Purpose: prefetch", true},
 		{"X-Moz: prefetch", true},
 		{"X-Purpose: preview", true},
