@@ -399,3 +399,16 @@ func TestAnUndoByOneSidecarIsNoLossToAnother(t *testing.T) {
 		expect.Equal(t, "after it", b.use(token), result.OK)
 	})
 }
+
+// A token that has only an expiry keeps its marker until then, whatever max_age was.
+func TestStoreRefusesNoRailsLinkWhenMaxAgeIsRaised(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		const rails = "format: rails\nsalt: s\nmax_age: "
+		before := start(rails + "30m")
+		unused, spent := before.aged(time.Minute), before.fresh()
+		expect.Equal(t, "first use", before.use(spent), result.OK)
+		raised := start(rails + "1h")
+		expect.Equal(t, "the unused link", raised.use(unused), result.OK)
+		expect.Equal(t, "the spent one", raised.use(spent), result.Replayed)
+	})
+}

@@ -50,6 +50,9 @@ secret: ''
 # Older secrets, which still verify and never sign.
 fallback_secrets: []
 
+# Or a file that holds one on each line.
+# fallback_secrets_file: /run/secrets/django-older
+
 # The salt that the application signs with. Give each purpose its own.
 # Unset, the library's default salts all verify.
 # salt: password-reset
@@ -73,6 +76,9 @@ fallback_secrets: []
 # For Laravel, the scheme and host that it signs. Unset, its URLs are signed as relative.
 # base_url: https://example.com
 
+# For Laravel, parameters that others may add to a link. They are left out of its signature.
+# ignore_params: ['utm_*', fbclid]
+
 # For Rails, the purpose that a token must have.
 # purpose: user/login
 
@@ -90,6 +96,7 @@ max_age: 30m
 clock_skew: 2s
 
 # The payload field that says whose token it is. For a JWT the default is sub.
+# If the payload is a list, give the item's number, from 0.
 # subject_field: user_id
 
 ## The links
@@ -98,12 +105,18 @@ clock_skew: 2s
 # If there is only one policy and it has no paths, it guards every path.
 # paths: [/reset/, '/files/{name...}']
 
-# Exact paths inside those that need no token.
+# Paths inside those that need no token, written exactly. {name} is one plain segment.
 # except_paths: [/files/terms.pdf]
 
-# Where a client's request carries the token. The first match wins. The places are
-# query:NAME, header:NAME, cookie:NAME, bearer, and a pattern such as 'path:/reset/{token}/'.
+# Where a client's request carries the token. The first match wins. The places are query:NAME,
+# header:NAME, cookie:NAME, bearer, a pattern such as 'path:/reset/{token}/', and with the proxy body:NAME.
 token_from: ['query:token', bearer]
+
+# The most of a body that the proxy reads before it decides. A larger one streams, unless the token is in it.
+max_body: 1MiB
+
+# Other origins whose scripts may read oncegate's refusals.
+# allow_origins: [https://app.example.com]
 
 # When a gateway or the proxy spends it. With confirm, a page with a button comes first.
 # With submit, GET and HEAD pass unspent, and other methods spend.
@@ -112,7 +125,7 @@ spend_on: request
 # With pass, a HEAD request reaches the application and spends nothing.
 on_head: refuse
 
-# The application's answers that undo a use: a status, a class such as 5xx, redirect or asked.
+# The application's answers that undo a use: a status, a class such as 5xx, redirect, redirect:PATH or asked.
 # A wrong one weakens the promise, since a view may have acted before its 500. Read docs/releasing.md first.
 # release_on: [asked]
 

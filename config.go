@@ -43,6 +43,7 @@ func loadConfig(flags *pflag.FlagSet) (*settings.Config, error) {
 	}
 	if !slices.ContainsFunc(cfg.Policies, keyOrStoreUnknown) {
 		settings.CheckSharing(cfg.Policies, report)
+		settings.CheckTokenIDs(cfg.Policies, report)
 	}
 	settings.CheckSite(top, policies, cfg)
 	settings.CheckUnusedKeys(top, policies, cfg.Policies)
@@ -150,6 +151,8 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 		StoreTimeout: r.Duration("store_timeout", time.Millisecond),
 		KeepHistory:  r.Duration("history", 0),
 		IgnoreFence:  r.Choice("on_loss", "refuse", "allow") == "allow",
+		MaxBody:      r.Size("max_body", 256<<20),
+		AllowOrigins: r.Origins(),
 		SpendOn:      r.Choice("spend_on", "request", settings.SpendOnConfirm, settings.SpendOnSubmit),
 		HeadPasses:   r.Choice("on_head", "refuse", "pass") == "pass",
 		ReleaseOn:    r.ReleaseOn(),
@@ -170,6 +173,7 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 	}
 	p.Paths = r.Paths(p.Sources)
 	p.PathSuffixes = kind.PathSuffixes
+	p.PathIsSigned = p.PathField != ""
 
 	folder := r.Text("pages_dir")
 	if folder != "" {

@@ -298,7 +298,14 @@ func TestSiteSettingsThatAreWrongOrUnwise(t *testing.T) {
 		"upstream: http://me:hunter2@a": "no login", "upstream: http://a/app": "no login, path", "upstream: http://127.0.0.1:8080": "same as proxy_listen",
 		proxy + "proxy_listen: 127.0.0.1:9180": "proxy_listen: is the same", proxy + "trusted_proxies: [gateway]": "trusted_proxies: each item",
 		"paths: [reset/]": "must start with /", "paths: ['/a?b']": "no query", "paths: ['/{a...}/b']": "at the end", "paths: ['/a/*']": "takes no *",
-		"paths: ['/a/<id>/']": "takes no *", "except_paths: ['/{a}']": "one exact path", "help_url: 'javascript:x'": "help_url: must", "help_url: //a/b": "help_url: must",
+		"paths: ['/a/<id>/']": "takes no *", "except_paths: ['/{a...}']": "an exact path", "help_url: 'javascript:x'": "help_url: must", "help_url: //a/b": "help_url: must",
+		"token_from: ['body:a']": "only the proxy sees", "max_body: 2MiB": "only the proxy sees", "release_on: ['redirect:/login']": "only the proxy",
+		proxy + "max_body: 0": "max_body: must", proxy + "max_body: 1 ton": "max_body: must", proxy + "max_body: 1GiB": "256MiB at most",
+		proxy + "release_on: ['redirect:login']": "needs one exact path", proxy + "release_on: ['redirect:/']": "cannot be / alone",
+		proxy + "policies: {a: {salt: a, paths: [/a]}, b: {token_from: ['body:a']}}": "set paths",
+		"allow_origins: [app.example]": "a scheme and a host", "allow_origins: ['https://a/b']": "no path", "allow_origins: ['https://*.a']": "or * alone",
+		"allow_origins: ['null']": "a scheme and a host", "ignore_params: [a]": "does not apply",
+		"format: laravel\nignore_params: ['*']": "neither signature", "format: laravel\nignore_params: ['a=b']": "a parameter's name",
 		"on_head: yes": "on_head: must be one of", "max_releases: 0": "max_releases: must",
 		"release_on: [500]": "only the proxy", "release_on: [redirect]": "only the proxy", proxy + "release_on: [101]": "release_on: each item",
 		"release_on: [asked]\nmax_uses: 2": "cannot go with", "release_on: [asked]\nreuse_window: 1s": "cannot go with",
@@ -312,6 +319,8 @@ func TestSiteSettingsThatAreWrongOrUnwise(t *testing.T) {
 	}
 	for yaml, want := range map[string]string{
 		proxy + "release_on: [2xx]": "has a 2xx", "max_releases: 3": "no effect without release_on", "proxy_listen: ':80'": "no effect without upstream",
+		proxy + "release_on: [redirect]": "back()", proxy + "release_on: ['redirect:/login']\nmax_body: 1.5 MB": "",
+		"policies: {a: {paths: ['/a/{x}/{y}'], except_paths: ['/a/{x}/b']}, b: {paths: ['/a/{uid}/b']}}": "",
 		"paths: [/a]\nexcept_paths: [/b]": "not inside paths", "on_head: pass\nspend_on: confirm": "without the button",
 		proxy + "release_on: [200, 5XX]\nspend_on: submit\ntrusted_proxies: []": "", fmt.Sprintf(two, "/{x}.zip", "/{x}.pdf"): "", fmt.Sprintf(two, "/a/{x}", "/a"): "",
 		"release_on: [asked]\npolicies: {a: {paths: ['/a/{x}'], except_paths: [/a/b]}, b: {paths: [/a/b], release_on: [], max_uses: 2}}": "",
@@ -340,4 +349,57 @@ func TestSpacesThatYAMLTakesForLetters(t *testing.T) {
 func TestAnOddSpaceOnTheFirstLineIsNamed(t *testing.T) {
 	_, err := load(t, "secret:\u00a0s\n# a comment\nsalt: a")
 	expect.In(t, fmt.Sprint(err), "line 1 has a no-break space")
+}
+
+func TestSizes(t *testing.T) {
+	for text, want := range map[string]int{"512": 512, "64KiB": 64 << 10, "1.5 MiB": 3 << 19, "2mb": 2e6, "10m": 10 << 20} {
+		expect.Equal(t, text, loadDefault(t, "secret: s\nupstream: http://a\nmax_body: "+text).MaxBody, want)
+	}
+}
+
+func TestFallbackSecretsFile(t *testing.T) {
+	file := "\nfallback_secrets_file: " + writeFile(t, "\ufeffold, too\r\n\r\n  \n#a%b\n")
+	for yaml, want := range map[string]string{
+		file:                             "s|old, too|#a%b",
+		file + "\nfallback_secrets: [a]": "s|a|old, too|#a%b",
+		file + "\npolicies: {a: {fallback_secrets: []}}":                                            "s",
+		"\nfallback_secrets: [a]\npolicies: {a: {fallback_secrets_file: " + writeFile(t, "") + "}}": "s",
+	} {
+		expect.Equal(t, yaml, strings.Join(loadDefault(t, "secret: s"+yaml).Signing.Secrets, "|"), want)
+	}
+	for path, want := range map[string]string{writeFile(t, "a\n# older keys"): "line 2 looks like a comment", "/hunter2": "cannot be read"} {
+		_, err := load(t, "secret: s\nfallback_secrets_file: "+path)
+		expect.In(t, fmt.Sprint(err), "fallback_secrets_file: ", want)
+		expect.Equal(t, "it quotes the value", strings.Contains(fmt.Sprint(err), "hunter2"), false)
+	}
+}
+
+func TestASecretThatNamesAVariableIsRefused(t *testing.T) {
+	for _, text := range []string{
+		"${DJANGO_SECRET_KEY}", "${key}", "${DJANGO_SECRET_KEY:-dev}", "base64:${APP_KEY}", "$DJANGO_SECRET_KEY", "$secret_key", `"${DJANGO_SECRET_KEY}"`,
+		"$(DJANGO_SECRET_KEY)", "$(cat /run/secrets/key)", "{{ vault_secret_key }}", "${{ secrets.KEY }}", "%DJANGO_SECRET_KEY%", "<%= ENV.fetch(:KEY) %>",
+	} {
+		quoted, file := "'"+text+"'", writeFile(t, text+"\n")
+		for yaml, variable := range map[string]string{
+			"secret: " + quoted: "ONCEGATE_SECRET", "secret_file: " + file: "ONCEGATE_SECRET", "policies: {a: {secret: " + quoted + "}}": "secret_file",
+			"secret: s\nfallback_secrets: [" + quoted + "]": "ONCEGATE_FALLBACK_SECRETS", "secret: s\nfallback_secrets_file: " + file: "ONCEGATE_FALLBACK_SECRETS",
+			"secret: s\nadmin_token: " + quoted: "ONCEGATE_ADMIN_TOKEN",
+		} {
+			_, err := load(t, yaml)
+			expect.In(t, fmt.Sprint(err), "does not expand", variable)
+		}
+	}
+	for _, secret := range []string{"$ecretPassword1", "django-insecure-$(a)b%c%${d}#e", "$2y$10$abc", "%a%b%", "{secret}"} {
+		expect.Equal(t, "a real secret", loadDefault(t, "secret: '"+secret+"'").Signing.Secrets[0], secret)
+	}
+}
+
+func TestKeysThatCouldShareAJTIDrawAWarning(t *testing.T) {
+	const two = "format: jwt\nalgorithm: HS256\naudience: a\npolicies: {a: {secret: a, paths: [/a], %s}, b: {secret: b, paths: [/b]}}"
+	for yaml, warns := range map[string]bool{
+		fmt.Sprintf(two, ""): true, fmt.Sprintf(two, "issuer: a"): false, fmt.Sprintf(two, "store: 'sqlite:other'"): false,
+		asJWT + "secret: a": false, asJWT + "secret: a\nfallback_secrets: [b]": true,
+	} {
+		expect.Equal(t, yaml, strings.Contains(fmt.Sprint(expect.Must(load(t, yaml)).Warnings), "the same jti"), warns)
+	}
 }

@@ -11,28 +11,25 @@ import (
 	"log/slog"
 	"net/http"
 	"regexp"
-	"slices"
 	"strings"
 
 	"oncegate/internal/decision"
 	"oncegate/internal/failure"
 	"oncegate/internal/result"
-	"oncegate/internal/settings"
-	"oncegate/internal/signing"
 	"oncegate/internal/store"
 )
 
 // Settle keeps or releases the use of a request that the proxy let through. The use
 // stands once any of the request has gone out, unless release_on covers the application's answer.
 func (g *gate) Settle(v decision.Verdict, d decision.Delivery) {
-	if d.Answer == nil && !d.ClientLeft {
+	if d.Answer == nil && !d.ClientLeft && !d.CutOff {
 		g.metrics.upstreamErrors.Inc()
 	}
 	if v.Result != result.OK {
 		return
 	}
 
-	reason, isReleased := reasonToRelease(v.Policy.ReleaseOn, d, v.Token.Text)
+	reason, isReleased := reasonToRelease(v, d)
 	switch {
 	case isReleased && v.Use != nil:
 		err := g.newestPolicy(v.Policy.Name).release(*v.Use, reason)
@@ -45,13 +42,14 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) {
 	}
 }
 
-func reasonToRelease(on settings.ReleaseOn, d decision.Delivery, token string) (reason store.Reason, found bool) {
+func reasonToRelease(v decision.Verdict, d decision.Delivery) (reason store.Reason, found bool) {
+	on := v.Policy.ReleaseOn
 	switch {
 	case d.Answer == nil:
 		return store.NotSent, d.NeverSent
 	case on.Asked && asksForRelease(d.Answer):
 		return store.AsAsked, true
-	case on.Redirect && redirectsTo(d.Answer, token):
+	case isReleasedByRedirect(v, d.Answer):
 		return store.ByRedirect, true
 	}
 	return store.ByStatus, on.Status(d.Answer.StatusCode)
@@ -59,30 +57,6 @@ func reasonToRelease(on settings.ReleaseOn, d decision.Delivery, token string) (
 
 func asksForRelease(answer *http.Response) bool {
 	return strings.EqualFold(answer.Header.Get(decision.ReleaseHeader), "true")
-}
-
-var redirects = []int{
-	http.StatusMovedPermanently,
-	http.StatusFound,
-	http.StatusSeeOther,
-	http.StatusTemporaryRedirect,
-	http.StatusPermanentRedirect,
-}
-
-// redirectsTo knows a token by the end of its signature, since a signed URL's path may have gained or lost a slash.
-func redirectsTo(answer *http.Response, token string) bool {
-	end := signing.Trim(token)
-	end = end[max(0, len(end)-signing.MinToken+1):]
-	location := fullyDecoded(answer.Header.Get("Location"))
-	return slices.Contains(redirects, answer.StatusCode) && strings.Contains(location, end)
-}
-
-// fullyDecoded takes off the layers of encoding that a link gains when it is put in ?next=, again and again.
-func fullyDecoded(text string) string {
-	for range 8 {
-		text = signing.Unescape(text)
-	}
-	return text
 }
 
 // Release undoes the use that a receipt was given for.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"net/http"
 	"strings"
 	"time"
@@ -25,6 +26,7 @@ type event struct {
 // Decide is the whole decision, for the API, for forward auth and for the proxy.
 // Every check that needs no store comes first, so that a refused token stays unspent.
 func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
+	r = g.withBody(r)           // It may take minutes to arrive, so the settings and the clock are read after it.
 	running := g.current.Load() // A reload during the decision changes nothing in it.
 	start := time.Now()
 	defer func() { running.record(event{request: r, verdict: v, start: start}) }()
@@ -37,6 +39,9 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 	p := running.policies[found.Policy]
 	if p == nil { // A reload has just removed the policy that the route names.
 		return decision.Verdict{Result: result.StoreUnavailable}
+	}
+	if p.letsPreflightBy(running.config.Site, r, found) {
+		return decision.Verdict{Result: result.Unguarded}
 	}
 
 	// Check the signature. From here on the verdict has the token, even if it is a refusal.
@@ -70,6 +75,14 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 		return refuse(v, err)
 	}
 
+	// A body that is too large to hold is checked for a second token on its way to the application.
+	if r.MoreBody {
+		v.Watch, err = running.config.Site.Watch(r.Request, &p.Rules, found.Token)
+		if err != nil {
+			return refuse(v, err)
+		}
+	}
+
 	// Claim its use. This is the one step that asks the store.
 	outcome, err := p.spend(claim)
 	switch {
@@ -77,6 +90,10 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
 	case outcome.State != store.Fresh:
 		v.FirstUse = outcome.FirstUse
+		v.Outlived = outcome.Outlived
+		if outcome.Outlived {
+			g.advice.Warn("a link was refused as state_lost", "In policy "+p.Name+", "+decision.WhyOutlived+".")
+		}
 		return refuse(v, result.Refusal{Result: refusals[outcome.State]})
 	case p.now().After(claim.IssuedAt.Add(claim.MaxAge)):
 		// The token expired while the claim waited for the store, so the marker of an earlier use may have expired too.
@@ -91,7 +108,32 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 	if p.ReleaseOn.Asked {
 		v.Receipt = receiptFor(outcome.Use)
 	}
+	v.MayHaveCopy = p.ReleaseOn.Redirect && v.Use != nil && p.MayHaveCopy(r.Request, endOf(token.Text))
 	return v
+}
+
+// withBody has the proxy read the body of a guarded request. A request that is refused whatever its body holds is
+// spared that, so where the token is in the URL, a stranger cannot make the proxy hold a body.
+func (g *gate) withBody(r decision.Request) decision.Request {
+	if !r.MoreBody {
+		return r
+	}
+	running := g.current.Load()
+	found := g.locate(running.config, r)
+	p := running.policies[found.Policy]
+	if p == nil || p.isProbe(r) {
+		return r
+	}
+	_, tokenErr := signing.Read(p.Format, found.Token, r.Request)
+	if !p.TakesTokenFromBody() && (found.Err != nil || tokenErr != nil) {
+		return r
+	}
+
+	r.Body, r.MoreBody, r.Fault = r.ReadBody(p.Policy)
+	if r.Fault != nil {
+		r.Policy = p.Name
+	}
+	return r
 }
 
 // refusals gives the zero result, store_unavailable, for any state that it does not list.
@@ -133,10 +175,24 @@ func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Fo
 	}
 
 	chosen := cfg.Policy(found.Policy)
-	if chosen != nil && chosen.SpendOn == settings.SpendOnConfirm && r.GatewayWithoutPages != "" {
+	switch {
+	case chosen == nil || r.Purpose != decision.Admit:
+	case chosen.SpendOn == settings.SpendOnConfirm && r.GatewayWithoutPages != "":
 		found.Err = g.advice.Refuse(r.GatewayWithoutPages + " cannot show the page that spend_on: confirm needs.")
+	case r.ReadBody == nil && chosen.TakesTokenFromBody():
+		found.Err = g.advice.Refuse("A gateway does not send the body, in which policy " + chosen.Name +
+			" has its token. Send these requests through oncegate's proxy.")
 	}
 	return found
+}
+
+// letsPreflightBy reports a browser's CORS preflight that has no token, which is the application's to answer.
+func (p *policy) letsPreflightBy(site locate.Site, r decision.Request, found locate.Found) bool {
+	return len(p.AllowOrigins) > 0 &&
+		r.Purpose == decision.Admit &&
+		client.IsPreflight(r.Request) &&
+		errors.Is(found.Err, locate.ErrMissing) &&
+		site.HasNoToken(r.Request, &p.Rules)
 }
 
 // isProbe reports a request that neither uses a token nor passes: a preview, a prefetch, an OPTIONS, and most HEADs.

@@ -149,3 +149,14 @@ func TestCheckWarnsAndWritesNothing(t *testing.T) {
 	expect.In(t, check(1, "--rename-command", "WATCH", ""), "watch")
 	expect.In(t, check(1, "--replicaof", "127.0.0.1", testserver.NewRedis(t).Port()), "replica")
 }
+
+func TestTheLogAndInspectNameARaisedMaxAge(t *testing.T) {
+	t.Parallel()
+	s, token := newSetup(t, "store="+testserver.StartRedis(t).URL()), newToken()
+	short := s.with("max_age=2s", "clock_skew=0").start()
+	testserver.Eventually(t, "a use within max_age", func() bool { token = newToken(); return short.spend(token) == "ok" })
+	raised := s.start()
+	testserver.Eventually(t, "its marker to run out", func() bool { return raised.spend(token) == "state_lost" })
+	testserver.Eventually(t, "the log line", func() bool { return strings.Contains(raised.Output(), "max_age was raised") })
+	expect.In(t, s.run(1, "inspect", token), "max_age was raised", "lifting one changes nothing")
+}

@@ -96,7 +96,9 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 		show("cause", diagnose(cfg, p, found.Token))
 		return result.RefusalFor(err).Result
 	}
-	if p.Paths != nil && strings.HasPrefix(uriOf(c.argument), "/") && !listsPathOf(p, c.argument) {
+	// A link whose token is posted leads to a page that is rightly not listed.
+	mustBeListed := p.Paths != nil && !p.TakesTokenFromBody()
+	if mustBeListed && strings.HasPrefix(uriOf(c.argument), "/") && !listsPathOf(p, c.argument) {
 		show("note", "the link's path matches none of the policy's paths; "+
 			"correct paths or token_from, or the link is not fully guarded")
 	}
@@ -159,8 +161,10 @@ func showState(p *settings.Policy, v decision.Verdict) {
 			"max_age must be the link's real lifetime")
 	case !v.FirstUse.IsZero():
 		show("state", "spent at "+describeTime(v.FirstUse))
+	case v.Outlived:
+		show("cause", decision.WhyOutlived)
 	case v.Result == result.StateLost:
-		show("cause", "since it was issued, the store lost data, the store settings changed, or max_age was raised; "+
+		show("cause", "since it was issued, the store lost data or the store settings changed, so a fence refuses it; "+
 			"a new link will work")
 	case v.Result == result.StoreUnavailable:
 		show("cause", "the store does not answer; oncegate check says why")

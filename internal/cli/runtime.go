@@ -53,13 +53,16 @@ func memoryInUse() uint64 {
 	return samples[0].Value.Uint64() + samples[1].Value.Uint64()
 }
 
-// memoryLimit is never more than max_connections can need.
+// memoryLimit is never more than max_connections and max_body can need.
 // The listeners bound what is in use, and this bounds the garbage too.
 func memoryLimit(cfg *settings.Config, inUse uint64) uint64 {
 	const least = 42 << 20
 	most, perConnection := 64<<20, 32<<10
 	if cfg.Proxy.IsOn() {
 		most, perConnection = 88<<20, 132<<10
+		for _, p := range cfg.Policies {
+			most += p.BodyBudget()
+		}
 	}
 	most += max(cfg.MaxConnections-1024, 0) * perConnection
 	return min(max(least, inUse*7/4), uint64(most))

@@ -12,6 +12,8 @@ type Request struct {
 	URI    string // the path and the query, neither decoded nor cleaned
 	Header http.Header
 	Body   []byte // nil unless the entry point has read it
+	// MoreBody is set if the body goes on after Body, and the rest will follow the request to the application.
+	MoreBody bool
 }
 
 // Path is the URI without its query.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"oncegate/internal/client"
+	"oncegate/internal/locate"
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
@@ -33,6 +34,11 @@ const (
 // MaxHeaderPayload is the most bytes of a payload that gateways can be relied on to carry in a header.
 const MaxHeaderPayload = 4 << 10
 
+// WhyOutlived explains a Verdict's Outlived to an operator.
+const WhyOutlived = "max_age was raised, or mode changed, after the link was issued, " +
+	"so the record of its use or its revocation may have run out; " +
+	"that is no fence, and lifting one changes nothing; a new link will work"
+
 // Purpose says what is asked about a request.
 type Purpose int
 
@@ -57,6 +63,9 @@ type Request struct {
 	GatewayID string
 	// GatewayWithoutPages is the name of the gateway that asks, if that one cannot show a page to the client.
 	GatewayWithoutPages string
+	// ReadBody is set by the proxy, the one entry point that sees a client's body. It waits for as much of the
+	// body as the policy lets it hold, and says whether there is more. It is called at most once.
+	ReadBody func(*settings.Policy) (body []byte, more bool, err error)
 	// Fault is set if the entry point could not read the request, which is then refused.
 	Fault error
 }
@@ -76,12 +85,16 @@ type Verdict struct {
 	// These are set on a pass.
 	Subject             string
 	IssuedAt, ExpiresAt time.Time
+	Watch               *locate.Watch // must see the whole body on its way to the application, if the decision has not
 
 	// These are set on a pass that spent the token.
 	Use     *store.Marker
 	Receipt string // only if release_on has asked
+	// MayHaveCopy is worked out under release_on: redirect. The client may have repeated the token, as in ?next=.
+	MayHaveCopy bool
 
 	FirstUse time.Time // on a replay, if the store knows it
+	Outlived bool      // the result is state_lost because a setting has changed, and lifting a fence would not help
 }
 
 // Delivery is what became of a request that the proxy let through.
@@ -89,4 +102,5 @@ type Delivery struct {
 	Answer     *http.Response // nil if the application gave none
 	NeverSent  bool           // not one byte of the request left the proxy
 	ClientLeft bool           // the client hung up, which explains why there is no answer
+	CutOff     bool           // the proxy broke the request off at a second token, which explains it too
 }

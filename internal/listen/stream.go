@@ -38,6 +38,7 @@ func StartStreaming(w http.ResponseWriter, r *http.Request, usedToken bool) {
 
 	c, limited := r.Context().Value(connKey{}).(*limitedConn)
 	if limited {
+		c.stopStreaming() // The proxy may have read the body as a stream, before it knew of a token.
 		c.stream.Store(&stream{
 			idle:           time.AfterFunc(streamTimeout, func() { c.Close() }),
 			usedToken:      usedToken,

@@ -2,11 +2,15 @@ package locate
 
 import (
 	"net/http"
+	"regexp"
 	"strings"
 )
 
 // bearerSource is the item bearer, which reads Authorization: Bearer.
-type bearerSource struct{ outsideURI }
+type bearerSource struct {
+	outsideURI
+	unnamed
+}
 
 func parseBearerSource(rest string) Source {
 	if rest != "" {
@@ -17,9 +21,43 @@ func parseBearerSource(rest string) Source {
 
 func (bearerSource) SurvivesRedirect() bool { return false }
 
-func (bearerSource) values(r *request) ([]string, error) { return inBearer(r.Header), nil }
+func (bearerSource) values(r *request, _ *Rules) ([]string, error) { return inBearer(r.Header), nil }
 
-func (bearerSource) search(s *search) error { return s.offer(inBearer(s.Header)...) }
+// afterScheme finds each credential of a header. Laravel takes what
+// follows the last "Bearer ", up to a comma, and Rails also takes Token token="...".
+var afterScheme = regexp.MustCompile(`(?i)(?:bearer|token)[^!-~]+(?:token=)?"?([^,;"]*)`)
+
+func (bearerSource) search(s *search) error {
+	texts := inBearer(s.Header)
+	for _, line := range s.Header["Authorization"] {
+		if isPlainBearer(line) {
+			continue
+		}
+		for _, match := range afterScheme.FindAllStringSubmatch(line, -1) {
+			texts = append(texts, match[1])
+			texts = append(texts, strings.FieldsFunc(match[1], partsCredentials)...)
+		}
+	}
+	return s.offer(texts...)
+}
+
+// everyReading has each word, since many views take the second one whatever the scheme is.
+func (bearerSource) everyReading(header http.Header) (texts []string) {
+	for _, line := range header["Authorization"] {
+		if !isPlainBearer(line) {
+			texts = append(texts, strings.FieldsFunc(line, partsCredentials)...)
+		}
+	}
+	return texts
+}
+
+func partsCredentials(c rune) bool { return c <= ' ' || c > '~' || c == ',' || c == ';' || c == '"' }
+
+// isPlainBearer reports the usual header, which has only one reading.
+func isPlainBearer(line string) bool {
+	value, isBearer := strings.CutPrefix(line, "Bearer ")
+	return isBearer && !strings.ContainsFunc(value, partsCredentials) && !strings.HasPrefix(value, "token=")
+}
 
 // Bearer is the value of Authorization: Bearer. It is empty if there is none, or if there are two that differ.
 func Bearer(header http.Header) string {

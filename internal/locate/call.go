@@ -9,7 +9,7 @@ import (
 )
 
 // callSources are where a call has its token, under every policy. The first that has one is taken.
-var callSources = []Source{querySource{name: "token"}, postedSource{}, bearerSource{}}
+var callSources = []Source{newQuerySource("token"), postedSource{}, bearerSource{}}
 
 // FindInCall is Find for an application's own call, which also says what path and method its token must be for.
 func (site Site) FindInCall(call client.Request, named *Rules) Found {
@@ -19,8 +19,8 @@ func (site Site) FindInCall(call client.Request, named *Rules) Found {
 		found.Err = err
 		return found
 	}
-	found.Path = only(append(inQuery(call.Query(), "path"), posted.fields["path"]...))
-	found.Method = only(append(inQuery(call.Query(), "method"), posted.fields["method"]...))
+	found.Path = only(append(inQuery(call.Query(), "path"), posted.values("path")...))
+	found.Method = only(append(inQuery(call.Query(), "method"), posted.values("method")...))
 
 	r := &request{Request: call, call: posted, longParameters: longParameters(call.Query())}
 	found.Token, found.Err = site.tokenOfNamedPolicy(r, named)
@@ -33,7 +33,7 @@ func Receipt(call client.Request) string {
 	if err != nil {
 		return ""
 	}
-	return only(posted.fields["receipt"])
+	return only(posted.values("receipt"))
 }
 
 // only gives "" for two values that differ, which then match no token.
@@ -46,16 +46,15 @@ func only(values []string) string {
 }
 
 // postedSource is the field token of a call's body.
-type postedSource struct{ outsideURI }
+type postedSource struct {
+	outsideURI
+	unnamed
+}
 
 func (postedSource) SurvivesRedirect() bool { return false }
 
-func (postedSource) values(r *request) ([]string, error) { return r.call.fields["token"], nil }
-
-func (postedSource) search(s *search) error {
-	err := s.offer(s.call.fields["token"]...)
-	if err != nil {
-		return err
-	}
-	return s.offerNamed("token", s.call.longParameters)
+func (postedSource) values(r *request, _ *Rules) ([]string, error) {
+	return r.call.values("token"), nil
 }
+
+func (postedSource) search(s *search) error { return s.offerNamed(tokenName, s.call.parameters) }

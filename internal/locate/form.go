@@ -4,16 +4,17 @@ package locate
 
 import (
 	"bytes"
-	"encoding/json"
-	"errors"
-	"io"
+	"cmp"
 	"mime"
-	"mime/multipart"
+	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/tidwall/gjson"
+
 	"oncegate/internal/client"
 	"oncegate/internal/encoding"
+	"oncegate/internal/fields"
 	"oncegate/internal/result"
 )
 
@@ -26,81 +27,73 @@ var ErrBadBody = result.Refusal{
 // callFields are the only fields that are kept.
 var callFields = []string{"token", "path", "method", "receipt"}
 
+// tokenName is what a call's token is under, and a route's by custom.
+var tokenName = fields.Names{"token"}
+
 type form struct {
-	fields         map[string][]string
-	longParameters []parameter // of a body that is written like a query
+	found      []fields.Field
+	parameters []parameter // every reading in which a second token could stand
 }
+
+func (f *form) values(name string) []string { return fields.Values(f.found, name) }
 
 func readForm(call client.Request) (*form, error) {
-	if len(call.Body) == 0 {
-		return &form{}, nil
-	}
-	f := &form{fields: map[string][]string{}}
-	kind, parameters, _ := mime.ParseMediaType(call.Header.Get("Content-Type"))
+	declared := call.Header.Get("Content-Type")
+	kind, parameters, _ := mime.ParseMediaType(declared)
 	looksLikeJSON := bytes.HasPrefix(bytes.TrimSpace(call.Body), []byte("{")) // curl -d calls JSON a form.
 	switch {
+	case len(call.Body) == 0:
+		return &form{}, nil
 	case kind == "multipart/form-data":
-		return f, f.readMultipart(multipart.NewReader(bytes.NewReader(call.Body), parameters["boundary"]))
-	case strings.HasSuffix(kind, "json"), looksLikeJSON:
-		return f, f.readJSON(call.Body)
+		boundary := map[string]string{"boundary": parameters["boundary"]}
+		return readFields(call.Body, mime.FormatMediaType(kind, boundary), savedAsFile)
+	case !strings.HasSuffix(kind, "json") && !looksLikeJSON:
+		return readEncoded(savedAsFile(string(call.Body))), nil
+	case !looksLikeJSON, slices.ContainsFunc(gjson.GetManyBytes(call.Body, callFields...), isNoString):
+		return nil, ErrBadBody
 	}
-	f.readEncoded(withoutLineEnd(call.Body))
-	return f, nil
+	return readFields(call.Body, "application/json", func(value string) string { return value })
 }
 
-// withoutLineEnd is for a value that was sent from a file.
-func withoutLineEnd(value []byte) string { return strings.TrimRight(string(value), "\r\n") }
+func isNoString(member gjson.Result) bool {
+	return member.Type != gjson.String && member.Type != gjson.Null
+}
 
-func (f *form) readEncoded(body string) {
+// savedAsFile takes off what an editor adds to a value that was sent from a file.
+func savedAsFile(value string) string {
+	return strings.TrimRight(string(encoding.AsUTF8([]byte(value))), "\r\n")
+}
+
+// readEncoded reads the body as a query is read, with the same repairs.
+func readEncoded(body string) *form {
+	f := &form{parameters: longParameters(body)}
 	for _, name := range callFields {
-		f.fields[name] = inQuery(body, name)
+		for _, value := range inQuery(body, name) {
+			f.found = append(f.found, fields.Field{Name: name, Value: value})
+		}
 	}
-	f.longParameters = longParameters(body)
+	return f
 }
 
-// readJSON walks the object, since decoding it would hide a second token under the same key.
-func (f *form) readJSON(body []byte) error {
-	decoder := json.NewDecoder(bytes.NewReader(body))
-	opening, _ := decoder.Token()
-	if opening != json.Delim('{') || !json.Valid(body) {
-		return ErrBadBody
+func readFields(body []byte, contentType string, clean func(string) string) (*form, error) {
+	var names fields.Names
+	for _, name := range callFields {
+		names = append(names, fields.Loose(name))
 	}
-	for decoder.More() {
-		key, _ := decoder.Token()
-		name, _ := key.(string)
-		var member json.RawMessage
-		if decoder.Decode(&member) != nil {
-			return ErrBadBody
-		}
-		if !slices.Contains(callFields, name) {
-			continue
-		}
-		var value string
-		if json.Unmarshal(member, &value) != nil {
-			return ErrBadBody
-		}
-		f.fields[name] = append(f.fields[name], value)
+	reader, err := fields.NewReader(http.Header{"Content-Type": {contentType}}, names)
+	if err == nil {
+		err = cmp.Or(reader.Add(body), reader.End())
 	}
-	return nil
-}
-
-func (f *form) readMultipart(parts *multipart.Reader) error {
-	for {
-		part, err := parts.NextPart()
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if err != nil {
-			return ErrBadBody
-		}
-		name := part.FormName()
-		if !slices.Contains(callFields, name) {
-			continue
-		}
-		value, err := io.ReadAll(part)
-		if err != nil {
-			return ErrBadBody
-		}
-		f.fields[name] = append(f.fields[name], withoutLineEnd(encoding.AsUTF8(value)))
+	switch {
+	case err != nil && result.RefusalFor(err).Result == result.TooLarge:
+		return nil, err
+	case err != nil, reader.IsBroken(body):
+		return nil, ErrBadBody
 	}
+	f := &form{found: reader.Take()}
+	for i := range f.found {
+		f.found[i].Value = clean(f.found[i].Value)
+		f.parameters = append(f.parameters, parameter{name: f.found[i].Name, value: f.found[i].Value})
+	}
+	return f, nil
 }

@@ -1,6 +1,10 @@
 package locate
 
-import "regexp"
+import (
+	"regexp"
+
+	"oncegate/internal/fields"
+)
 
 // headerName is also the rule for a cookie's name.
 var headerName = regexp.MustCompile("^[\\w!#$%&'*+.^`|~-]+$")
@@ -8,18 +12,34 @@ var headerName = regexp.MustCompile("^[\\w!#$%&'*+.^`|~-]+$")
 // headerSource is header:NAME.
 type headerSource struct {
 	outsideURI
-	name string
+	unnamed
+	name  string
+	loose fields.Name
 }
 
 func parseHeaderSource(name string) Source {
 	if !headerName.MatchString(name) {
 		return nil
 	}
-	return headerSource{name: name}
+	return headerSource{name: name, loose: fields.Loose(name)}
 }
 
 func (headerSource) SurvivesRedirect() bool { return false }
 
-func (h headerSource) values(r *request) ([]string, error) { return r.Header.Values(h.name), nil }
+func (h headerSource) values(r *request, _ *Rules) ([]string, error) {
+	return r.Header.Values(h.name), nil
+}
 
-func (h headerSource) search(s *search) error { return s.offer(s.Header.Values(h.name)...) }
+// search also takes X_Link and X.Link for X-Link, as WSGI, CGI and PHP do.
+func (h headerSource) search(s *search) error {
+	for name, values := range s.Header {
+		if len(name) != len(h.name) || fields.Loose(name) != h.loose {
+			continue
+		}
+		err := s.offer(values...)
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

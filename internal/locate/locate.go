@@ -1,8 +1,8 @@
 // Package locate finds a request's token, and chooses the policy that guards it. It does no I/O of its own,
 // though a format that it asks about a token may be waiting for an issuer's keys.
 //
-// This file has the steps. search.go looks for valid tokens all over a request, and each kind of source
-// that token_from can name has a file of its own, which source.go lists.
+// This file has the steps. search.go looks for valid tokens in any request, and beside.go for a second one in a guarded
+// request. Each kind of source that token_from can name has a file of its own, which source.go lists.
 package locate
 
 import (
@@ -39,9 +39,11 @@ type Rules struct {
 	Format      signing.Format
 	Sources     []Source
 	Paths       []Pattern // with those of the Sources
-	ExceptPaths []string  // each as it was typed, and as a browser sends it
+	ExceptPaths []Exception
 	// PathSuffixes is set if the application routes /a.json, with any ending, to the view of /a.
 	PathSuffixes bool
+	// PathIsSigned is set if a token names its path, which no repair may then change.
+	PathIsSigned bool
 }
 
 // Site is the rules of every policy, in the order of the configuration.
@@ -84,13 +86,13 @@ func (site Site) tokenOfNamedPolicy(r *request, p *Rules) (string, error) {
 		return "", err
 	}
 	if token == "" {
-		return "", ErrMissing
+		return "", r.whyNoToken(p)
 	}
 	others, _, err := site.search(r, token)
 	if err != nil {
 		return token, err
 	}
-	return token, r.requireOneToken(p, token, others)
+	return token, site.requireNoOther(r, p, token, others)
 }
 
 // choose returns the policy whose paths match, or else the one whose valid token is in the request, or else nil.
@@ -117,9 +119,9 @@ func (site Site) choose(r *request) (p *Rules, token string, err error) {
 
 	token = r.bestToken(p, token, others)
 	if token == "" {
-		return p, "", ErrMissing
+		return p, "", r.whyNoToken(p)
 	}
-	return p, token, r.requireOneToken(p, token, others)
+	return p, token, site.requireNoOther(r, p, token, others)
 }
 
 // GuardsEveryPath reports that there is only one policy, and that it has no paths.
@@ -133,8 +135,7 @@ func (site Site) policyByPath(r *request) (chosen *Rules, err error) {
 	}
 	for _, p := range site {
 		listed := site.GuardsEveryPath() || slices.ContainsFunc(readings, p.lists)
-		// An exception is for one exact spelling. The application could take any other for a guarded path.
-		if !listed || slices.Contains(p.ExceptPaths, r.Path()) {
+		if !listed || p.excepts(r.Path()) {
 			continue
 		}
 		if chosen != nil {
@@ -179,8 +180,20 @@ func (r *request) bestToken(p *Rules, inPlace string, others []validToken) strin
 	return inPlace
 }
 
-// requireOneToken is the check that every route makes. Of two valid tokens only one
-// would be spent, and the application might act on the other.
+// requireNoOther is the check that every route makes. Of two valid tokens only one
+// would be spent, and the application might act on the other. others are what the search has found.
+func (site Site) requireNoOther(r *request, p *Rules, token string, others []validToken) error {
+	texts, err := r.textsBeside(p)
+	if err != nil {
+		return err
+	}
+	beside, err := site.validAmong(r, texts, token)
+	if err != nil {
+		return err
+	}
+	return r.requireOneToken(p, token, append(others, beside...))
+}
+
 func (r *request) requireOneToken(p *Rules, token string, others []validToken) error {
 	if len(others) == 0 {
 		return nil

@@ -43,7 +43,7 @@ func policy(name, format string, paths []string, tokenFrom ...string) *Rules {
 
 func (p *Rules) except(paths ...string) *Rules {
 	for _, item := range paths {
-		p.ExceptPaths = append(p.ExceptPaths, expect.Must(ParseException(item))...)
+		p.ExceptPaths = append(p.ExceptPaths, expect.Must(ParseException(item)))
 	}
 	return p
 }
@@ -228,6 +228,7 @@ func TestACharsetCannotHideATokenInTheQuery(t *testing.T) {
 	for kind, refused := range map[string]bool{
 		"text/plain; charset=utf-7": true, `a/b; CHARSET = "unicode_escape"`: true, "a/b; charset=utf-8; charset=cp037": true, "a/b; charset*=utf-8''utf-7": true,
 		"a/b": false, `a/b; charset="UTF-8"`: false, "a/b;charset=ISO-8859-1; boundary=x": false, "a/b; charset=Shift_JIS": false,
+		"a/b; charset=utf8mb4": false, "a/b; charset=null": false,
 	} {
 		header := "Content-Type: " + kind
 		want := map[bool]string{true: "reset malformed, reset malformed", false: "unguarded, reset ok"}[refused]

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"oncegate/internal/client"
+	"oncegate/internal/fields"
 	"oncegate/internal/signing"
 )
 
@@ -18,29 +19,37 @@ var (
 	usualFormat = regexp.MustCompile(`^\.(json|xml|html|js|turbo_stream|pdf|csv|ics|txt|zip)$`)
 )
 
-// pathSource is path:/reset/{token}/.
+// pathSource is path:/reset/{token}/, or path:/verify/{token...} for a token that holds slashes.
 type pathSource struct {
-	text  string
-	whole *regexp.Regexp // matches the whole path, and captures the token
-	start *regexp.Regexp // the same without its last slash, and with any text behind it
+	text      string
+	takesRest bool           // it ends with {token...}
+	whole     *regexp.Regexp // matches the whole path, and captures the token
+	start     *regexp.Regexp // the same without its last slash, and with any text behind it
 	// before and after are the rest of the token's segment, cut at each other {name}.
 	before, after []string
 }
 
 func parsePathSource(text string) Source {
-	if !strings.HasPrefix(text, "/") || strings.Count(text, "{token}") != 1 || strings.Contains(text, "?") {
+	takesRest := strings.HasSuffix(strings.TrimSuffix(text, "/"), "/{token...}")
+	bare, token := text, "([^/]+)"
+	if takesRest {
+		bare, token = strings.Replace(text, "{token...}", "{token}", 1), "(.+)"
+	}
+	isValid := strings.HasPrefix(bare, "/") && strings.Count(bare, "{token}") == 1
+	if !isValid || strings.Contains(bare, "?") || strings.Contains(bare, "{token...}") {
 		return nil
 	}
 	// Each {name} stands for one segment, or a part of one.
-	pattern := strings.Replace(regexp.QuoteMeta(text), `\{token\}`, "([^/]+)", 1)
+	pattern := strings.Replace(regexp.QuoteMeta(bare), `\{token\}`, token, 1)
 	pattern = "^" + quotedNamedPart.ReplaceAllLiteralString(pattern, "[^/]+")
-	around := tokenSegment.FindStringSubmatch(text)
+	around := tokenSegment.FindStringSubmatch(bare)
 	return &pathSource{
-		text:   text,
-		whole:  regexp.MustCompile(pattern + "$"),
-		start:  regexp.MustCompile(strings.TrimSuffix(pattern, "/")),
-		before: namedPart.Split(around[1], -1),
-		after:  namedPart.Split(around[2], -1),
+		text:      text,
+		takesRest: takesRest,
+		whole:     regexp.MustCompile(pattern + "$"),
+		start:     regexp.MustCompile(strings.TrimSuffix(pattern, "/")),
+		before:    namedPart.Split(around[1], -1),
+		after:     namedPart.Split(around[2], -1),
 	}
 }
 
@@ -57,7 +66,9 @@ func pathSources(sources []Source) (paths []*pathSource) {
 // PathsOf lists the paths that the sources name. They need a token just as those in the setting paths do.
 func PathsOf(sources []Source) (patterns []Pattern) {
 	for _, source := range pathSources(sources) {
-		patterns = append(patterns, newPattern(source.text))
+		pattern := newPattern(source.text)
+		pattern.ofSource = true
+		patterns = append(patterns, pattern)
 	}
 	return patterns
 }
@@ -75,8 +86,15 @@ func DecodedPath(r client.Request) string {
 
 func (*pathSource) SurvivesRedirect() bool { return true }
 
-func (p *pathSource) values(r *request) ([]string, error) {
-	match := p.whole.FindStringSubmatch(DecodedPath(r.Request))
+// names guesses the name of the route's parameter. Laravel's $request->token prefers the query and the body to it.
+func (*pathSource) names() fields.Names { return tokenName }
+
+func (p *pathSource) values(r *request, _ *Rules) ([]string, error) {
+	path := DecodedPath(r.Request)
+	if p.takesRest {
+		path = signing.Unescape(r.Path())
+	}
+	match := p.whole.FindStringSubmatch(path)
 	if match == nil {
 		return nil, nil
 	}
@@ -100,7 +118,7 @@ func inDamagedPath(r *request, format signing.Format, sources []Source) string {
 }
 
 func (p *pathSource) search(s *search) error {
-	for _, segment := range s.longSegments {
+	for _, segment := range append(p.acrossSegments(s), s.longSegments...) {
 		if !s.resembles(segment) {
 			continue
 		}
@@ -112,6 +130,28 @@ func (p *pathSource) search(s *search) error {
 		}
 	}
 	return nil
+}
+
+// acrossSegments lists each run of segments that ends with a signature. A route
+// such as Rails's verify/*token takes a token that holds slashes, whatever token_from says.
+func (p *pathSource) acrossSegments(s *search) (texts []string) {
+	format := s.policy.Format
+	hasSignature := func(segment string) bool { return signing.HasSignature(format, segment) }
+	if !p.takesRest && !format.Shape().HoldsSlashes || !slices.ContainsFunc(s.longSegments, hasSignature) {
+		return nil
+	}
+	for _, reading := range s.readings {
+		segments := strings.Split(reading, "/")
+		for end, segment := range segments {
+			if !hasSignature(segment) {
+				continue
+			}
+			for start := end - 1; start > 0 && len(texts) <= mostCandidates*len(s.readings); start-- {
+				texts = append(texts, strings.Join(segments[start:end+1], "/"))
+			}
+		}
+	}
+	return texts
 }
 
 // candidatesIn also reads the segment without an ending such as .json,
@@ -151,11 +191,29 @@ func (p *pathSource) rewrite(uri string, r repair) string {
 		return uri
 	}
 	path, query, hasQuery := strings.Cut(uri, "?")
-	path = p.withoutJoinedText(repairedSegments(path, r), r)
+	if p.takesRest {
+		path = p.withRepairedRest(path, r)
+	} else {
+		path = p.withoutJoinedText(repairedSegments(path, r), r)
+	}
 	if hasQuery {
 		return path + "?" + query
 	}
 	return path
+}
+
+// withRepairedRest ends a path with the token, and with a slash only if the source's pattern has one.
+func (p *pathSource) withRepairedRest(path string, r repair) string {
+	decoded := signing.Unescape(path)
+	before, _, isInPath := strings.Cut(decoded, r.given)
+	isExact := r.given == r.token && p.whole.MatchString(decoded)
+	if !isInPath || isExact || !p.start.MatchString(decoded) {
+		return path
+	}
+	if strings.HasSuffix(p.text, "/") {
+		return escapePath(before + r.token + "/")
+	}
+	return escapePath(before + r.token)
 }
 
 func repairedSegments(path string, r repair) string {

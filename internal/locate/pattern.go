@@ -18,6 +18,7 @@ type Pattern struct {
 	Text     string
 	segments []string // patterns for path.Match
 	rest     bool     // it ends with {name...}
+	ofSource bool     // it comes from a path: in token_from
 }
 
 const (
@@ -42,16 +43,6 @@ func ParsePattern(text string) (Pattern, error) {
 		err = errors.New("takes no *, <name> or regular expression; " + patternAdvice)
 	}
 	return newPattern(text), err
-}
-
-// ParseException reads one item of except_paths. It returns the path as it was typed, and as a browser sends it.
-func ParseException(text string) (spellings []string, err error) {
-	if !isPlainPath(text) || strings.Contains(text, "*") {
-		return nil, errors.New(
-			"each item must be one exact path, such as /activate/complete/, with no {name}, * or query",
-		)
-	}
-	return []string{text, escapePath(signing.Unescape(text))}, nil
 }
 
 func isPlainPath(text string) bool {
@@ -130,7 +121,7 @@ func segmentsOverlap(a, b string) bool {
 func SharedPath(a, b *Rules) (ofA, ofB string, found bool) {
 	for _, x := range a.Paths {
 		for _, y := range b.Paths {
-			if x.overlaps(y) && !slices.Contains(a.ExceptPaths, y.Text) && !slices.Contains(b.ExceptPaths, x.Text) {
+			if x.overlaps(y) && !a.exceptsAllOf(y) && !b.exceptsAllOf(x) {
 				return x.Text, y.Text, true
 			}
 		}

@@ -4,22 +4,38 @@ import (
 	"net/url"
 	"strings"
 
+	"oncegate/internal/fields"
+	"oncegate/internal/result"
 	"oncegate/internal/signing"
 )
 
 // querySource is query:NAME.
-type querySource struct{ name string }
+type querySource struct {
+	name  string
+	loose fields.Names
+}
+
+var errCharset = result.Refusal{
+	Result: result.Malformed,
+	Detail: "The request has a query, and a charset in which that query could hide a token.",
+}
 
 func parseQuerySource(name string) Source {
 	if name == "" {
 		return nil
 	}
-	return querySource{name}
+	return newQuerySource(name)
 }
+
+func newQuerySource(name string) querySource {
+	return querySource{name: name, loose: fields.Names{fields.Loose(name)}}
+}
+
+func (q querySource) names() fields.Names { return q.loose }
 
 func (querySource) SurvivesRedirect() bool { return true }
 
-func (q querySource) values(r *request) ([]string, error) {
+func (q querySource) values(r *request, _ *Rules) ([]string, error) {
 	if r.hidesQuery {
 		return nil, errCharset
 	}
@@ -30,7 +46,7 @@ func (q querySource) search(s *search) error {
 	if s.hidesQuery {
 		return errCharset
 	}
-	return s.offerNamed(q.name, s.longParameters)
+	return s.offerNamed(q.loose, s.longParameters)
 }
 
 func (q querySource) rewrite(uri string, r repair) string {
@@ -52,7 +68,7 @@ func (q querySource) rewrite(uri string, r repair) string {
 	return path + "?" + strings.Join(pairs, "&")
 }
 
-// parameter is one decoded pair of a query or a form.
+// parameter is one decoded pair of a query.
 type parameter struct{ name, value string }
 
 // inQuery does not use url.ParseQuery, which drops a value that it dislikes without saying which.
@@ -79,13 +95,13 @@ func longParameters(query string) (parameters []parameter) {
 	return parameters
 }
 
-// offerNamed offers the value of each parameter that has this name.
-func (s *search) offerNamed(name string, parameters []parameter) error {
+// offerNamed offers the value of each parameter whose name could be taken for one of these.
+func (s *search) offerNamed(names fields.Names, parameters []parameter) error {
 	for _, p := range parameters {
-		if p.name != name {
+		if !s.resembles(p.value) || !names.Match(p.name) {
 			continue
 		}
-		err := s.offer(p.value)
+		err := s.check(p.value)
 		if err != nil {
 			return err
 		}

@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"oncegate/internal/client"
+	"oncegate/internal/fields"
 	"oncegate/internal/signing"
 )
 
@@ -16,8 +17,9 @@ type request struct {
 	longSegments   []string
 	longParameters []parameter
 
-	hidesQuery bool  // the application may decode the query in a charset that could hide a token
-	call       *form // nil unless the request is an application's own call
+	hidesQuery bool          // the application may decode the query in a charset that could hide a token
+	call       *form         // nil unless the request is an application's own call
+	posted     *postedFields // nil until a client's body has been read
 }
 
 func splitClientRequest(from client.Request) (*request, error) {
@@ -29,7 +31,7 @@ func splitClientRequest(from client.Request) (*request, error) {
 		Request:        from,
 		readings:       readings,
 		longParameters: longParameters(from.Query()),
-		hidesQuery:     mayHideQuery(from),
+		hidesQuery:     from.Query() != "" && fields.HasOddCharset(from.Header),
 	}
 	for _, reading := range readings {
 		for segment := range strings.SplitSeq(reading, "/") {
@@ -53,7 +55,7 @@ func (r *request) sourcesOf(p *Rules) []Source {
 func (r *request) tokenInPlace(p *Rules) (string, error) {
 	sources := r.sourcesOf(p)
 	for _, source := range sources {
-		values, err := source.values(r)
+		values, err := source.values(r, p)
 		if err != nil {
 			return "", err
 		}
@@ -77,4 +79,12 @@ func oneValue(values []string) (string, error) {
 		}
 	}
 	return values[0], nil
+}
+
+// whyNoToken is the refusal of a guarded request in which no token was found.
+func (r *request) whyNoToken(p *Rules) error {
+	if r.MoreBody && p.TakesTokenFromBody() {
+		return errBodyTooLarge
+	}
+	return ErrMissing
 }

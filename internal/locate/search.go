@@ -45,8 +45,7 @@ type search struct {
 func (site Site) search(r *request, known string) (valid []validToken, gaveUp *Rules, err error) {
 	s := &search{request: r, known: known}
 	for _, p := range site {
-		s.policy = p
-		s.tried = s.tried[:0]
+		s.begin(p)
 		for _, source := range r.sourcesOf(p) {
 			err = source.search(s)
 			if err != nil {
@@ -55,6 +54,11 @@ func (site Site) search(r *request, known string) (valid []validToken, gaveUp *R
 		}
 	}
 	return s.valid, nil, nil
+}
+
+func (s *search) begin(p *Rules) {
+	s.policy = p
+	s.tried = s.tried[:0]
 }
 
 // resembles is a quick test that a text could be one of the policy's tokens.

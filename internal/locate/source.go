@@ -3,12 +3,16 @@ package locate
 import (
 	"errors"
 	"strings"
+
+	"oncegate/internal/fields"
 )
 
 // Source is one item of token_from: a place in which a request may carry its token.
 type Source interface {
 	// values lists all that stands exactly in this place.
-	values(*request) ([]string, error)
+	values(*request, *Rules) ([]string, error)
+	// names are those under which a view could ask its framework for this token, in the query and the body alike.
+	names() fields.Names
 	// search offers each text here that an application could take for a token, on whatever path. A valid one is
 	// spent even where no policy lists the path, so a place that a browser fills by itself must offer nothing.
 	search(*search) error
@@ -28,8 +32,9 @@ var sourceKinds = []struct {
 	{"query:", "query:NAME", parseQuerySource},
 	{"header:", "header:NAME", parseHeaderSource},
 	{"cookie:", "cookie:NAME", parseCookieSource},
+	{"body:", "body:NAME", parseBodySource},
 	{"bearer", "bearer", parseBearerSource},
-	{"path:", "a path such as path:/reset/{token}/", parsePathSource},
+	{"path:", "a path such as path:/reset/{token}/ or path:/verify/{token...}", parsePathSource},
 }
 
 // ParseSource reads one item of token_from.
@@ -60,6 +65,9 @@ type repair struct {
 // RepairedURI is the link as it was sent, for an application that checks the token itself. given is the
 // text that the request had, and token is that text after its repair. A URI that needs no repair stays byte for byte.
 func (p *Rules) RepairedURI(uri, given, token string) string {
+	if !p.PathIsSigned {
+		uri = p.withListedCase(uri)
+	}
 	for _, source := range p.Sources {
 		uri = source.rewrite(uri, repair{policy: p, given: given, token: token})
 	}
@@ -70,3 +78,8 @@ func (p *Rules) RepairedURI(uri, given, token string) string {
 type outsideURI struct{}
 
 func (outsideURI) rewrite(uri string, _ repair) string { return uri }
+
+// unnamed is part of each source whose token no view looks for among its parameters.
+type unnamed struct{}
+
+func (unnamed) names() fields.Names { return nil }

@@ -43,6 +43,8 @@ func TestTheApplicationGetsTheRepairedURL(t *testing.T) {
 func TestEachKindOfSourceChecksItsOwnItem(t *testing.T) {
 	for item, valid := range map[string]bool{
 		"query:token": true, "query: token": true, "header:X-Link": true, "cookie:link": true, "bearer": true, "path:/a/{token}": true,
+		"body:token": true, "body:user.token": true, "body:user[token]": true, "path:/a/{token...}": true, "path:/a/{token...}/": true,
+		"body:": false, "body:a..b": false, "path:/{token...}/a": false, "path:/a-{token...}": false, "path:/{token}/{token...}": false,
 		"query:": false, "query": false, "header:a b": false, "cookie:": false, "bearer:a": false, "body": false,
 		"path:a/{token}": false, "path:/a": false, "path:/{token}/{token}": false, "path:/a?b={token}": false,
 	} {

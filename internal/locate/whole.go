@@ -4,15 +4,18 @@ import "oncegate/internal/client"
 
 // wholeSource takes the place of token_from for a format that signs the request itself, such as Laravel's URL.
 type wholeSource struct {
+	unnamed
 	tokenIn func(client.Request) string
 }
 
 // WholeRequest is the source of a format that finds its own token. tokenIn returns "" if the request has none.
-func WholeRequest(tokenIn func(client.Request) string) Source { return wholeSource{tokenIn} }
+func WholeRequest(tokenIn func(client.Request) string) Source { return wholeSource{tokenIn: tokenIn} }
 
 func (wholeSource) SurvivesRedirect() bool { return true }
 
-func (w wholeSource) values(r *request) ([]string, error) { return []string{w.tokenIn(r.Request)}, nil }
+func (w wholeSource) values(r *request, _ *Rules) ([]string, error) {
+	return []string{w.tokenIn(r.Request)}, nil
+}
 
 func (w wholeSource) search(s *search) error {
 	if s.policy.Paths != nil {

@@ -1,10 +1,12 @@
 package settings
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
 	"oncegate/internal/locate"
+	"oncegate/internal/store"
 )
 
 // This file finds the faults that lie between keys, or between policies.
@@ -31,6 +33,11 @@ func CheckClashes(r Reader, p *Policy) {
 	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit {
 		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; "+
 			"it suits only a form that redirects on success, with spend_on: submit")
+	}
+	if p.ReleaseOn.Redirect { // It names no policy, so it is said once.
+		r.report.Warn("release_on", "with redirect, a link works max_releases more times if its view acts and then "+
+			"redirects to the Referer or to the page before, as Laravel's back() and Rails's redirect_back do; "+
+			"that cannot be told from a failure")
 	}
 	if p.HeadPasses && p.SpendOn == SpendOnConfirm {
 		r.Warn("on_head", "pass lets HEAD reach the view without the button, any number of times, "+
@@ -110,11 +117,11 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 					b.Name, ofB, a.Name, ofA)
 			}
 		}
-		if a.ReleaseOn.NeedsProxy() && !cfg.Proxy.IsOn() {
-			r.Fault(
-				"release_on",
-				"only the proxy sees the application's status or redirect; set upstream, or use asked",
-			)
+		if !cfg.Proxy.IsOn() {
+			refuseProxyKeys(r, a)
+		}
+		if a.TakesTokenFromBody() && a.Paths == nil && !cfg.Site.GuardsEveryPath() {
+			r.Fault("token_from", "has a body:, and a body is read only on a listed path; set paths")
 		}
 		for _, path := range r.List("except_paths") {
 			claims := func(p *Policy) bool { return p.ListsPath(path) }
@@ -127,5 +134,36 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 	}
 	if cfg.SiteFault != "" && isForSite {
 		top.report.Fault("policies", "%s", cfg.SiteFault)
+	}
+}
+
+// refuseProxyKeys is for a configuration that has no upstream.
+func refuseProxyKeys(r Reader, p *Policy) {
+	if p.ReleaseOn.NeedsProxy() {
+		r.Fault("release_on", "only the proxy sees the application's status or redirect; set upstream, or use asked")
+	}
+	if p.TakesTokenFromBody() {
+		r.Fault("token_from", "has a body:, and only the proxy sees a request's body; set upstream")
+	}
+	if r.Changed("max_body") {
+		r.Fault("max_body", "only the proxy sees a request's body; set upstream, or remove this key")
+	}
+}
+
+// CheckTokenIDs warns where two signers could give a JWT the same jti. Only iss would tell such tokens apart.
+func CheckTokenIDs(policies []*Policy, report *Report) {
+	firstSigner := map[store.Place]string{}
+	for _, p := range policies {
+		if !p.Signing.Reads("issuer") || p.Signing.Values["issuer"] != "" {
+			continue
+		}
+		for _, signer := range p.Format.Signers() {
+			firstSigner[p.Store.Place] = cmp.Or(firstSigner[p.Store.Place], signer)
+			if signer != firstSigner[p.Store.Place] {
+				report.Warn("issuer", "policy %s has none, and its store takes the JWTs of several keys; "+
+					"if two of those issue the same jti without an iss, the second link is refused as replayed; "+
+					"set issuer, or make each jti random", p.Name)
+			}
+		}
 	}
 }

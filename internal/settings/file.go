@@ -158,7 +158,8 @@ func (p parser) set(values Values, prefix string, e entry) {
 		list := []string{}
 		for _, item := range e.value.Content {
 			item = resolve(item)
-			if key.Name == "token_from" && item.Kind == yaml.MappingNode && len(item.Content) == 2 {
+			hasColon := key.Name == "token_from" || key.Name == "release_on"
+			if hasColon && item.Kind == yaml.MappingNode && len(item.Content) == 2 {
 				// The item was typed with a space after its colon.
 				list = append(list, item.Content[0].Value+":"+item.Content[1].Value)
 			} else {

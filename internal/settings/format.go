@@ -29,7 +29,7 @@ type formatReader struct{ Reader }
 
 func (r formatReader) Secrets() []string {
 	secret, given := r.Secret("secret")
-	fallbacks := r.List("fallback_secrets")
+	fallbacks := r.fallbackSecrets()
 	if !given {
 		r.Fault("secret", "policy %s has none; set secret, secret_file or ONCEGATE_SECRET "+
 			"to the key that the application signs with, such as Django's SECRET_KEY", r.policy.Name)

@@ -51,6 +51,10 @@ var Keys = []Key{
 	{Name: "secret", OfFormat: true, MayBeEmpty: true},
 	{Name: "secret_file", OfFormat: true, MayBeEmpty: true, Help: "`file` that holds the signing secret"},
 	{Name: "fallback_secrets", OfFormat: true, List: true, MayBeEmpty: true},
+	{
+		Name: "fallback_secrets_file", OfFormat: true, MayBeEmpty: true,
+		Help: "`file` that holds one older secret on each line",
+	},
 	{Name: "salt", OfFormat: true, Help: "the `salt` that the application signs with"},
 	{Name: "algorithm", OfFormat: true, Help: "`name` of the signing algorithm"},
 	{Name: "separator", OfFormat: true, Help: "`text` between the parts of a token"},
@@ -67,6 +71,10 @@ var Keys = []Key{
 		Name: "base_url", OfFormat: true, MayBeEmpty: true,
 		Help: "`URL` with the scheme and host that Laravel signs; unset, its URLs are signed as relative",
 	},
+	{
+		Name: "ignore_params", OfFormat: true, List: true, MayBeEmpty: true,
+		Help: "`names` of parameters that may be added to a Laravel URL after it was signed, such as utm_*",
+	},
 	{Name: "purpose", OfFormat: true, MayBeEmpty: true, Help: "`purpose` that a Rails token must have"},
 	{Name: "issuer", OfFormat: true, MayBeEmpty: true, Help: "`iss` that a JWT must have"},
 	{Name: "audience", OfFormat: true, MayBeEmpty: true, Help: "`aud` that a JWT must have"},
@@ -78,10 +86,15 @@ var Keys = []Key{
 		Name: "paths", List: true, MayBeEmpty: true,
 		Help: "`patterns` of the paths that need a token, such as /reset/ or /files/{name...}",
 	},
-	{Name: "except_paths", List: true, MayBeEmpty: true, Help: "exact `paths` inside paths that need no token"},
+	{Name: "except_paths", List: true, MayBeEmpty: true, Help: "`paths` inside paths that need no token"},
 	{
 		Name: "token_from", List: true, Default: "query:token,bearer",
-		Help: "`places` where a gateway's request carries the token",
+		Help: "`places` where a client's request carries the token",
+	},
+	{Name: "max_body", Default: "1MiB", Help: "largest `size` of a body that the proxy reads before it decides"},
+	{
+		Name: "allow_origins", List: true, MayBeEmpty: true,
+		Help: "`origins` whose scripts may read oncegate's own answers, such as https://app.example.com",
 	},
 	{
 		Name: "spend_on", Default: "request",
@@ -90,7 +103,8 @@ var Keys = []Key{
 	{Name: "on_head", Default: "refuse", Help: "`action` on a HEAD request: refuse, or pass it and spend nothing"},
 	{
 		Name: "release_on", List: true, MayBeEmpty: true,
-		Help: "`answers` of the application that undo a use: a status, a class such as 5xx, redirect or asked",
+		Help: "`answers` of the application that undo a use: " +
+			"a status, a class such as 5xx, redirect, redirect:PATH or asked",
 	},
 	{Name: "max_releases", Default: "10", Help: "`number` of times that one token can be released"},
 	{Name: "max_uses", Default: "1", Help: "`number` of times that a token passes"},

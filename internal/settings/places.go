@@ -30,13 +30,13 @@ func (r Reader) Paths(sources []locate.Source) (patterns []locate.Pattern) {
 }
 
 // ExceptPaths reads except_paths.
-func (r Reader) ExceptPaths() (paths []string) {
+func (r Reader) ExceptPaths() (exceptions []locate.Exception) {
 	for _, item := range r.List("except_paths") {
-		spellings, err := locate.ParseException(item)
+		exception, err := locate.ParseException(item)
 		if err != nil {
 			r.Fault("except_paths", "%v", err)
 		}
-		paths = append(paths, spellings...)
+		exceptions = append(exceptions, exception)
 	}
-	return paths
+	return exceptions
 }

@@ -1,9 +1,7 @@
 package settings
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"regexp"
 	"slices"
@@ -172,35 +170,18 @@ func (r Reader) Duration(name string, least time.Duration) time.Duration {
 	return d
 }
 
-// Secret reads the key, or the file that its _file twin names: whichever is set in the stronger place.
-func (r Reader) Secret(name string) (secret string, given bool) {
-	twin := name + "_file"
-	secret, path := r.Text(name), r.Text(twin)
-	secretPlace, _ := r.origin(name)
-	pathPlace, _ := r.origin(twin)
-	// Editing the file and reloading would change nothing, and nothing else would say so.
-	filed, _ := r.filed[name].(string)
-	if filed != "" && secretPlace == inEnv {
-		r.Warn(name, "beats the one in the file, and changes only with a restart")
+// Size is a number of bytes from 1 to most.
+func (r Reader) Size(name string, most int) int {
+	parts := sizeRule.FindStringSubmatch(strings.ToLower(strings.TrimSpace(r.Text(name))))
+	size := 0.0
+	if parts != nil {
+		number, _ := strconv.ParseFloat(parts[1], 64)
+		size = number * sizeUnits[parts[2]]
 	}
-	switch {
-	case path == "" || secretPlace > pathPlace:
-		return secret, secret != ""
-	case secret != "" && secretPlace == pathPlace:
-		r.Fault(name, "is set together with %s; keep one", twin)
+	if size < 1 || size > float64(most) {
+		r.Fault(name, "must be a size such as 64KiB or 1MiB, or a number of bytes, of %dMiB at most", most>>20)
 	}
-	text, err := ReadText(path)
-	cause, ok := errors.AsType[*fs.PathError](err)
-	if ok {
-		err = cause.Err // the "path" may be the secret itself, under the wrong key
-	}
-	secret = strings.TrimSuffix(strings.TrimSuffix(string(text), "\n"), "\r")
-	if err != nil {
-		r.Fault(twin, "cannot be read: %v", err)
-	} else if secret == "" {
-		r.Fault(twin, "names an empty file")
-	}
-	return secret, true
+	return int(size)
 }
 
 // Warn reports that the key's value is unwise.
@@ -215,6 +196,15 @@ const (
 )
 
 var (
+	sizeRule = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?([a-z]*)$`)
+	// A bare k or m counts in powers of two, as in nginx.
+	sizeUnits = map[string]float64{
+		"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9,
+		"k": 1 << 10, "ki": 1 << 10, "kib": 1 << 10,
+		"m": 1 << 20, "mi": 1 << 20, "mib": 1 << 20,
+		"g": 1 << 30, "gi": 1 << 30, "gib": 1 << 30,
+	}
+
 	bareSeconds = regexp.MustCompile(`^\d+$`)
 	leadingDays = regexp.MustCompile(`^(\d{1,5})d(\d.*)?$`)
 )

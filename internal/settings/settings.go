@@ -48,6 +48,9 @@ type Policy struct {
 	SubjectField           string
 	PathField, MethodField string
 
+	MaxBody      int
+	AllowOrigins []string
+
 	SpendOn     string
 	HeadPasses  bool // on_head: pass
 	ReleaseOn   ReleaseOn
@@ -61,6 +64,9 @@ type Policy struct {
 	StoreTimeout, KeepHistory time.Duration
 	IgnoreFence               bool // on_loss: allow
 }
+
+// BodyBudget is the most memory that the proxy gives to all the bodies that it holds for the policy.
+func (p *Policy) BodyBudget() int { return max(16<<20, 4*p.MaxBody) }
 
 // Add puts a policy after those that the configuration has.
 func (c *Config) Add(p *Policy) {

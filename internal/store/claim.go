@@ -69,6 +69,8 @@ type Claim struct {
 	Key      string // the marker's name in Redis
 	Signer   string // the fingerprint of the key that signed the token; stores know a signing key only by this
 	IssuedAt time.Time
+	// OnlyExpiry is set if the token does not say when it was issued. IssuedAt is then MaxAge before its expiry.
+	OnlyExpiry bool
 
 	// Subject was read from SubjectField of the Payload. The store fills in SubjectFields,
 	// which are all the fields by which the key's tokens may have been revoked.

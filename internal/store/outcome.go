@@ -36,6 +36,8 @@ type Outcome struct {
 	// Terms are what a Spent token still allows: the stricter of its marker's and the claim's. They are
 	// zero if another program wrote the marker, or if an earlier marker may have been lost.
 	Terms Terms
+	// Outlived is set on a Lost token that would be refused with no fence too, so that lifting one would not help.
+	Outlived bool
 
 	// These two are set when a Fresh token was spent.
 	Secret string  // the marker's, which in a gateway's repeat is that of the first claim
@@ -55,12 +57,16 @@ func (o Outcome) MayPassAgain(now time.Time) bool { return o.InWindow(now) || o.
 type Findings struct {
 	Revoked      bool // a revocation covers the token
 	Unregistered bool // the registry has no row for it
-	MayBeLost    bool // an earlier marker may be gone, after a loss of data or a raised max_age
+	Fenced       bool // an earlier marker may be gone, after a loss of data
+	Outlived     bool // an earlier marker or revocation may have run out, as under a shorter max_age
 
 	Spent    bool      // another attempt's marker is there
 	FirstUse time.Time // of that marker, if it is known
 	Terms    Terms     // of that marker
 }
+
+// MayBeLost reports that the store cannot know whether the token was spent.
+func (f Findings) MayBeLost() bool { return f.Fenced || f.Outlived }
 
 // Outcome says which refusal wins, on every kind of store. With no reason to refuse it is Fresh,
 // and the backend must then make sure that the marker is the claim's own.
@@ -68,15 +74,15 @@ func (f Findings) Outcome(c *Claim) Outcome {
 	switch {
 	case f.Revoked:
 		return Outcome{State: Revoked}
-	case f.Spent && (f.MayBeLost || f.Unregistered):
+	case f.Spent && (f.MayBeLost() || f.Unregistered):
 		// The marker may belong to a later claim that is about to erase it, so it grants no repeat and no extra use.
 		return Outcome{State: Spent, FirstUse: f.FirstUse}
 	case f.Spent:
 		return Outcome{State: Spent, FirstUse: f.FirstUse, Terms: f.Terms.Stricter(c.Terms)}
 	case f.Unregistered:
 		return Outcome{State: Unknown}
-	case f.MayBeLost:
-		return Outcome{State: Lost}
+	case f.MayBeLost():
+		return Outcome{State: Lost, Outlived: f.Outlived}
 	}
 	return Outcome{State: Fresh}
 }

@@ -40,6 +40,10 @@ func (a *Application) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err == nil {
 		w.WriteHeader(status)
 	}
+	if r.Header.Get("Do-Echo") != "" {
+		body, _ := io.ReadAll(r.Body) // A body that broke off shows in the echo.
+		_, _ = w.Write(body)
+	}
 }
 
 // Visits are the requests so far.
@@ -75,7 +79,22 @@ func (c Client) Begin(line string, headers ...string) net.Conn {
 
 // Ask sends a request that has no body, and reads its answer.
 func (c Client) Ask(line string, headers ...string) Reply {
-	conn := c.Begin(line, headers...)
+	return readReply(c.Begin(line, headers...))
+}
+
+// Send is Ask with a body.
+func (c Client) Send(line, body string, isChunked bool, headers ...string) Reply {
+	length := "Content-Length: " + strconv.Itoa(len(body))
+	if isChunked && body != "" {
+		length = "Transfer-Encoding: chunked"
+		body = fmt.Sprintf("%x\r\n%s\r\n0\r\n\r\n", len(body), body)
+	}
+	conn := c.Begin(line, append(headers, length)...)
+	_, _ = io.WriteString(conn, body) // The server may answer before it has read all of it.
+	return readReply(conn)
+}
+
+func readReply(conn net.Conn) Reply {
 	defer conn.Close()
 	answer, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	expect.Must(0, err)

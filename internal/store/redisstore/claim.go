@@ -53,11 +53,12 @@ func firstAction(c *store.Claim, latest *store.Seen, now time.Time) action {
 // nextMove first deals with a reply on which no token may pass, whatever its marker says.
 func nextMove(c *store.Claim, w writes, r reply, now time.Time) move {
 	found := store.Findings{
-		Revoked:   r.cutoffs.Revoked,
-		MayBeLost: r.guard.Refuses(c) || r.lifetimes.outlived(c, now) || r.cutoffs.Forgotten,
-		Spent:     r.marker == markerTaken,
-		FirstUse:  r.firstUse,
-		Terms:     r.terms,
+		Revoked:  r.cutoffs.Revoked,
+		Fenced:   r.guard.Refuses(c),
+		Outlived: r.lifetimes.outlived(c, now) || r.cutoffs.Forgotten,
+		Spent:    r.marker == markerTaken,
+		FirstUse: r.firstUse,
+		Terms:    r.terms,
 	}
 	outcome := found.Outcome(c)
 	// A refusal erases the marker whenever a write was sent. That is safe, since an undo removes only this claim's own.
@@ -75,7 +76,7 @@ func nextMove(c *store.Claim, w writes, r reply, now time.Time) move {
 		return refusal
 	case r.marker == markerUnread: // It may be our own: go-redis sends a pipeline again when its reply is lost.
 		return move{action: readMarker}
-	case found.MayBeLost:
+	case found.MayBeLost():
 		return refusal
 	case !r.guardMatched && !c.IgnoreFence:
 		return move{action: readMarker}

@@ -74,8 +74,8 @@ func TestWhatAClaimDoesNext(t *testing.T) {
 
 		"a key's first cutoffs": {writes: created, reply: reply{marker: markerCreated, cutoffsUnread: true}, want: read},
 		"a revocation":          {writes: created, reply: reply{marker: markerCreated, cutoffs: store.Cutoffs{Revoked: true}}, want: answer(store.Revoked, true)},
-		"a deleted cutoff":      {reply: reply{marker: markerAbsent, cutoffs: store.Cutoffs{Forgotten: true}}, want: answer(store.Lost, false)},
-		"a raised max_age":      {reply: reply{marker: markerAbsent, lifetimes: shorter}, want: answer(store.Lost, false)},
+		"a deleted cutoff":      {reply: reply{marker: markerAbsent, cutoffs: store.Cutoffs{Forgotten: true}}, want: move{outcome: store.Outcome{State: store.Lost, Outlived: true}}},
+		"a raised max_age":      {reply: reply{marker: markerAbsent, lifetimes: shorter}, want: move{outcome: store.Outcome{State: store.Lost, Outlived: true}}},
 	} {
 		c.claim.Signer, c.claim.IssuedAt, c.claim.MaxAge = "s", noon.Add(-time.Minute), time.Hour
 		if c.reply.guardMatched = !c.unmatched; c.reply.guard == nil {

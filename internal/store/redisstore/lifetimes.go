@@ -25,6 +25,9 @@ type lifetimes map[keyAndMaxAge]int64
 // outlived reports that the token may have been spent under a shorter
 // max_age, and that such a marker has expired by now.
 func (l lifetimes) outlived(c *store.Claim, now time.Time) bool {
+	if c.OnlyExpiry { // Under any max_age, its marker lasts until it expires.
+		return false
+	}
 	for short, newest := range l {
 		if short.signer == c.Signer && short.maxAge < c.MaxAge.Truncate(time.Millisecond) &&
 			c.IssuedAt.Unix() <= newest && now.Sub(c.IssuedAt) > short.maxAge {

@@ -174,7 +174,8 @@ func (s *Store) decide(c *claim, fenced bool) []query {
 	found := store.Findings{
 		Revoked:      c.cutoffs.Revoked,
 		Unregistered: c.Nonce != "" && !c.nonceExists,
-		MayBeLost:    fenced || c.cutoffs.Forgotten,
+		Fenced:       fenced,
+		Outlived:     c.cutoffs.Forgotten,
 		Spent:        (c.recorded || c.nonceUsed) && !isRepeat,
 	}
 	if c.recorded {

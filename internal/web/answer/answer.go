@@ -79,6 +79,7 @@ func Verdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, officeS
 // ToClient answers a client's request that does not reach the application. It is Verdict, except
 // that it also answers a click on the button. r may be a gateway's request, which has the client's headers.
 func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, officeStatus int) {
+	allowOrigin(w.Header(), r.Header, policyOf(v))
 	if v.Result == result.Confirm && original.Method == http.MethodPost && v.Given != "" {
 		redirectClick(w, original, v)
 		return
@@ -88,6 +89,7 @@ func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v
 
 // NoAnswer tells the proxy's client that the application did not answer a request which had passed.
 func NoAnswer(w http.ResponseWriter, r *http.Request, v decision.Verdict, status int) {
+	allowOrigin(w.Header(), r.Header, policyOf(v))
 	if !wantsPage(r, v.Result) {
 		Error(w, status, "The application did not answer.")
 		return

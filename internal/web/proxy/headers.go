@@ -31,8 +31,29 @@ func startsLike(name, prefix string) bool {
 
 // describesClient reports a header in which a gateway tells the application about the client's connection.
 func describesClient(name string) bool {
-	is := func(whole string) bool { return len(name) == len(whole) && startsLike(name, whole) }
-	return startsLike(name, "x-forwarded-") || is("forwarded") || is("x-real-ip")
+	return startsLike(name, "x-forwarded-") || isLike(name, "forwarded", "x-real-ip", "x-script-name")
+}
+
+// serverVariables are the names of CGI and its heirs, and the headers that say how to read a body.
+// gunicorn takes the header SCRIPT_NAME for its own variable, and Symfony takes Content_Type for Content-Type.
+var serverVariables = []string{
+	"script-name", "script-filename", "script-url", "script-uri", "path-info", "path-translated", "orig-path-info",
+	"request-uri", "request-method", "request-path", "query-string", "document-root", "document-uri", "php-self",
+	"remote-user", "remote-addr", "remote-host", "remote-port", "auth-type", "server-name", "server-port",
+	"server-protocol", "content-type", "content-length", "content-encoding", "transfer-encoding",
+}
+
+// setsServerVariable reports a header with which a client could make the application read another request
+// than the one that was checked. Spelt with hyphens, the names of serverVariables are ordinary headers.
+func setsServerVariable(name string) bool {
+	// Some PHP frameworks route on the first two, and CGI makes the variable HTTP_PROXY of the third.
+	return isLike(name, "x-original-url", "x-rewrite-url", "proxy") ||
+		strings.ContainsFunc(name, isOddPunctuation) && isLike(name, serverVariables...)
+}
+
+func isLike(name string, names ...string) bool {
+	matches := func(whole string) bool { return len(name) == len(whole) && startsLike(name, whole) }
+	return slices.ContainsFunc(names, matches)
 }
 
 func isOddPunctuation(c rune) bool { return c != '-' && !unicode.IsLetter(c) && !unicode.IsDigit(c) }
@@ -63,9 +84,10 @@ func setForwardedHeaders(r *http.Request, trusted []netip.Prefix) {
 // cleanRequestHeaders runs after ReverseProxy has dropped the headers that a client's Connection names.
 func cleanRequestHeaders(r *httputil.ProxyRequest) {
 	for name, values := range r.In.Header {
-		if describesClient(name) {
+		// Without its Content-Type, Rack would read as a form a body that was checked as something else.
+		if describesClient(name) || name == "Content-Type" {
 			r.Out.Header[name] = values
-		} else if startsLike(name, "x-token-") {
+		} else if startsLike(name, "x-token-") || setsServerVariable(name) {
 			delete(r.Out.Header, name)
 		}
 	}
@@ -75,6 +97,17 @@ func cleanRequestHeaders(r *httputil.ProxyRequest) {
 		r.Out.Header.Del("Upgrade")
 		r.Out.Header.Del("Connection")
 	}
+}
+
+// forbidCaching also drops the headers that outrank Cache-Control in a gateway's cache or in a CDN.
+func forbidCaching(h http.Header) {
+	for name := range h {
+		isForCache := strings.HasSuffix(name, "-Cache-Control") // such as CDN-Cache-Control
+		if isForCache || isLike(name, "surrogate-control", "x-accel-expires", "edge-control", "expires") {
+			delete(h, name)
+		}
+	}
+	h.Set("Cache-Control", "no-store")
 }
 
 // dropPrivateHeaders keeps from the client what is between oncegate and the application.

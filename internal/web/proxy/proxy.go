@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -31,7 +32,9 @@ type Gate interface {
 type proxy struct {
 	gate      Gate
 	upstreams upstreams
+	budgets   sync.Map // a *budget for each policy's name
 	faultLog  rate.Sometimes
+	cutOffLog rate.Sometimes
 }
 
 // noLog takes ReverseProxy's own lines, which are about clients that hung up, and can quote a header.
@@ -39,11 +42,12 @@ var noLog = log.New(io.Discard, "", 0)
 
 // New returns all that proxy_listen serves.
 func New(gate Gate) http.Handler {
-	return &proxy{gate: gate, faultLog: rate.Sometimes{Interval: 10 * time.Second}}
+	const often = 10 * time.Second
+	return &proxy{gate: gate, faultLog: rate.Sometimes{Interval: often}, cutOffLog: rate.Sometimes{Interval: often}}
 }
 
 func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	original := client.Request{Method: r.Method, URI: r.RequestURI, Header: r.Header}
+	original := client.Request{Method: r.Method, URI: r.RequestURI, Header: r.Header, MoreBody: r.ContentLength != 0}
 	if r.URL.IsAbs() {
 		original.URI = r.URL.RequestURI()
 	}
@@ -51,39 +55,48 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		answer.Error(w, http.StatusBadRequest, "Ask for a path of this site.")
 		return
 	}
-	cfg := p.gate.Config()
-	setForwardedHeaders(r, cfg.Proxy.Trusted)
+	setForwardedHeaders(r, p.gate.Config().Proxy.Trusted)
+	sent := &body{w: w, r: r, budgets: &p.budgets}
+	defer sent.letGo()
 
-	v := p.gate.Decide(decision.Request{Request: original, Purpose: decision.Admit})
+	v := p.gate.Decide(decision.Request{Request: original, Purpose: decision.Admit, ReadBody: sent.read})
 	if !v.Result.Passes() {
-		answer.ToClient(w, r, original, v, http.StatusOK)
+		sent.refuse(v.Result, func() { answer.ToClient(w, r, original, v, http.StatusOK) })
 		return
 	}
 
-	e := &exchange{proxy: p, verdict: v, uri: original.URI, to: p.upstreams.get(cfg)}
+	e := &exchange{proxy: p, verdict: v, original: original, uri: original.URI, to: p.upstreams.get(p.gate.Config())}
 	if v.Policy != nil {
 		e.uri = v.Policy.RepairedURI(original.URI, v.Given, v.Token.Text)
 	}
-	e.forward(w, r)
+	e.forward(w, r, sent)
 }
 
 // exchange is one request that has passed, on its way to the application and back.
 type exchange struct {
 	*proxy
-	verdict decision.Verdict
-	uri     string
-	to      *upstream
+	verdict  decision.Verdict
+	original client.Request
+	uri      string // as the application gets it
+	to       *upstream
+	watched  *watchedBody // nil unless the verdict has a Watch
 
 	// These two are nil unless the request used its token.
 	once       *sendOnce
 	onAnswered func()
 }
 
-func (e *exchange) forward(w http.ResponseWriter, r *http.Request) {
+func (e *exchange) forward(w http.ResponseWriter, r *http.Request, sent *body) {
 	usedToken := e.verdict.Result == result.OK
 	listen.StartStreaming(w, r, usedToken)
 	defer listen.FinishStreaming(w, r)
 
+	r = sent.handOn()
+	if e.verdict.Watch != nil {
+		e.watched = &watchedBody{ReadCloser: r.Body, watch: e.verdict.Watch}
+		r = r.WithContext(r.Context())
+		r.Body = e.watched
+	}
 	if usedToken {
 		// The answer decides on a release, so it is awaited even if the client hangs up, as in a double click.
 		whileClientWaits := r.Context()
@@ -129,7 +142,7 @@ func (e *exchange) answered(response *http.Response) error {
 	}
 	dropPrivateHeaders(response.Header)
 	if e.verdict.Policy != nil {
-		response.Header.Set("Cache-Control", "no-store")
+		forbidCaching(response.Header)
 		// No other site learns the link. Under no-referrer a
 		// form's Origin would be null, which Django's CSRF check refuses.
 		response.Header.Set("Referrer-Policy", "same-origin")
@@ -138,15 +151,34 @@ func (e *exchange) answered(response *http.Response) error {
 }
 
 func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
+	cutOff := e.watched.cutOffFor()
 	delivery := decision.Delivery{
+		CutOff:     cutOff != nil,
 		NeverSent:  e.once != nil && !e.once.began.Load(),
 		ClientLeft: r.Context().Err() != nil,
 	}
 	e.gate.Settle(e.verdict, delivery)
+	if cutOff != nil {
+		e.refuseLate(w, r, result.RefusalFor(cutOff))
+		return
+	}
 
 	status, cause := explainFault(err)
 	if !delivery.ClientLeft {
 		e.faultLog.Do(func() { slog.Error("the application did not answer", "cause", cause) })
 	}
 	answer.NoAnswer(w, r, e.verdict, status)
+}
+
+// refuseLate answers a request whose body was cut off. The application has seen its start, so its token stays spent.
+func (e *exchange) refuseLate(w http.ResponseWriter, r *http.Request, refusal result.Refusal) {
+	v := e.verdict
+	e.cutOffLog.Do(func() {
+		slog.Warn("a request was cut off while its body went to the application",
+			"policy", v.Policy.Name, "token_id", v.Token.ID, "cause", refusal.Error())
+	})
+	v.Result = refusal.Result
+	v.Detail = refusal.Detail
+	w.Header().Set("Connection", "close")
+	answer.ToClient(w, r, e.original, v, http.StatusOK)
 }

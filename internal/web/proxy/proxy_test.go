@@ -182,3 +182,22 @@ func TestTheProxyBelievesOnlyTrustedProxies(t *testing.T) {
 		expect.Equal(t, trusted, strings.Join(got, "|"), want)
 	}
 }
+
+func TestNoHeaderSetsOneOfTheServersOwnVariables(t *testing.T) {
+	p := startProxied(t, netip.MustParsePrefix("127.0.0.0/8"))
+	for name, arrives := range map[string]bool{
+		"SCRIPT_NAME": false, "script.name": false, "Path_Info": false, "REMOTE_USER": false, "Content_Type": false, "Proxy": false,
+		"X-Original-URL": false, "X_Rewrite_Url": false, "Remote-User": true, "Api_Key": true,
+	} {
+		p.Ask("GET /", name+": sent")
+		expect.Equal(t, name, p.Last().Header.Get(name) == "sent", arrives)
+	}
+}
+
+func TestNoHeaderLetsACacheKeepAGuardedAnswer(t *testing.T) {
+	p := startProxied(t)
+	for _, name := range []string{"CDN-Cache-Control", "Cloudflare-CDN-Cache-Control", "Surrogate-Control", "X-Accel-Expires", "Edge-Control"} {
+		expect.Equal(t, name, p.Ask("GET /link?token=a", "Do-Header: "+name+"=600").Header.Get(name), "")
+		expect.Equal(t, name+" of another page", p.Ask("GET /", "Do-Header: "+name+"=600").Header.Get(name), "600")
+	}
+}

@@ -1,0 +1,67 @@
+package locate
+
+import (
+	"slices"
+
+	"oncegate/internal/client"
+	"oncegate/internal/fields"
+	"oncegate/internal/signing"
+)
+
+// Watch looks for a second token in a body that goes on to the application while it is still arriving.
+type Watch struct {
+	site    Site
+	request *request
+	policy  *Rules
+	token   string
+
+	reader  *fields.Reader
+	checked []string
+}
+
+// Watch is for a request that has passed with that token. It is nil if no view would look for a token in its body.
+func (site Site) Watch(from client.Request, p *Rules, token string) (*Watch, error) {
+	names := p.names()
+	if len(names) == 0 {
+		return nil, nil
+	}
+	reader, err := fields.NewReader(from.Header, names)
+	if err != nil {
+		return nil, err
+	}
+	from.Body = nil // The watch lasts as long as the upload, and must not keep its start in memory.
+	return &Watch{site: site, request: &request{Request: from}, policy: p, token: token, reader: reader}, nil
+}
+
+// Add takes the body from its first byte on. It says how many of the latest bytes must not go on yet.
+// After an error, none may that has not gone already.
+func (w *Watch) Add(data []byte, isLast bool) (unsettled int, err error) {
+	err = w.reader.Add(data)
+	if err == nil && isLast {
+		err = w.reader.End()
+	}
+	if err == nil {
+		err = w.check(w.reader.Take())
+	}
+	if err != nil || isLast {
+		return 0, err
+	}
+	return w.reader.Unsettled(), nil
+}
+
+func (w *Watch) check(found []fields.Field) error {
+	before := len(w.checked)
+	for _, field := range found {
+		if len(field.Value) >= signing.MinToken && !slices.Contains(w.checked, field.Value) {
+			w.checked = append(w.checked, field.Value)
+		}
+	}
+	if len(w.checked) > mostCandidates {
+		return errTooManyCandidates
+	}
+	others, err := w.site.validAmong(w.request, slices.Clone(w.checked[before:]), w.token)
+	if err != nil {
+		return err
+	}
+	return w.request.requireOneToken(w.policy, w.token, others)
+}

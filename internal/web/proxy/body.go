@@ -1,0 +1,147 @@
+package proxy
+
+// This file reads the body of a guarded request before the decision, and hands it on byte for byte.
+// So a slow client holds no token, and an upload that breaks spends none.
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"sync"
+	"time"
+
+	"oncegate/internal/fields"
+	"oncegate/internal/listen"
+	"oncegate/internal/result"
+	"oncegate/internal/settings"
+)
+
+// freeBytes of each body take nothing from the budget, so that an ordinary form never waits for room.
+const freeBytes = 8 << 10
+
+var (
+	errBrokeOff = result.Refusal{
+		Result: result.Malformed,
+		Detail: "The body broke off before its end.",
+	}
+	errNoRoom = result.Refusal{
+		Result: result.StoreUnavailable,
+		Detail: "Too many large requests are arriving at once, and this one came too slowly. Try again shortly.",
+	}
+)
+
+// body is that of one request.
+type body struct {
+	w       http.ResponseWriter
+	r       *http.Request
+	budgets *sync.Map // a *budget for each policy's name
+
+	wasRead  bool
+	held     []byte
+	isWhole  bool   // held is all of it
+	giveBack func() // nil unless held has a share of a budget
+}
+
+// read is the decision's ReadBody.
+func (b *body) read(p *settings.Policy) (held []byte, more bool, err error) {
+	size := int(b.r.ContentLength)
+	switch {
+	case b.r.ContentLength > int64(p.MaxBody):
+		return nil, true, nil
+	case size < 0 && !p.TakesTokenFromBody() && !fields.Declared(b.r.Header):
+		return nil, true, nil // It may be a stream, whose sender waits for the application's answer.
+	case size < 0:
+		size = p.MaxBody + 1 // The extra byte shows that it goes on.
+	}
+
+	b.wasRead = true
+	listen.StartStreaming(b.w, b.r, false)
+	b.held = make([]byte, 0, min(size, freeBytes))
+	err = b.fill(func(int) {})
+	if err == nil && !b.isWhole && size > freeBytes {
+		err = b.readWithinBudget(p, size)
+	}
+	return b.held, !b.isWhole, err
+}
+
+func (b *body) readWithinBudget(p *settings.Policy, size int) error {
+	known, _ := b.budgets.LoadOrStore(p.Name, &budget{})
+	room := known.(*budget)
+	control := http.NewResponseController(b.w)
+	share := room.take(size, p.BodyBudget(), func() {
+		_ = control.SetReadDeadline(time.Now()) // It fails only on a closed connection.
+	})
+	if share == nil {
+		return errNoRoom
+	}
+	b.giveBack = sync.OnceFunc(func() { room.giveBack(share) })
+
+	b.held = append(make([]byte, 0, size), b.held...)
+	err := b.fill(share.moved)
+	if room.arrived(share) {
+		return errNoRoom
+	}
+	return err
+}
+
+// fill reads until held is full, or the body ends.
+func (b *body) fill(moved func(bytes int)) error {
+	for len(b.held) < cap(b.held) && !b.isWhole {
+		n, err := b.r.Body.Read(b.held[len(b.held):cap(b.held)])
+		b.held = b.held[:len(b.held)+n]
+		b.isWhole = errors.Is(err, io.EOF) || int64(len(b.held)) == b.r.ContentLength
+		if err != nil && !b.isWhole {
+			return errBrokeOff
+		}
+		moved(n)
+	}
+	return nil
+}
+
+// handOn returns the request with its body from the first byte. What is held is let go as soon as it has been sent.
+func (b *body) handOn() *http.Request {
+	if !b.wasRead {
+		return b.r
+	}
+	r := b.r.WithContext(b.r.Context()) // net/http needs its own request left as it is.
+	parts := []io.Reader{bytes.NewReader(b.held), step(b.letGo)}
+	if b.isWhole {
+		// WSGI applications take a chunked body for an empty one.
+		r.ContentLength = int64(len(b.held))
+		r.TransferEncoding = nil
+	} else {
+		parts = append(parts, b.r.Body)
+	}
+	b.held = nil
+	r.Body = io.NopCloser(io.MultiReader(parts...))
+	r.Header.Del("Expect") // The client has been told to go on already.
+	return r
+}
+
+func (b *body) letGo() {
+	if b.giveBack != nil {
+		b.giveBack()
+	}
+}
+
+// refuse writes a refusal without waiting for the rest of the body.
+func (b *body) refuse(outcome result.Result, write func()) {
+	b.held = nil
+	b.letGo()
+	if b.r.ContentLength != 0 && !b.isWhole && (b.wasRead || outcome == result.TooLarge) {
+		b.w.Header().Set("Connection", "close") // Otherwise net/http reads on before it answers.
+	}
+	write()
+	if b.wasRead && !b.isWhole {
+		listen.FinishStreaming(b.w, b.r)
+	}
+}
+
+// step is a reader with nothing in it, which does something when it is reached.
+type step func()
+
+func (do step) Read([]byte) (int, error) {
+	do()
+	return 0, io.EOF
+}
