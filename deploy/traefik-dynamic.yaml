@@ -53,9 +53,18 @@ http:
         statusRewrites: {"470": 200}
         service: oncegate
         query: /page/office
-    # These two headers must not reach the client. An empty value removes one.
+    # An empty value removes a header.
     oncegate-private:
       headers:
+        # With these, a client could make the application route on another path than the one that was checked.
+        customRequestHeaders:
+          SCRIPT_NAME: ""
+          PATH_INFO: ""
+          X-Original-URL: ""
+          X-Rewrite-URL: ""
+          X-Script-Name: ""
+          X-Forwarded-Prefix: ""
+        # These two must not reach the client.
         customResponseHeaders:
           X-Token-Receipt: ""
           X-Token-Release: ""
@@ -69,6 +78,9 @@ http:
         customResponseHeaders:
           Referrer-Policy: same-origin
           Cache-Control: no-store
+          CDN-Cache-Control: ""
+          Surrogate-Control: ""
+          X-Accel-Expires: ""
 
   services:
     oncegate:

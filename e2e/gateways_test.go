@@ -137,6 +137,8 @@ func behindEveryGateway(t *testing.T, test func(*testing.T, *site), settings ...
 	}
 }
 
+var cachingHeaders = []string{"Cache-Control", "CDN-Cache-Control", "Surrogate-Control"}
+
 // ServeHTTP is the application.
 func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
@@ -144,7 +146,9 @@ func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mu.Unlock()
 	w.Header().Set("X-Token-Receipt", "echoed")
 	w.Header().Set("X-Token-Release", "false")
-	w.Header().Set("Cache-Control", "max-age=60")
+	for _, name := range cachingHeaders {
+		w.Header().Set(name, "max-age=60")
+	}
 	switch r.URL.Path {
 	case "/accel":
 		w.Header().Set("X-Accel-Redirect", "/file")
@@ -185,6 +189,7 @@ func TestADjangoTokenReachesTheApplicationOnce(t *testing.T) {
 		expect.Equal(t, "first status", first.status, 200)
 		expect.Equal(t, "Referrer-Policy", first.header.Get("Referrer-Policy"), "same-origin")
 		expect.In(t, strings.Join(first.header["Cache-Control"], ","), "no-store")
+		expect.Equal(t, "headers that outrank it", first.header.Get("CDN-Cache-Control")+first.header.Get("Surrogate-Control"), "")
 		expect.Equal(t, "headers that are not the client's", first.header.Get("X-Token-Receipt")+first.header.Get("X-Token-Release"), "")
 		expect.Equal(t, "second status", second.status, 403)
 		expect.In(t, second.body, "<h1>", "already been used")
@@ -305,7 +310,7 @@ func TestNginxInFrontOfTheProxyPassesOnNoClaimOfTheClient(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, proxyBehindNginx, "..")
 	var forgeries []string
-	for _, name := range []string{"X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port", "X-Real-Ip", "Forwarded"} {
+	for _, name := range []string{"X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port", "X-Real-Ip", "Forwarded", "X-Forwarded-Prefix", "X-Forwarded-Ssl", "X-Script-Name"} {
 		forgeries = append(forgeries, name+": forged")
 	}
 	expect.Equal(t, "status", s.get("/?token="+newToken(), forgeries...).status, 200)

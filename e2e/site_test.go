@@ -29,6 +29,9 @@ func TestUnguardedPagesAreLeftAlone(t *testing.T) {
 		for _, method := range []string{"GET", "HEAD", "OPTIONS", "POST"} {
 			page := s.send(method, "/about", "")
 			expect.Equal(t, method+" while the store is down", page.status, 200)
+			for _, name := range cachingHeaders {
+				expect.Equal(t, name, page.header.Get(name), "max-age=60")
+			}
 			expect.Equal(t, "its headers", fmt.Sprint(page.header["Cache-Control"], page.header["Referrer-Policy"], page.header["X-Token-Release"]), "[max-age=60] [] []")
 		}
 	}, "config="+config)
