@@ -107,6 +107,11 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 	expect.Equal(t, "an activation link that lost its slash", fmt.Sprint(s.follow(link), s.follow(link+"/")), "[302 200] [403]")
 	link = s.link("activate")
 	expect.Equal(t, "one with text joined on", fmt.Sprint(s.follow(link+"Thanks")), "[302 200]")
+	link = strings.Replace(s.link("activate"), "activate", "Activate", 1)
+	expect.Equal(t, "one with a capital", fmt.Sprint(s.follow(link)), "[302 200]")
+	for _, joined := range []string{")", "]", ",", "%20"} {
+		expect.Equal(t, "an invitation with "+joined, fmt.Sprint(s.follow(s.link("invite")+joined)), "[302 200]")
+	}
 	link = "/fr" + s.link("reset")
 	expect.Equal(t, "a failed CSRF check, on a path that is not listed", s.send("POST", link, "").status, 403)
 	expect.Equal(t, "its form afterwards", s.get(link).status, 200)

@@ -18,3 +18,7 @@ def accept(request: HttpRequest, token: str) -> HttpResponse:
         return render(request, "invitation.html", {"error": "Give a name."})
     Event.objects.create(text="The invitation was accepted.")
     return redirect("/")
+
+
+def mend(request: HttpRequest, token: str) -> HttpResponse:
+    return redirect(accept, token=token)

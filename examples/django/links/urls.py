@@ -1,4 +1,4 @@
-from django.urls import URLPattern, path
+from django.urls import URLPattern, path, re_path
 
 from . import invitations, views
 
@@ -11,4 +11,6 @@ urlpatterns: list[URLPattern] = [
     path("activate/<token>/", views.activate),
     path("files/report.txt", views.download),
     path("invite/<token>/", invitations.accept),
+    # A mail program may join the ) or the comma that follows a link to it.
+    re_path(r"^[Ii]nvite/(?P<token>[^/]+)/?", invitations.mend),
 ]
