@@ -88,10 +88,14 @@ func (c *sidecar) expectPeakUnder(limit int) {
 func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 	skipUnlessMemoryCanBeMeasured(t) // It runs alone, since the other flood would compete for the system's socket buffers.
 	const start = "POST /wait HTTP/1.1\r\nHost: a\r\nContent-Length: 99999999\r\n"
+	watched := strings.Replace(start, "POST /wait", "GET /link?token="+newToken(), 1) // It only looks, so each passes.
 	for name, text := range map[string]string{
-		"uploads that stall": start + "A: " + strings.Repeat("a", 3500) + "\r\n\r\n" + strings.Repeat("a", 100<<10),
-		"large headers":      start + "A: " + strings.Repeat("a", 120<<10) + "\r\n\r\n",
-		"odd paths":          "GET /" + strings.Repeat("a/%41;\\/./", 100) + " HTTP/1.1\r\nHost: a\r\n\r\n",
+		"uploads that stall":  start + "A: " + strings.Repeat("a", 3500) + "\r\n\r\n" + strings.Repeat("a", 100<<10),
+		"large headers":       start + "A: " + strings.Repeat("a", 120<<10) + "\r\n\r\n",
+		"a field that stalls": watched + "\r\ntoken=" + strings.Repeat("a", 4<<10),
+		"JSON that stalls":    watched + "\r\n" + strings.Repeat(`{"":`, 510) + `{"token":"` + strings.Repeat("a", 4<<10),
+		"parts that stall":    watched + "Content-Type: multipart/form-data; boundary=b\r\n\r\n--b\r\nA: b\r\n\r\n" + strings.Repeat("a", 100<<10),
+		"odd paths":           "GET /" + strings.Repeat("a/%41;\\/./", 100) + " HTTP/1.1\r\nHost: a\r\n\r\n",
 	} {
 		t.Run(name, func(t *testing.T) {
 			app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -100,11 +104,15 @@ func TestTheProxysMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 			}))
 			t.Cleanup(app.Close)
 			s := newSite(t, "..")
-			s.startFront(proxyAlone, app.Listener.Addr().String(), "paths=/link")
+			s.startFront(proxyAlone, app.Listener.Addr().String(), "paths=/link", "spend_on=submit")
 			hog(t, s.address, 1500, text)
 			expect.Equal(t, "an honest request with large cookies", ask(t, s.address,
 				"GET /link?token="+newToken()+" HTTP/1.1\r\nHost: a\r\nCookie: "+strings.Repeat("a", 100<<10)+"\r\n\r\n"), 200)
-			s.sidecar.expectPeakUnder(128)
+			limit := 128
+			if strings.HasPrefix(text, watched) {
+				limit += 40 // kilobytes for each of about a thousand connections
+			}
+			s.sidecar.expectPeakUnder(limit)
 		})
 	}
 }

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// maxKept bounds all the values that one body gives. A longer value could be a token inside any amount of padding.
-	maxKept = 32 << 10
+	// defaultMaxKept has room for two readings of the longest token, with any encoding.
+	defaultMaxKept = 64 << 10
 	// costOfField is added for each field, so that empty ones are bounded too.
 	costOfField = 16
 	// pieceSize is the most that a parser gets at once, which keeps its buffer small.
@@ -24,7 +24,7 @@ const (
 
 var errTooMuchKept = result.Refusal{
 	Result: result.TooLarge,
-	Detail: "The body has over 32 KiB under the name of the token.",
+	Detail: "The body has too much text under the name of the token.",
 }
 
 // Field is a value whose name some application could take for one of the names that were asked for.
@@ -44,6 +44,10 @@ type parser interface {
 
 // Reader reads one body.
 type Reader struct {
+	// MaxKept bounds all the values that the body gives. A body with more
+	// is refused, since a long value could be a token inside any amount of padding.
+	MaxKept int
+
 	names   Names
 	parsers []parser
 	found   []Field
@@ -59,7 +63,7 @@ func NewReader(header http.Header, names Names) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Reader{names: names}
+	r := &Reader{MaxKept: defaultMaxKept, names: names}
 
 	// A view may parse its body as JSON whatever the type says.
 	r.json = newJSONParser(r)
@@ -130,7 +134,7 @@ func (r *Reader) keep(field Field) error {
 
 // hasRoomFor is asked while a value is still arriving.
 func (r *Reader) hasRoomFor(size int) error {
-	if r.kept+size > maxKept {
+	if r.kept+size > r.MaxKept {
 		return errTooMuchKept
 	}
 	return nil

@@ -120,6 +120,7 @@ var cases = []struct{ declared, body, want string }{
 	{asMultipart, "Content-Disposition: form-data; name=token\r\n\r\nS\r\n" + parts(), "malformed"},
 	{asMultipart, parts(`CD name=a`) + "Content-Disposition: form-data; name=token\r\n\r\nS", "malformed"},
 	{asMultipart, strings.TrimSuffix(parts(`CD name=token`), "B--\r\n"), "malformed"},
+	{asMultipart, strings.TrimSuffix(parts(`CD name=token`), "--\r\n") + "x", "malformed"},
 	{asMultipart + "; boundary=C", parts(), "malformed"},
 	{asMultipart + ",C", parts(), "malformed"},
 	{`multipart/form-data; boundary="----=_My Boundary"`, "------=_My Boundary--", ""},

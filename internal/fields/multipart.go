@@ -11,6 +11,7 @@ import (
 	"mime/quotedprintable"
 	"regexp"
 	"strings"
+	"sync"
 
 	"oncegate/internal/result"
 	"oncegate/internal/signing"
@@ -60,13 +61,18 @@ func newMultipartParser(r *Reader, boundary string) *multipartParser {
 
 func (m *multipartParser) unsettled() int { return len(m.buffer) }
 
+// scratches spare each upload that has stalled a buffer of the size of a whole piece.
+var scratches = sync.Pool{New: func() any { return new([]byte) }}
+
 func (m *multipartParser) write(piece []byte) error {
-	m.buffer = append(m.buffer, piece...)
-	if m.lineEnd != "\r\n" && bytes.Contains(m.buffer, []byte("\r\n\r\n")) {
+	scratch, _ := scratches.Get().(*[]byte)
+	defer scratches.Put(scratch)
+	*scratch = append(append((*scratch)[:0], m.buffer...), piece...)
+	rest := *scratch
+	if m.lineEnd != "\r\n" && bytes.Contains(rest, []byte("\r\n\r\n")) {
 		m.hasBlankLine = true
 	}
 
-	rest := m.buffer
 	for {
 		before := m.section
 		used, err := m.readSection(rest)
@@ -89,7 +95,8 @@ func (m *multipartParser) write(piece []byte) error {
 // end lets a form pass that merely breaks off, unless it does so where parsers differ on what they have read.
 func (m *multipartParser) end() error {
 	isInField := m.section == content && m.part.matches
-	if isInField || m.section == head && len(m.buffer) > 0 {
+	isInHead := (m.section == afterDelimiter || m.section == head) && len(m.buffer) > 0
+	if isInField || isInHead {
 		return errMultipart
 	}
 	return nil

@@ -39,6 +39,9 @@ func appendLetter(letters []byte, c rune) []byte {
 
 // Match reports that a parser could take a decoded name for one of the names, or for a part below one, as token[0] is.
 func (names Names) Match(name string) bool {
+	if slices.Contains(names, Name(name)) { // This spares the usual request the matcher.
+		return true
+	}
 	m := newMatcher(names)
 	m.addText(name)
 	m.mayEnd()

@@ -27,7 +27,6 @@ func (p *Rules) withListedCase(uri string) string {
 // respell changes only whole segments that the pattern spells out, and leaves those that have a {name}.
 // The path may go on after the pattern only if that ends in {name...}, or holds the token and so may have joined text.
 func (p Pattern) respell(path string) (spelt string, matches bool) {
-	typed := splitPath(namedRest.ReplaceAllString(p.Text, ""))
 	segments := strings.Split(path, "/")
 	next := 0
 	for i, segment := range segments {
@@ -35,14 +34,14 @@ func (p Pattern) respell(path string) (spelt string, matches bool) {
 		switch {
 		case segment == "":
 			continue
-		case next == len(typed):
+		case next == len(p.typed):
 			return strings.Join(segments, "/"), p.rest || p.ofSource
 		case !matchSegment(p.segments[next], foldCase(decoded)):
 			return "", false
-		case !namedPart.MatchString(typed[next]) && decoded != signing.Unescape(typed[next]):
-			segments[i] = url.PathEscape(signing.Unescape(typed[next]))
+		case p.typed[next] != "" && decoded != p.typed[next]:
+			segments[i] = url.PathEscape(p.typed[next])
 		}
 		next++
 	}
-	return strings.Join(segments, "/"), next == len(typed)
+	return strings.Join(segments, "/"), next == len(p.typed)
 }

@@ -17,6 +17,7 @@ import (
 type Pattern struct {
 	Text     string
 	segments []string // patterns for path.Match
+	typed    []string // each segment in its own case, or "" for one that has a {name}
 	rest     bool     // it ends with {name...}
 	ofSource bool     // it comes from a path: in token_from
 }
@@ -57,7 +58,13 @@ func isPlainPath(text string) bool {
 func newPattern(text string) Pattern {
 	p := Pattern{Text: text, rest: namedRest.MatchString(text)}
 	for _, segment := range splitPath(namedRest.ReplaceAllString(text, "")) {
-		segment = globEscaper.Replace(foldCase(signing.Unescape(segment)))
+		segment = signing.Unescape(segment)
+		if namedPart.MatchString(segment) {
+			p.typed = append(p.typed, "")
+		} else {
+			p.typed = append(p.typed, segment)
+		}
+		segment = globEscaper.Replace(foldCase(segment))
 		p.segments = append(p.segments, namedPart.ReplaceAllLiteralString(segment, anyText))
 	}
 	return p

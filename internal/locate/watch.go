@@ -29,6 +29,8 @@ func (site Site) Watch(from client.Request, p *Rules, token string) (*Watch, err
 	if err != nil {
 		return nil, err
 	}
+	// Every connection may have a watch, so it gets little room: enough for a copy of its own token, and a captcha's.
+	reader.MaxKept = 4<<10 + 4*len(token)
 	from.Body = nil // The watch lasts as long as the upload, and must not keep its start in memory.
 	return &Watch{site: site, request: &request{Request: from}, policy: p, token: token, reader: reader}, nil
 }

@@ -14,36 +14,49 @@ type watchedBody struct {
 	io.ReadCloser
 	watch *locate.Watch
 
-	read      bytes.Buffer // and not yet handed on
-	unsettled int          // of the last bytes in read
+	back      bytes.Buffer // what has been read, and not handed on yet
+	unsettled int          // of the last bytes in back
 	err       error        // comes after the settled bytes
 
 	refusal atomic.Pointer[error] // the handler reads it while the transport may still be in Read
 }
 
-func (b *watchedBody) Read(p []byte) (int, error) {
-	for b.read.Len() <= b.unsettled && b.err == nil && len(p) > 0 {
-		b.readMore(p)
+func (b *watchedBody) Read(p []byte) (n int, err error) {
+	for n == 0 && len(p) > 0 {
+		settled := b.back.Len() - b.unsettled
+		switch {
+		case settled > 0:
+			return b.back.Read(p[:min(len(p), settled)])
+		case b.err != nil:
+			return 0, b.err
+		}
+		n = b.readMore(p)
 	}
-	settled := b.read.Len() - b.unsettled
-	if settled <= 0 {
-		return 0, b.err
-	}
-	return b.read.Read(p[:min(len(p), settled)])
+	return n, nil
 }
 
-func (b *watchedBody) readMore(scratch []byte) {
-	n, err := b.ReadCloser.Read(scratch)
-	unsettled, refusal := b.watch.Add(scratch[:n], errors.Is(err, io.EOF))
+// readMore fills p with the next bytes that are settled, so that only the unsettled ones need memory of their own.
+func (b *watchedBody) readMore(p []byte) (settled int) {
+	front := 0
+	if b.back.Len() < len(p)/2 {
+		front = copy(p, b.back.Next(len(p)))
+	}
+	n, err := b.ReadCloser.Read(p[front:])
+	unsettled, refusal := b.watch.Add(p[front:front+n], errors.Is(err, io.EOF))
 	if refusal != nil {
 		b.refusal.Store(new(refusal))
-		b.read.Reset()
+		b.back.Reset()
 		b.err = refusal
-		return
+		return 0
 	}
-	b.read.Write(scratch[:n])
+
+	if b.back.Len() == 0 {
+		settled = front + n - unsettled
+	}
+	b.back.Write(p[settled : front+n])
 	b.unsettled = unsettled
 	b.err = err
+	return settled
 }
 
 // cutOffFor is nil unless the body was cut off. It may be called on a nil body.
