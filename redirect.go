@@ -12,6 +12,7 @@ import (
 	"strings"
 	"unicode"
 
+	"oncegate/internal/client"
 	"oncegate/internal/decision"
 	"oncegate/internal/signing"
 )
@@ -44,6 +45,12 @@ func endOf(token string) string {
 	return end[max(0, len(end)-signing.MinToken+1):]
 }
 
+// mayHaveCopy is asked at the time of the decision, so that the body need not be kept until the answer comes.
+func mayHaveCopy(r client.Request, v decision.Verdict) bool {
+	r.URI = v.Policy.RepairedURI(r.URI, v.Given, v.Token.Text)
+	return v.Policy.MayHaveCopy(r, v.Token.Text, endOf(v.Token.Text))
+}
+
 func leadsBackToLink(v decision.Verdict, location string, sent *http.Request) bool {
 	target := decodedWithoutHost(location)
 	holdsTarget := func(referer string) bool {
@@ -72,7 +79,8 @@ func isSentTo(target, location string, sent *http.Request, token string) bool {
 	for _, from := range sent.Header["Referer"] {
 		asked += "&" + decodedWithoutHost(from)
 	}
-	return !namesPath(asked, target)
+	isFullyDecoded := signing.Unescape(asked) == asked
+	return isFullyDecoded && !namesPath(asked, target)
 }
 
 // namesPath goes by the words of the path's last segment. A relative URL

@@ -108,7 +108,7 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 	if p.ReleaseOn.Asked {
 		v.Receipt = receiptFor(outcome.Use)
 	}
-	v.MayHaveCopy = p.ReleaseOn.Redirect && v.Use != nil && p.MayHaveCopy(r.Request, endOf(token.Text))
+	v.MayHaveCopy = p.ReleaseOn.Redirect && v.Use != nil && mayHaveCopy(r.Request, v)
 	return v
 }
 

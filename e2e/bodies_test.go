@@ -11,10 +11,12 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/chromedp/chromedp"
 
 	"oncegate/internal/expect"
+	"oncegate/internal/testserver"
 )
 
 // startSinglePageApplication uses the manual's own file.
@@ -112,4 +114,21 @@ func TestAGigabyteInAFormStreams(t *testing.T) {
 	defer answer.Body.Close()
 	expect.Equal(t, "bytes that arrived", string(expect.Must(io.ReadAll(answer.Body))), fmt.Sprint(len(start)+1<<30+len(end)))
 	s.sidecar.expectPeakUnder(64)
+}
+
+func TestABodyThatFindsNoRoomStreams(t *testing.T) {
+	t.Parallel()
+	s := startSink(t, "max_body=16MiB")
+	for range 4 { // These fill the budget, and are just too fast to be dropped.
+		conn := testserver.Client(s.address).Begin("POST /?token="+newToken(), "Content-Length: 16777216")
+		defer conn.Close()
+		expect.Must(conn.Write(make([]byte, 12<<20))) // It is more than the sockets hold, so the proxy has begun to read.
+		go func() {
+			for err := error(nil); err == nil; time.Sleep(100 * time.Millisecond) {
+				_, err = conn.Write(make([]byte, 5<<10))
+			}
+		}()
+	}
+	upload := strings.Repeat("x", 100<<10)
+	expect.Equal(t, "bytes that arrived", s.send("POST", "/?token="+newToken(), upload).body, fmt.Sprint(len(upload)))
 }

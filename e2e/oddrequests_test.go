@@ -152,8 +152,17 @@ func (m *oddMaker) percentEncode(text string) string {
 
 func (m *oddMaker) oddPairs(token string) string {
 	pair := m.percentEncode(m.oddName()) + "=" + m.percentEncode(m.oddValue(token))
-	decoys := m.mostly("", "a=1;", "a=1; ", "a=%&", "a="+m.padding("x")+"&", strings.Repeat(m.plainName()+"=a:b"+strings.Repeat("c", 28)+"&", 70))
-	return m.damage(decoys + pair + m.mostly("", "&a=1", ";a=1", "\x00", "&a="+m.padding("x")))
+	decoys := m.mostly("", "a=1;", "a=1; ", "a=%&", "a="+m.padding("x")+"&", m.decoys(4), m.decoys(70))
+	return m.damage(decoys + pair + m.mostly("", "&a=1", ";a=1", "\x00", "#a", "&a="+m.padding("x")))
+}
+
+// decoys look like tokens, and so use up the checks and the repairs that one request may have.
+func (m *oddMaker) decoys(count int) (pairs string) {
+	name := m.pick(m.plainName(), "["+m.plainName())
+	for i := range count {
+		pairs += fmt.Sprintf("%s=a:%030d&", name, i)
+	}
+	return pairs
 }
 
 func (m *oddMaker) addToQuery(token string) {
@@ -172,7 +181,7 @@ func (m *oddMaker) addToQuery(token string) {
 
 func (m *oddMaker) oddCharset() string {
 	return m.damage(m.pick("charset=utf-7", `charset="U7"`, "CHARSET=utf_7", "charset*=utf-8''%75tf-7", `charset=";utf-7"`,
-		"charset=utf-8; charset=unicode-1-1-utf-7", "charset=latin-1", "charset=utf8mb4", "charset=utf-16"))
+		"charset=utf-8; charset=unicode-1-1-utf-7", "charset=latin-1", "charset=utf8mb4", "charset=utf-16", "charset=utf-ſ7"))
 }
 
 func (m *oddMaker) addHeader(token string) {
@@ -224,7 +233,7 @@ func (m *oddMaker) form(own, other string) (body, declared string) {
 	if m.chance(15) {
 		return m.inAnyOrder("&", own, strings.Replace(m.plainName(), "t", "%2BAHQ-", 1)+"="+other), "application/x-www-form-urlencoded; " + m.oddCharset()
 	}
-	return m.inAnyOrder("&", own, odd), m.mostly("application/x-www-form-urlencoded", "multipart/form-data", "multipart/mixed", "")
+	return m.inAnyOrder("&", own, odd), m.mostly("application/x-www-form-urlencoded", "multipart/form-data", "multipart/mixed", "", "application/*")
 }
 
 func (m *oddMaker) json(own, other string) (body, declared string) {
@@ -261,7 +270,7 @@ func (m *oddMaker) json(own, other string) (body, declared string) {
 		}
 		body = string(wide)
 	}
-	return m.mostly("", "", "", "\ufeff") + body, m.mostly("application/json", "application/vnd.api+json", "text/x-json",
+	return m.mostly("", "", "", "\ufeff") + body, m.mostly("application/json", "*/*", "application/vnd.api+json", "text/x-json",
 		"application/x-www-form-urlencoded; a=/json", "multipart/form-data; boundary=b; a=/json")
 }
 
@@ -271,7 +280,7 @@ func (m *oddMaker) multipart(own, other string) (body, declared string) {
 	head := m.mostly(disposition+`name="`+name+`"`, disposition+"name="+name, disposition+"name='"+name+"'",
 		disposition+`name="a"; name="`+name+`"`, disposition+`name="`+name+`"; name="a"`, disposition+`name="`+name+`"; filename=""`,
 		disposition+`name="a"; b="; name=`+name+`;"`, disposition+"name*=utf-8''"+m.percentEncode(name), disposition+"name*0=to; name*1=ken",
-		disposition+"name*=utf-7''%2BAHQ-oken", disposition+"\r\n name="+name, disposition+"na\r\nme="+name, "content-id: "+name,
+		disposition+"name*=utf-7''%2BAHQ-oken", disposition+"\r\n name="+name, disposition+"na\r\nme="+name, "content-id: "+name, "Content-Type: "+name,
 		disposition+"name=a\r\n"+disposition+"name="+name, disposition+`NAME = "`+m.escape(name, `\%c`, anyByte)+`"`,
 		"A: "+m.padding("x")+"\r\n"+disposition+"name="+name)
 	value := m.oddValue(other)

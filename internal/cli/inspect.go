@@ -199,7 +199,7 @@ func diagnose(cfg *settings.Config, p *settings.Policy, raw string) string {
 		}
 	}
 	cause := signing.Diagnose(p.Signing, raw)
-	if strings.Contains(raw, "://") {
+	if strings.Contains(raw, "://") && p.Signing.Kind().TokenIn == nil {
 		cause = "the link has no token where the policy looks for one; taken whole, " + cause
 	}
 	return cause

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"regexp"
 	"strings"
+	"unicode"
 )
 
 var (
@@ -30,7 +31,10 @@ func HasOddCharset(header http.Header) bool {
 func namesOddCharset(contentType string) bool {
 	for _, match := range charsetParameter.FindAllStringSubmatch(contentType, -1) {
 		// Only part of the name is seen here if it is encoded, as in charset*=, or if a quote is open.
-		isObscure := strings.Contains(match[1], "*") || strings.Count(match[2], `"`)%2 == 1
+		// Python drops a letter outside ASCII, where Loose may fold it.
+		isObscure := strings.Contains(match[1], "*") ||
+			strings.Count(match[2], `"`)%2 == 1 ||
+			strings.ContainsFunc(match[2], func(c rune) bool { return c > unicode.MaxASCII })
 		name := string(Loose(match[2]))
 		if isObscure || oddCharset.MatchString(name) && !plainCharset.MatchString(name) {
 			return true

@@ -69,7 +69,10 @@ func NewReader(header http.Header, names Names) (*Reader, error) {
 	r.json = newJSONParser(r)
 	r.parsers = append(r.parsers, &unicodeParser{parser: r.json})
 	if kind.isForm {
-		r.parsers = append(r.parsers, newFormParser(r, "&"), newFormParser(r, "&;"))
+		r.parsers = append(r.parsers, newFormParser(r, "&"))
+	}
+	if kind.isForm && !slices.Contains(names, anyName) { // The first reading has all the text already.
+		r.parsers = append(r.parsers, newFormParser(r, "&;"))
 	}
 	if kind.boundary != "" {
 		r.multipart = newMultipartParser(r, kind.boundary)

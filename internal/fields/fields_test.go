@@ -78,6 +78,8 @@ var cases = []struct{ declared, body, want string }{
 	{asForm, strings.Repeat("token=&", 5000), "too_large"},
 	{"", "token=S", "token=S"},
 	{"multipart/form-data", "token=S", "token=S"},
+	{"application/*", "token=S", "token=S"},
+	{"*/*; charset=utf-7", "{}", "malformed"},
 	{"text/csv", "a&token=S", ""},
 	{asForm + "; charset=utf-7", "a=1", "malformed"},
 	{asForm + "; charset=utf8mb4", "token=S", "token=S"},
@@ -108,6 +110,9 @@ var cases = []struct{ declared, body, want string }{
 	{asMultipart, parts(`CD name="a"; b="; name=token;"`), "a=S"},
 	{asMultipart, parts(`CD name*=UTF-8''%74oken`), "token=S"},
 	{asMultipart, parts(`Content-ID: token`), "=S"},
+	{asMultipart, parts(`Content-Type: token`), "=S"},
+	{"multipart/form-data;boundary=*****", strings.ReplaceAll(parts(`CD name=token`), "--B", "--*****"), "token=S"},
+	{"multipart/form-data; boundary=<B>", parts(), "malformed"},
 	{asMultipart, "--B\r\nA: b\r\n\r\n" + strings.Repeat("--x\r\n", 9000) + parts(`CD name=token`), "token=S"},
 	{asMultipart, parts(`CD name*=utf-7''a`), "malformed"},
 	{asMultipart, parts("CD na\r\nme=token"), "malformed"},
@@ -153,7 +158,7 @@ func TestWhichBodiesAnApplicationWouldReject(t *testing.T) {
 func TestWhichCharsetsAreOdd(t *testing.T) {
 	for parameter, isOdd := range map[string]bool{
 		"charset=utf-7": true, `CHARSET = "unicode_escape"`: true, "charset=utf-8; charset=cp037": true, "charset*=utf-8''%75tf-7": true,
-		`charset=";utf-7"`: true, "charset=U 7": true, "charset=utf\n7": true, "charset=x-IBM1047": true,
+		`charset=";utf-7"`: true, "charset=U 7": true, "charset=utf\n7": true, "charset=x-IBM1047": true, "charset=utf-ſ7": true,
 		`charset="UTF-8"`: false, "charset=ISO-8859-1; boundary=x": false, "charset=Shift_JIS": false, "charset=cp1252": false,
 		"charset=utf8mb4": false, "charset=null": false, "charset=": false, "charset=utf-8, a/b": false,
 	} {

@@ -10,7 +10,7 @@ import (
 // formParser reads a body that is written like a query.
 type formParser struct {
 	*Reader
-	separators string // Some frameworks also split at a semicolon, so each form gets two parsers.
+	separators string // Some frameworks also split at a semicolon, so a form gets two parsers.
 
 	name    *matcher
 	digits  int  // that a percent escape in the name still needs

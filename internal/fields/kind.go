@@ -26,13 +26,16 @@ var (
 		Detail: "The body has a charset in which it could hide a token. Send it as UTF-8.",
 	}
 
-	// The characters are those of RFC 2046, but for the comma, at which Rack and PHP stop.
-	plainBoundary = regexp.MustCompile(
-		`;[ \t]*(?i:(boundary))=(?:([\w'()+./:=?-]+)|"([\w'()+./:=?-]+(?: +[\w'()+./:=?-]+)*)")[ \t]*(?:;|$)`)
+	plainBoundary = regexp.MustCompile(strings.ReplaceAll(
+		`;[ \t]*(?i:(boundary))=(?:(C+)|"(C+(?: +C+)*)")[ \t]*(?:;|$)`, "C", boundaryCharacter))
 )
 
-// maxBoundary is Django's limit.
-const maxBoundary = 201
+const (
+	// boundaryCharacter is printable ASCII, but for the characters that some parser stops at or strips.
+	boundaryCharacter = `[^[:^graph:]",;\\<>]`
+	// maxBoundary is Django's limit.
+	maxBoundary = 201
+)
 
 type kind struct {
 	isForm   bool
@@ -42,10 +45,17 @@ type kind struct {
 // Declared reports that a body's type says that it has fields.
 func Declared(header http.Header) bool {
 	declared := strings.ToLower(strings.Join(header["Content-Type"], ","))
-	return strings.Contains(declared, "urlencoded") ||
+	return isWildcard(declared) ||
+		strings.Contains(declared, "urlencoded") ||
 		strings.Contains(declared, "multipart/") ||
 		strings.Contains(declared, "/json") ||
 		strings.Contains(declared, "+json")
+}
+
+// isWildcard reports a type such as application/*, for which Django REST framework takes the first parser that fits.
+func isWildcard(declared string) bool {
+	mediaType, _, _ := strings.Cut(declared, ";")
+	return strings.Contains(mediaType, "*")
 }
 
 func kindOf(header http.Header) (k kind, err error) {
@@ -63,7 +73,10 @@ func kindOf(header http.Header) (k kind, err error) {
 		k.boundary, err = boundaryOf(declared)
 	}
 	hasNoType := strings.IndexAny(declared+";", ";,") == 0
-	k.isForm = hasNoType || strings.Contains(lower, "urlencoded") || isMultipart && k.boundary == ""
+	k.isForm = hasNoType ||
+		isWildcard(declared) ||
+		strings.Contains(lower, "urlencoded") ||
+		isMultipart && k.boundary == ""
 	return k, err
 }
 

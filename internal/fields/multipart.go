@@ -217,6 +217,8 @@ var (
 	headerLine = regexp.MustCompile(`^([\w-]+):([^\n]*)$`)
 	// startOfName is wherever some parser may find a part's name. Rack falls back on Content-ID.
 	startOfName = regexp.MustCompile(`(?i)[^a-z]name([^a-z=]*)=|content-id:`)
+	// If Rack finds neither, it names the part after its type.
+	typeOfPart = regexp.MustCompile(`(?i)content-type: (.*)`)
 )
 
 // endsOfName are the bytes at which some parser ends a name, whether that stands in quotes or not.
@@ -234,6 +236,9 @@ func (m *multipartParser) readPart(lines string) (p part, err error) {
 			name = signing.Unescape(lines[at[2]+len(utf8):])
 		}
 		p.matches = p.matches || m.startsWithName(name)
+	}
+	for _, match := range typeOfPart.FindAllStringSubmatch(lines, -1) {
+		p.matches = p.matches || m.names.Match(match[1])
 	}
 
 	for line := range strings.SplitSeq(lines, m.lineEnd) {

@@ -64,6 +64,9 @@ func newMatcher(names Names) *matcher {
 	m := &matcher{names: names}
 	for _, name := range names {
 		m.longest = max(m.longest, len(name))
+		if name == anyName {
+			m.longest = MaxName
+		}
 	}
 	return m
 }
@@ -100,7 +103,7 @@ func (m *matcher) add(c byte) {
 // mayEnd marks a place at which some parser takes the name to end.
 func (m *matcher) mayEnd() {
 	isSame := func(name Name) bool { return string(name) == string(m.letters) }
-	m.matched = m.matched || !m.closed && slices.ContainsFunc(m.names, isSame)
+	m.matched = m.matched || slices.Contains(m.names, anyName) || !m.closed && slices.ContainsFunc(m.names, isSame)
 }
 
 // plain is the name as it was written, or "" if it went on too far to be one that was asked for.

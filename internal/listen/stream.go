@@ -4,6 +4,7 @@ package listen
 // request through, the limits in this file replace those that suit a short request.
 
 import (
+	"context"
 	"net/http"
 	"sync"
 	"time"
@@ -17,6 +18,8 @@ const (
 // stream is the state of a connection whose request has gone on to the application.
 type stream struct {
 	idle      *time.Timer
+	open      context.Context // ends with the stream
+	end       context.CancelFunc
 	usedToken bool // It is never closed to make room, since its token would be spent in vain.
 
 	mu      sync.Mutex
@@ -39,12 +42,32 @@ func StartStreaming(w http.ResponseWriter, r *http.Request, usedToken bool) {
 	c, limited := r.Context().Value(connKey{}).(*limitedConn)
 	if limited {
 		c.stopStreaming() // The proxy may have read the body as a stream, before it knew of a token.
+		open, end := context.WithCancel(context.Background())
 		c.stream.Store(&stream{
 			idle:           time.AfterFunc(streamTimeout, func() { c.Close() }),
+			open:           open,
+			end:            end,
 			usedToken:      usedToken,
 			countsAsSlowAt: time.Now().Add(patience).UnixNano(),
 		})
 	}
+}
+
+// Pause is for a handler that leaves a stream unread for a while. Until it calls resume,
+// the connection counts as a slow one, and so gives way when the listener is full. The context then ends.
+func Pause(r *http.Request) (open context.Context, resume func()) {
+	c, limited := r.Context().Value(connKey{}).(*limitedConn)
+	if !limited {
+		return r.Context(), func() {}
+	}
+	s := c.stream.Load()
+	if s == nil { // The connection has been closed already.
+		closed, end := context.WithCancel(r.Context())
+		end()
+		return closed, func() {}
+	}
+	s.note(c, +1, 0)
+	return s.open, func() { s.note(c, -1, 0) }
 }
 
 // FinishStreaming deals with a body that the application did not wait for. In full duplex, net/http
@@ -67,6 +90,7 @@ func (c *limitedConn) stopStreaming() {
 	s := c.stream.Swap(nil)
 	if s != nil {
 		s.idle.Stop()
+		s.end()
 	}
 }
 

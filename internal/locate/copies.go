@@ -4,9 +4,7 @@ package locate
 // a copy into its redirect, as it does with ?next=, and that must not pass for a redirect back to the link.
 
 import (
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"oncegate/internal/client"
@@ -14,82 +12,84 @@ import (
 	"oncegate/internal/signing"
 )
 
-// MayHaveCopy reports that a request which has passed may hold a text outside the places of its token.
-// The text is the end of that token. The Referer is left to the caller, since a form's own page is the link.
-func (p *Rules) MayHaveCopy(from client.Request, text string) bool {
-	c := copyFinder{request: &request{Request: from}, policy: p, text: decodedLetters(text)}
+// buildsURLs are the headers from which a framework makes its own URLs.
+// The Referer is left to the caller, since a form's own page is the link.
+var buildsURLs = []string{"Origin", "Forwarded", "X-Forwarded-Host", "X-Forwarded-Prefix", "X-Script-Name"}
+
+// MayHaveCopy reports that a request may hold the end of its token outside that token's own places.
+// The request must have the URI that the application gets.
+func (p *Rules) MayHaveCopy(sent client.Request, token, end string) bool {
+	c := copyFinder{Request: sent, policy: p, token: token, end: string(fields.Loose(end))}
 	return c.inURI() || c.inHeaders() || c.inBody()
 }
 
 type copyFinder struct {
-	*request
-	policy *Rules
-	text   string
+	client.Request
+	policy     *Rules
+	token, end string
 }
 
-func (c copyFinder) count(texts ...string) (count int) {
-	for _, text := range texts {
-		count += strings.Count(decodedLetters(text), c.text)
+// count goes by letters and digits, since a URL parser drops some other characters. It looks under every
+// layer of percent-encoding, and takes a text with more layers than an honest one has for two copies.
+func (c copyFinder) count(text string) (most int) {
+	for range signing.MostLayers {
+		most = max(most, strings.Count(string(fields.Loose(text)), c.end))
+		decoded := signing.Unescape(text)
+		if decoded == text {
+			return most
+		}
+		text = decoded
 	}
-	return count
+	return 2
+}
+
+// isCopy is false for the token itself, alone under its own name.
+func (c copyFinder) isCopy(name, value string) bool {
+	isOwn := strings.TrimSpace(value) == c.token && c.policy.names().Match(name)
+	return c.count(name) > 0 || !isOwn && c.count(value) > 0
 }
 
 func (c copyFinder) inURI() bool {
 	_, isSignedWhole := c.policy.Sources[0].(wholeSource)
-	if isSignedWhole {
+	switch {
+	case isSignedWhole:
 		return false
+	case c.count(c.Path()) > 0:
+		return c.count(c.Path()) > 1 || c.count(c.Query()) > 0 || pathSources(c.policy.Sources) == nil
 	}
-	if c.count(c.Path()) > 0 {
-		return c.count(c.URI) > 1 || pathSources(c.policy.Sources) == nil
-	}
-	names := c.policy.names()
 	return slices.ContainsFunc(strings.Split(c.Query(), "&"), func(pair string) bool {
-		return c.count(pair) > 0 && !names.Match(readParameter(pair).name)
+		name, value, _ := strings.Cut(pair, "=")
+		return c.isCopy(unescapeQuery(name), unescapeQuery(value))
 	})
 }
 
-// inHeaders looks at the cookies, and at the headers from which a framework builds its own URLs.
 func (c copyFinder) inHeaders() bool {
-	inPlace := 0
-	for _, source := range c.policy.Sources {
-		cookie, isCookie := source.(cookieSource)
-		if isCookie {
-			inPlace += c.count(client.Cookies(c.Header, cookie.name)...)
+	for cookie := range strings.SplitSeq(strings.Join(c.Header["Cookie"], ";"), ";") {
+		name, value, _ := strings.Cut(cookie, "=")
+		value = strings.Trim(value, `"`)
+		if c.isCopy(name, signing.Unescape(value)) || c.isCopy(name, signing.Unescape(withoutBackslashes(value))) {
+			return true
 		}
 	}
-	inAll := 0
-	for _, name := range []string{"Cookie", "Origin", "Forwarded", "X-Forwarded-Host", "X-Forwarded-Prefix"} {
-		inAll += c.count(c.Header[name]...)
-	}
-	return inAll > inPlace
-}
-
-var inBase64 = regexp.MustCompile(`(?i)content-transfer-encoding:\W*(base64|quoted)`)
-
-func (c copyFinder) inBody() bool {
-	if c.MoreBody || isCompressed(c.Header["Content-Encoding"]) || inBase64.Match(c.Body) {
-		return true // Not all of it can be seen.
-	}
-	posted, err := c.postedFields(c.policy)
-	inPlace := 0
-	for _, field := range posted.found {
-		if field.Name != "" {
-			inPlace += c.count(field.Value)
-		}
-	}
-	return err != nil || c.count(string(c.Body)) > inPlace
-}
-
-var unicodeEscape = regexp.MustCompile(`\\u[0-9A-Fa-f]{4}|\\[0-3][0-7][0-7]`)
-
-// decodedLetters leaves what is the same in every spelling of a text: in a URL, in JSON, in UTF-16 and in a cookie.
-func decodedLetters(text string) string {
-	text = unicodeEscape.ReplaceAllStringFunc(strings.ReplaceAll(text, "\x00", ""), func(escape string) string {
-		code, err := strconv.ParseUint(strings.TrimPrefix(escape, `\u`), 16, 16)
-		if err != nil {
-			return withoutBackslashes(escape)
-		}
-		return string(rune(code))
+	return slices.ContainsFunc(buildsURLs, func(name string) bool {
+		return c.count(strings.Join(c.Header[name], "")) > 0
 	})
-	return string(fields.Loose(signing.UnescapeFully(text)))
+}
+
+// inBody is also true of a body that cannot all be seen.
+func (c copyFinder) inBody() bool {
+	if c.MoreBody || len(c.Body) == 0 {
+		return c.MoreBody
+	}
+	if isCompressed(c.Header["Content-Encoding"]) {
+		return true
+	}
+	hasFields := false
+	for field, err := range fields.All(c.Header, c.Body) {
+		if err != nil || c.isCopy(field.Name, field.Value) {
+			return true
+		}
+		hasFields = true
+	}
+	return !hasFields && c.count(string(c.Body)) > 0
 }

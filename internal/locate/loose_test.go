@@ -22,6 +22,7 @@ func TestASecondTokenIsFoundUnderAnySpellingOfTheName(t *testing.T) {
 		{"[token]={S}", "", "replayed"}, {"token%5D={S}", "", "replayed"}, {"+token={S}", "", "replayed"}, {"token%00x={S}", "", "replayed"},
 		{"token[]={S}", "", "replayed"}, {"a=1;%20TOKEN=%E2%A0%80{S}", "", "replayed"},
 		{"t={S}", "", "unguarded"},
+		{"token]=a:{junk}1&token]=a:{junk}2&token]=a:{junk}3&token]={S}#x", "", "replayed"},
 		{"", `Cookie: t=x; t="{octal S}"`, "unguarded"}, {"", "Cookie: a=1, %74={S}", "unguarded"}, {"", `Cookie: t[]={S}"`, "unguarded"},
 		{"", "X_Link: {S}", "replayed"},
 		{"", "Authorization: Basic x, Bearer {S}", "replayed"}, {"", `Authorization: Token token="{S}"`, "replayed"},
@@ -29,12 +30,12 @@ func TestASecondTokenIsFoundUnderAnySpellingOfTheName(t *testing.T) {
 	} {
 		token, spent := p.fresh(), p.fresh()
 		expect.Equal(t, "first use", s.ask("/login?token="+spent), "default ok")
-		fill := strings.NewReplacer("{S}", spent, "{octal S}", fmt.Sprintf(`\%03o`, spent[0])+spent[1:]).Replace
+		fill := strings.NewReplacer("{junk}", strings.Repeat("b", 30), "{S}", spent, "{octal S}", fmt.Sprintf(`\%03o`, spent[0])+spent[1:]).Replace
 		query, header := fill(c.query), fill(cmp.Or(c.header, "Accept: */*"))
 
 		what := c.query + c.header
 		expect.Equal(t, what, s.ask("/login?token="+token+"&"+query, header), "default malformed")
-		expect.Equal(t, what+", named", s.askNamed("default", "/login?"+query+"&token="+token, header), "default malformed")
+		expect.Equal(t, what+", named", s.askNamed("default", "/login?token="+token+"&"+query, header), "default malformed")
 		expect.Equal(t, what+", alone on another path", strings.TrimPrefix(s.ask("/fr/login?"+query, header), "default "), c.unlisted)
 		expect.Equal(t, what+", and then the fresh one", s.ask("/login?token="+token), "default ok")
 	}

@@ -84,6 +84,10 @@ func inQuery(query, name string) (values []string) {
 
 // longParameters lists the pairs that are long enough for a token, as any framework might split the query.
 func longParameters(query string) (parameters []parameter) {
+	beforeFragment, _, hasFragment := strings.Cut(query, "#")
+	if hasFragment { // Some servers cut that off, and others do not.
+		query += "&" + beforeFragment
+	}
 	if strings.Contains(query, ";") { // Some frameworks also split a query at semicolons.
 		query += "&" + strings.ReplaceAll(query, ";", "&")
 	}

@@ -184,9 +184,12 @@ func Unescape(text string) string {
 	return percentEscape.ReplaceAllStringFunc(text, Unescape)
 }
 
-// UnescapeFully takes off the layers of encoding that a link gains when it is put in ?next=, again and again.
+// MostLayers is how much percent-encoding a link may gain when it is put in ?next=, again and again.
+const MostLayers = 8
+
+// UnescapeFully takes off up to that many layers.
 func UnescapeFully(text string) string {
-	for range 8 {
+	for range MostLayers {
 		decoded := Unescape(text)
 		if decoded == text {
 			break

@@ -15,6 +15,7 @@ from django.urls import path
 from django.utils.decorators import method_decorator
 from django.views import View
 from django.views.decorators.cache import cache_page
+from django.views.generic import FormView
 
 from oncegate_django import sign, signed_link, single_use
 from oncegate_django.testing import running_sidecar
@@ -163,6 +164,33 @@ class SkipsTheBase(views.APIView, Decorated):
     pass
 
 
+@single_use("link")
+class ActsInAsView(View):
+    @classmethod
+    def as_view(cls):
+        return show
+
+
+@single_use("link")
+class ActsOnAnyMethod(View):
+    def http_method_not_allowed(self, request):
+        return show(request)
+
+
+@single_use("link")
+class ActsWhenSignedOut(mixins.LoginRequiredMixin, View):
+    def handle_no_permission(self):
+        return show(self.request)
+
+
+@single_use("link")
+class SignedInForm(mixins.LoginRequiredMixin, FormView):
+    initial = {}
+
+    def get(self, request):
+        return show(request)
+
+
 def acting(view):
     return show
 
@@ -195,7 +223,8 @@ urlpatterns = [
         Decorated, Inherited, Twice, Dispatched, WithMethod,
         Asynchronous, AsyncDispatched, SignedIn, SignedInLater, Owned,
         Permitted, OnlyPosts, ActsInDispatch, ActsInDispatchLater,
-        ActsInDecorator, SkipsTheBase)]
+        ActsInDecorator, SkipsTheBase, ActsInAsView, ActsOnAnyMethod,
+        ActsWhenSignedOut, SignedInForm)]
 
 
 def link(url="/link/", salt="link", **fields):
@@ -230,7 +259,9 @@ class SingleUse(SimpleTestCase):
             link("/WithMethod"), link("/async/", "form", m="GET"),
             link() + ").Thanks", link("/Twice"), link("/Listed"),
             link("/ActsInDispatch"), link("/ActsInDispatchLater"),
-            link("/ActsInDecorator"), link("/SkipsTheBase")]
+            link("/ActsInDecorator"), link("/SkipsTheBase"),
+            link("/ActsInAsView"), link("/ActsOnAnyMethod"),
+            link("/ActsWhenSignedOut")]
         if django.VERSION >= (4, 1):
             urls += [link("/Asynchronous"), link("/AsyncDispatched")]
         for url in urls:
@@ -253,7 +284,7 @@ class SingleUse(SimpleTestCase):
     def test_a_class_that_turns_a_request_away_spends_nothing(self):
         for name, status in (
             ("SignedIn", 302), ("SignedInLater", 302), ("Owned", 302),
-            ("Permitted", 403),
+            ("SignedInForm", 302), ("Permitted", 403),
         ):
             with self.subTest(name):
                 url = link("/" + name)

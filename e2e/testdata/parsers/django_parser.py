@@ -43,6 +43,7 @@ def read(request: HttpRequest) -> HttpResponse:
     readings: list[Callable[[], Any]] = [
         lambda: under_name(json.loads(request.body)),
         lambda: under_name(Request(request, parsers=rest).data),
+        lambda: under_name(Request(request, parsers=rest[::-1]).data),
         lambda: under_name(request.GET),
         lambda: under_name(request.POST),
         lambda: request.COOKIES["link"],

@@ -5,6 +5,7 @@ package proxy
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -17,8 +18,13 @@ import (
 	"oncegate/internal/settings"
 )
 
-// freeBytes of each body take nothing from the budget, so that an ordinary form never waits for room.
-const freeBytes = 8 << 10
+const (
+	// freeBytes of each body take nothing from the budget, so that an ordinary form never waits for room.
+	freeBytes = 8 << 10
+	// A body that may have the token waits this long for room. Any other streams once slow senders have had time to go.
+	longWait  = 30 * time.Second
+	shortWait = 3 * leeway
+)
 
 var (
 	errBrokeOff = result.Refusal{
@@ -68,12 +74,14 @@ func (b *body) read(p *settings.Policy) (held []byte, more bool, err error) {
 func (b *body) readWithinBudget(p *settings.Policy, size int) error {
 	known, _ := b.budgets.LoadOrStore(p.Name, &budget{})
 	room := known.(*budget)
-	control := http.NewResponseController(b.w)
-	share := room.take(size, p.BodyBudget(), func() {
-		_ = control.SetReadDeadline(time.Now()) // It fails only on a closed connection.
-	})
-	if share == nil {
+	open, resume := listen.Pause(b.r)
+	share := b.waitForRoom(open, room, p, size)
+	resume()
+	switch {
+	case share == nil && (p.TakesTokenFromBody() || open.Err() != nil):
 		return errNoRoom
+	case share == nil:
+		return nil
 	}
 	b.giveBack = sync.OnceFunc(func() { room.giveBack(share) })
 
@@ -83,6 +91,20 @@ func (b *body) readWithinBudget(p *settings.Policy, size int) error {
 		return errNoRoom
 	}
 	return err
+}
+
+func (b *body) waitForRoom(ctx context.Context, room *budget, p *settings.Policy, size int) *share {
+	wait := shortWait
+	if p.TakesTokenFromBody() {
+		wait = longWait
+	}
+	ctx, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+
+	control := http.NewResponseController(b.w)
+	return room.take(ctx, size, p.BodyBudget(), func() {
+		_ = control.SetReadDeadline(time.Now()) // It fails only on a closed connection.
+	})
 }
 
 // fill reads until held is full, or the body ends.

@@ -3,6 +3,7 @@ package proxy
 // This file bounds the memory of the bodies that are held for one policy.
 
 import (
+	"context"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,7 +14,6 @@ const (
 	// A sender counts as slow once it is this far behind, and it cannot save up more than this.
 	leeway      = time.Second
 	timePerByte = 50 * time.Microsecond // 20 kB a second
-	longestWait = 30 * time.Second      // for room in the budget
 	lookEvery   = 100 * time.Millisecond
 )
 
@@ -35,8 +35,8 @@ type share struct {
 	dropped bool
 }
 
-// take waits for room, and drops slow senders to make it. It returns nil if there was none in time.
-func (b *budget) take(size, limit int, drop func()) *share {
+// take waits for room, and drops slow senders to make it. It returns nil if there was none by the time that ctx ended.
+func (b *budget) take(ctx context.Context, size, limit int, drop func()) *share {
 	s := &share{size: size, drop: drop, granted: make(chan struct{})}
 	b.mu.Lock()
 	b.limit = limit // A reload may have changed it.
@@ -44,7 +44,6 @@ func (b *budget) take(size, limit int, drop func()) *share {
 	b.grant()
 	b.mu.Unlock()
 
-	giveUpAt := time.Now().Add(longestWait)
 	look := time.NewTicker(lookEvery)
 	defer look.Stop()
 	for {
@@ -52,10 +51,12 @@ func (b *budget) take(size, limit int, drop func()) *share {
 		case <-s.granted:
 			return s
 		case now := <-look.C:
-			if now.After(giveUpAt) && b.stopWaiting(s) {
+			b.dropSlowest(now)
+		case <-ctx.Done():
+			if b.stopWaiting(s) {
 				return nil
 			}
-			b.dropSlowest(now)
+			return s
 		}
 	}
 }
@@ -82,6 +83,7 @@ func (b *budget) stopWaiting(s *share) bool {
 	defer b.mu.Unlock()
 	wasWaiting := slices.Contains(b.waiting, s)
 	b.waiting = without(b.waiting, s)
+	b.grant() // The next one may be smaller.
 	return wasWaiting
 }
 

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"testing"
 	"time"
 
@@ -16,7 +17,7 @@ func (b *budget) waiters() int {
 
 func TestAFullBudgetDropsItsSlowestSenderAndNoOther(t *testing.T) {
 	b, dropped := &budget{}, make(chan string, 3)
-	take := func(name string) *share { return b.take(10, 30, func() { dropped <- name }) }
+	take := func(name string) *share { return b.take(t.Context(), 10, 30, func() { dropped <- name }) }
 	whole, slow, slowest := take("whole"), take("slow"), take("slowest")
 	expect.Equal(t, "a body that has arrived was dropped", b.arrived(whole), false)
 	whole.slowAt.Store(0)
@@ -37,12 +38,12 @@ func TestAFullBudgetDropsItsSlowestSenderAndNoOther(t *testing.T) {
 
 func TestASenderThatKeepsUpIsWaitedFor(t *testing.T) {
 	b := &budget{}
-	first := b.take(10, 10, func() { t.Error("it was dropped") })
+	first := b.take(t.Context(), 10, 10, func() { t.Error("it was dropped") })
 	first.slowAt.Store(time.Now().Add(time.Hour).UnixNano())
 	order := make(chan string)
 	for i, name := range []string{"older", "newer"} {
 		go func() {
-			s := b.take(10, 10, func() {})
+			s := b.take(t.Context(), 10, 10, func() {})
 			order <- name
 			b.arrived(s)
 			b.giveBack(s)
@@ -53,4 +54,13 @@ func TestASenderThatKeepsUpIsWaitedFor(t *testing.T) {
 	b.arrived(first)
 	b.giveBack(first)
 	expect.Equal(t, "the order", <-order+" "+<-order, "newer older")
+}
+
+func TestAWaiterThatLeavesTakesNothing(t *testing.T) {
+	b := &budget{}
+	b.arrived(b.take(t.Context(), 10, 10, nil))
+	gone, leave := context.WithCancel(t.Context())
+	leave()
+	expect.Equal(t, "its share", b.take(gone, 10, 10, nil), nil)
+	expect.Equal(t, "taken, and waiting", b.taken+b.waiters(), 10)
 }
