@@ -87,6 +87,8 @@ func TestATokenInABodyPassesOnce(t *testing.T) {
 		{"POST /accept?[user][token]={S}", jsonType, `{"user": {"token": "{T}"}}`, "malformed"},
 		{"POST /accept?user[token]={T}", formType, "user]token={S}", "malformed"},
 		{"POST /accept", jsonType, `{"user": {"token": "{T}"}, "a": "` + large + `"}`, "too_large"},
+		{"POST /accept", formType, large, "missing"},
+		{"POST /accept", formType, large + "x", "too_large"},
 		{"POST /accept", jsonType, `{"user": {"token": "{T}"}, "a": ` + strings.Repeat("[", 600) + strings.Repeat("]", 600) + "}", "too_large"},
 	})
 	startProxied(t, inBody).expectEach(t, []sent{{"POST /accept?user[token]={T}", jsonType, "\x1f\x8b", "malformed"}}, "Content-Encoding: gzip")
@@ -101,7 +103,6 @@ func TestASecondTokenInABodyIsRefused(t *testing.T) {
 		{"GET /login?token={T}", jsonType, `{"token": "{S}"}`, "malformed"},
 		{"POST /fr/login?token={T}", multipartType, part("token", "{S}") + "--b--\r\n", "malformed"},
 		{"POST /reset/{T}", formType, "token={S}", "malformed"},
-		{"POST /login?token={T}", formType, "token=%E9{S}", "malformed"},
 
 		{"POST /login", formType, "token={T}", "missing"},
 		{"POST /login?token={T}", formType, "token={T}&_token=csrf&old_token={S}&next=%2F%3Ftoken%3D{S}", "ok"},

@@ -45,6 +45,16 @@ func TestASecondTokenIsFoundUnderAnySpellingOfTheName(t *testing.T) {
 	expect.Equal(t, "in a cookie", s.ask("/login", "Cookie: t="+p.fresh()+`; t="\040`+p.fresh()+`"`), "default malformed")
 }
 
+// Django decodes a query in its charset, and a form that is not UTF-8 as Latin-1.
+func TestASecondTokenCannotHideInAnotherCharset(t *testing.T) {
+	p := policy("default", "django", []string{"/"})
+	p.Format = expect.Must(signing.New(signing.Options{Secrets: []string{"s"}, Values: signing.Values{"payload": "text"}}))
+	sign := func(text string) string { return expect.Must(p.Format.Sign(text, time.Now())) }
+	inLatin1 := strings.Replace(sign("zoë@example.com"), "ë", "%EB", 1)
+	expect.Equal(t, "the result", siteOf(p).ask("/?token="+sign("a")+"&[token]="+inLatin1), "default malformed")
+	expect.Equal(t, "other text", siteOf(p).ask("/?token="+sign("a")+"&[token]=zo%EB:"+strings.Repeat("a+", 20)), "default ok")
+}
+
 // Laravel's $request->token prefers the query to the route's parameter.
 func TestATokenInThePathHasNoSecondOneInTheQuery(t *testing.T) {
 	s := wholeSite()

@@ -68,7 +68,7 @@ func (b *body) read(p *settings.Policy) (held []byte, more bool, err error) {
 	if err == nil && !b.isWhole && size > freeBytes {
 		err = b.readWithinBudget(p, size)
 	}
-	return b.held, !b.isWhole, err
+	return b.held, !b.isWhole || len(b.held) > p.MaxBody, err
 }
 
 func (b *body) readWithinBudget(p *settings.Policy, size int) error {
