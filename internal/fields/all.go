@@ -19,7 +19,7 @@ func All(header http.Header, body []byte) iter.Seq2[Field, error] {
 			yield(Field{}, err)
 			return
 		}
-		r.MaxKept = math.MaxInt32 // The fields are taken as they come.
+		r.MaxKept = math.MaxInt32 // A value can be as long as the body.
 		for rest := body; len(rest) > 0 && err == nil; {
 			piece := rest[:min(len(rest), pieceSize)]
 			rest = rest[len(piece):]

@@ -44,7 +44,7 @@ type parser interface {
 
 // Reader reads one body.
 type Reader struct {
-	// MaxKept bounds all the values that the body gives. A body with more
+	// MaxKept bounds the values that have not been taken yet. A body with more
 	// is refused, since a long value could be a token inside any amount of padding.
 	MaxKept int
 
@@ -109,6 +109,7 @@ func (r *Reader) End() error {
 func (r *Reader) Take() []Field {
 	found := r.found
 	r.found = nil
+	r.kept = 0
 	return found
 }
 

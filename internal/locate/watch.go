@@ -1,8 +1,6 @@
 package locate
 
 import (
-	"slices"
-
 	"oncegate/internal/client"
 	"oncegate/internal/fields"
 	"oncegate/internal/signing"
@@ -15,9 +13,13 @@ type Watch struct {
 	policy  *Rules
 	token   string
 
-	reader  *fields.Reader
-	checked []string
+	reader       *fields.Reader
+	size, checks int // so far
 }
+
+// bytesPerCheck lets a long body have more candidates than a request may. curl sends
+// a file as a form, and in random bytes a name as short as t turns up every 100 kB or so.
+const bytesPerCheck = 16 << 10
 
 // Watch is for a request that has passed with that token. It is nil if no view would look for a token in its body.
 func (site Site) Watch(from client.Request, p *Rules, token string) (*Watch, error) {
@@ -38,6 +40,7 @@ func (site Site) Watch(from client.Request, p *Rules, token string) (*Watch, err
 // Add takes the body from its first byte on. It says how many of the latest bytes must not go on yet.
 // After an error, none may that has not gone already.
 func (w *Watch) Add(data []byte, isLast bool) (unsettled int, err error) {
+	w.size += len(data)
 	err = w.reader.Add(data)
 	if err == nil && isLast {
 		err = w.reader.End()
@@ -52,16 +55,17 @@ func (w *Watch) Add(data []byte, isLast bool) (unsettled int, err error) {
 }
 
 func (w *Watch) check(found []fields.Field) error {
-	before := len(w.checked)
+	var texts []string
 	for _, field := range found {
-		if len(field.Value) >= signing.MinToken && !slices.Contains(w.checked, field.Value) {
-			w.checked = append(w.checked, field.Value)
+		if len(field.Value) >= signing.MinToken {
+			texts = append(texts, field.Value)
 		}
 	}
-	if len(w.checked) > mostCandidates {
+	w.checks += len(texts)
+	if w.checks > mostCandidates+w.size/bytesPerCheck {
 		return errTooManyCandidates
 	}
-	others, err := w.site.validAmong(w.request, slices.Clone(w.checked[before:]), w.token)
+	others, err := w.site.validAmong(w.request, texts, w.token)
 	if err != nil {
 		return err
 	}
