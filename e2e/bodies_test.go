@@ -100,7 +100,7 @@ func TestMemoryIsBoundedHoweverManyBodiesArrive(t *testing.T) {
 	hog(t, s.address, 800, "POST /accept HTTP/1.1\r\nHost: a\r\nContent-Length: 1048576\r\n\r\n"+padding[:20<<10])
 	expect.Equal(t, "a large body behind those that have stalled", post().status, 200)
 	expect.Equal(t, "a small one", s.send("POST", "/accept", "token="+newToken()).status, 200)
-	s.sidecar.expectPeakUnder(128)
+	s.sidecar.expectPeakUnder(128 + 16) // with the policy's budget
 }
 
 func TestAGigabyteInAFormStreams(t *testing.T) {
