@@ -141,7 +141,9 @@ func TestAnOlderSQLiteFileBesideANewerLog(t *testing.T) {
 	token := newToken()
 	expect.Equal(t, "first use", p.at(0).spend(token), "ok")
 	execSQLite(strings.TrimPrefix(url, "sqlite:"), "PRAGMA wal_checkpoint(TRUNCATE)")
-	expect.Equal(t, "a revocation, which writes no marker", p.at(0).with(adminSetting).start().admin("POST", "revoke/default", `{"subject":1,"wait":false}`).status, 204)
+	revoker := p.at(0).with(adminSetting).start()
+	expect.Equal(t, "a revocation, which writes no marker", revoker.admin("POST", "revoke/default", `{"subject":1,"wait":false}`).status, 204)
+	revoker.kill() // Otherwise it may notice the loss first, and the pair would not count it.
 	p.awaitReady()
 	p.restart(syscall.SIGKILL, lose)
 	expect.Equal(t, "the replay", p.at(1).answer(token), "state_lost")
