@@ -124,8 +124,11 @@ func (g *gate) withBody(r decision.Request) decision.Request {
 	if p == nil || p.isProbe(r) {
 		return r
 	}
-	_, tokenErr := signing.Read(p.Format, found.Token, r.Request)
-	if !p.TakesTokenFromBody() && (found.Err != nil || tokenErr != nil) {
+	isSigned := func() bool {
+		_, err := signing.Read(p.Format, found.Token, r.Request)
+		return err == nil
+	}
+	if !p.TakesTokenFromBody() && (found.Err != nil || !isSigned()) {
 		return r
 	}
 

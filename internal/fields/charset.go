@@ -25,7 +25,7 @@ var (
 
 // HasOddCharset reports a Content-Type by whose charset an application could read ASCII out of other bytes.
 func HasOddCharset(header http.Header) bool {
-	return namesOddCharset(strings.Join(header["Content-Type"], ",")) // as some servers join them
+	return namesOddCharset(joinedTypes(header))
 }
 
 func namesOddCharset(contentType string) bool {
@@ -45,7 +45,7 @@ func namesOddCharset(contentType string) bool {
 
 // HasLegacyCharset reports a Content-Type that names a charset, and not UTF-8.
 func HasLegacyCharset(header http.Header) bool {
-	for _, match := range charsetParameter.FindAllStringSubmatch(strings.Join(header["Content-Type"], ","), -1) {
+	for _, match := range charsetParameter.FindAllStringSubmatch(joinedTypes(header), -1) {
 		if Loose(match[2]) != "utf8" {
 			return true
 		}

@@ -81,6 +81,18 @@ func NewReader(header http.Header, names Names) (*Reader, error) {
 	return r, nil
 }
 
+// Read gives a new Reader what has been held of a body.
+func Read(header http.Header, names Names, held []byte, isWhole bool) (*Reader, error) {
+	r, err := NewReader(header, names)
+	if err == nil {
+		err = r.Add(held)
+	}
+	if err == nil && isWhole {
+		err = r.End()
+	}
+	return r, err
+}
+
 // Add reads the next bytes of the body. After an error the Reader is of no more use.
 func (r *Reader) Add(data []byte) error {
 	for piece := range slices.Chunk(data, pieceSize) {

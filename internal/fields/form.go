@@ -2,7 +2,6 @@ package fields
 
 import (
 	"bytes"
-	"strings"
 
 	"oncegate/internal/signing"
 )
@@ -96,7 +95,7 @@ func hexDigit(c byte) (value byte, isDigit bool) {
 // end is the end of a pair, as well as of the body.
 func (f *formParser) end() (err error) {
 	if f.inValue && f.name.matched {
-		field := Field{Value: signing.Unescape(strings.ReplaceAll(string(f.value), "+", " "))}
+		field := Field{Value: signing.UnescapeQuery(string(f.value))}
 		if f.separators == "&" {
 			field.Name = f.name.plain()
 		}

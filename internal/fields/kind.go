@@ -42,9 +42,12 @@ type kind struct {
 	boundary string // set for a multipart form
 }
 
+// joinedTypes is every Content-Type of a request, as some servers join them.
+func joinedTypes(header http.Header) string { return strings.Join(header["Content-Type"], ",") }
+
 // Declared reports that a body's type says that it has fields.
 func Declared(header http.Header) bool {
-	declared := strings.ToLower(strings.Join(header["Content-Type"], ","))
+	declared := strings.ToLower(joinedTypes(header))
 	return isWildcard(declared) ||
 		strings.Contains(declared, "urlencoded") ||
 		strings.Contains(declared, "multipart/") ||
@@ -83,13 +86,12 @@ func kindOf(header http.Header) (k kind, err error) {
 // boundaryOf fails if two parsers could find different boundaries.
 // PHP takes what follows the first "boundary" in lower case, wherever that stands.
 func boundaryOf(declared string) (string, error) {
-	at := plainBoundary.FindStringSubmatchIndex(declared)
-	if at == nil {
+	match := plainBoundary.FindStringSubmatch(declared)
+	if match == nil {
 		return "", errBoundary
 	}
-	match := plainBoundary.FindStringSubmatch(declared)
 	boundary := match[2] + match[3]
-	around := strings.ToLower(declared[:at[0]] + " " + declared[at[1]:])
+	around := strings.ToLower(strings.Replace(declared, match[0], " ", 1))
 	misleadsPHP := match[1] != "boundary" && strings.Contains(boundary, "boundary")
 	if len(boundary) > maxBoundary || strings.Contains(around, "boundary") || misleadsPHP {
 		return "", errBoundary

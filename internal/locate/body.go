@@ -111,13 +111,7 @@ func (r *request) postedFields(p *Rules) (postedFields, error) {
 		return postedFields{}, errCompressedBody
 	}
 
-	reader, err := fields.NewReader(r.Header, names)
-	if err == nil {
-		err = reader.Add(r.Body)
-	}
-	if err == nil && !r.MoreBody {
-		err = reader.End()
-	}
+	reader, err := fields.Read(r.Header, names, r.Body, !r.MoreBody)
 	if err != nil {
 		return postedFields{}, err
 	}

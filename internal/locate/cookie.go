@@ -59,12 +59,16 @@ func (c cookieSource) everyReading(header http.Header) (texts []string) {
 				name, value, _ := strings.Cut(pair, "=")
 				if len(value) >= signing.MinToken && c.loose.Match(signing.Unescape(name)) {
 					bare := strings.Trim(strings.TrimSpace(value), `"`)
-					texts = append(texts, bare, withoutBackslashes(bare), signing.Unescape(bare), unescapeQuery(bare))
+					texts = append(texts, decodingsOf(bare)...)
 				}
 			}
 		}
 	}
 	return texts
+}
+
+func decodingsOf(value string) []string {
+	return []string{value, withoutBackslashes(value), signing.Unescape(value), signing.UnescapeQuery(value)}
 }
 
 // withoutBackslashes decodes as Python does in a quoted cookie, where \145 is e.

@@ -51,15 +51,16 @@ func (c copyFinder) isCopy(name, value string) bool {
 
 func (c copyFinder) inURI() bool {
 	_, isSignedWhole := c.policy.Sources[0].(wholeSource)
-	switch {
-	case isSignedWhole:
+	if isSignedWhole {
 		return false
-	case c.count(c.Path()) > 0:
-		return c.count(c.Path()) > 1 || c.count(c.Query()) > 0 || pathSources(c.policy.Sources) == nil
+	}
+	inPath := c.count(c.Path())
+	if inPath > 0 {
+		return inPath > 1 || c.count(c.Query()) > 0 || pathSources(c.policy.Sources) == nil
 	}
 	return slices.ContainsFunc(strings.Split(c.Query(), "&"), func(pair string) bool {
 		name, value, _ := strings.Cut(pair, "=")
-		return c.isCopy(unescapeQuery(name), unescapeQuery(value))
+		return c.isCopy(signing.UnescapeQuery(name), signing.UnescapeQuery(value))
 	})
 }
 

@@ -4,7 +4,6 @@ package locate
 
 import (
 	"bytes"
-	"cmp"
 	"mime"
 	"net/http"
 	"slices"
@@ -38,8 +37,7 @@ type form struct {
 func (f *form) values(name string) []string { return fields.Values(f.found, name) }
 
 func readForm(call client.Request) (*form, error) {
-	declared := call.Header.Get("Content-Type")
-	kind, parameters, _ := mime.ParseMediaType(declared)
+	kind, parameters, _ := mime.ParseMediaType(call.Header.Get("Content-Type"))
 	looksLikeJSON := bytes.HasPrefix(bytes.TrimSpace(call.Body), []byte("{")) // curl -d calls JSON a form.
 	switch {
 	case len(call.Body) == 0:
@@ -80,10 +78,7 @@ func readFields(body []byte, contentType string, clean func(string) string) (*fo
 	for _, name := range callFields {
 		names = append(names, fields.Loose(name))
 	}
-	reader, err := fields.NewReader(http.Header{"Content-Type": {contentType}}, names)
-	if err == nil {
-		err = cmp.Or(reader.Add(body), reader.End())
-	}
+	reader, err := fields.Read(http.Header{"Content-Type": {contentType}}, names, body, true)
 	switch {
 	case err != nil && result.RefusalFor(err).Result == result.TooLarge:
 		return nil, err

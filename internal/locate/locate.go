@@ -194,6 +194,7 @@ func (site Site) requireNoOther(r *request, p *Rules, token string, others []val
 	return r.requireOneToken(p, token, append(others, beside...))
 }
 
+// requireOneToken compares by id, so another spelling of the request's own token is no second one.
 func (r *request) requireOneToken(p *Rules, token string, others []validToken) error {
 	if len(others) == 0 {
 		return nil

@@ -61,7 +61,7 @@ func (q querySource) rewrite(uri string, r repair) string {
 			continue
 		}
 		typedName, _, _ := strings.Cut(pair, "=")
-		if read.value != r.token || unescapeQuery(typedName) != q.name {
+		if read.value != r.token || signing.UnescapeQuery(typedName) != q.name {
 			pairs[i] = url.QueryEscape(q.name) + "=" + strings.ReplaceAll(url.QueryEscape(r.token), "%3A", ":")
 		}
 	}
@@ -116,12 +116,10 @@ func (s *search) offerNamed(names fields.Names, parameters []parameter) error {
 // readParameter also reads a pair whose = was encoded, or that was copied out of HTML, which has &amp; for &.
 func readParameter(pair string) parameter {
 	name, value, hasValue := strings.Cut(pair, "=")
-	name = unescapeQuery(name)
-	value = unescapeQuery(value)
+	name = signing.UnescapeQuery(name)
+	value = signing.UnescapeQuery(value)
 	if !hasValue {
 		name, value, _ = strings.Cut(name, "=")
 	}
 	return parameter{name: strings.ReplaceAll(name, "amp;", ""), value: value}
 }
-
-func unescapeQuery(text string) string { return signing.Unescape(strings.ReplaceAll(text, "+", " ")) }

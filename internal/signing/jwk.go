@@ -5,7 +5,6 @@ package signing
 import (
 	"encoding/json"
 	"fmt"
-	"maps"
 	"strings"
 
 	"github.com/go-jose/go-jose/v4"
@@ -38,9 +37,10 @@ func readJWKs(file []byte) (keys []jose.JSONWebKey, skipped []string, err error)
 func normalJWK(members map[string]json.RawMessage) []byte {
 	normal := map[string]any{}
 	for name, value := range members {
-		normal[name] = value
+		if !strings.HasPrefix(name, "x5") {
+			normal[name] = value
+		}
 	}
-	maps.DeleteFunc(normal, func(name string, _ any) bool { return strings.HasPrefix(name, "x5") })
 	for _, name := range []string{"n", "e", "x", "y"} {
 		number := Scalar(members[name])
 		if number != "" {

@@ -167,8 +167,8 @@ func (f *laravelFormat) mac(secret, path, query string) string {
 func readLaravel(token Token, query string) (Token, error) {
 	fields := map[string]string{}
 	for pair := range strings.SplitSeq(query, "&") { // The last of two with one name wins, as in PHP.
-		name, value, _ := strings.Cut(strings.ReplaceAll(pair, "+", " "), "=")
-		fields[Unescape(name)] = Unescape(value)
+		name, value, _ := strings.Cut(pair, "=")
+		fields[UnescapeQuery(name)] = UnescapeQuery(value)
 	}
 	seconds, err := strconv.ParseInt(fields["expires"], 10, 64)
 	if err != nil || seconds <= 0 || seconds >= year10000 {

@@ -184,6 +184,9 @@ func Unescape(text string) string {
 	return percentEscape.ReplaceAllStringFunc(text, Unescape)
 }
 
+// UnescapeQuery is Unescape for a name or a value of a query or a form, where + is a space.
+func UnescapeQuery(text string) string { return Unescape(strings.ReplaceAll(text, "+", " ")) }
+
 // MostLayers is how much percent-encoding a link may gain when it is put in ?next=, again and again.
 const MostLayers = 8
 
