@@ -171,6 +171,7 @@ func (p *policy) retention() store.Retention {
 	expired := p.now().Add(-p.KeepHistory)
 	return store.Retention{
 		Policy:        p.Name,
+		Now:           p.now(),
 		ExpiredBefore: expired,
 		IssuedBefore:  expired.Add(-p.longestLifetime().total()),
 	}

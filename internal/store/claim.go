@@ -39,7 +39,7 @@ func (s *Store) claim(ctx context.Context, c Claim) (Outcome, error) {
 
 	outcome, err := s.Backend.Claim(ctx, c)
 	for errors.Is(err, ErrErased) && ctx.Err() == nil {
-		s.undoLater(&c) // in case the erasure failed
+		s.undoLater(c.Marker(), c.written) // in case the erasure failed
 		c.Now = c.Now.Add(time.Millisecond)
 		c.Now = s.distinctTime(&c)
 		c.written = new(atomic.Bool)
@@ -53,7 +53,7 @@ func (s *Store) claim(ctx context.Context, c Claim) (Outcome, error) {
 	switch {
 	case c.Peek:
 	case err != nil:
-		s.undoLater(&c)
+		s.undoLater(c.Marker(), c.written)
 	case outcome.State == Fresh:
 		outcome.Use = new(c.Marker())
 		outcome.Use.Secret = outcome.Secret
@@ -95,6 +95,8 @@ type Claim struct {
 	IgnoreFence bool
 	// Peek asks what the outcome would be, and spends nothing.
 	Peek bool
+	// Kind is stored in the marker. It is Plain unless the Terms are those of a single use.
+	Kind Kind
 
 	// Secret is stored in the marker under release_on, and a receipt must show it. It is random decimal digits.
 	Secret string
@@ -111,6 +113,7 @@ func (c *Claim) Marker() Marker {
 		Attempt:    c.Attempt,
 		UsedAt:     c.Now,
 		Terms:      c.Terms,
+		Kind:       c.Kind,
 		IsExtraUse: c.ExtraUses > 0,
 		Signer:     c.Signer,
 		IssuedAt:   c.IssuedAt,

@@ -19,6 +19,10 @@ type Backend interface {
 	Claim(context.Context, Claim) (Outcome, error)
 	// Undo erases the marker of one use and of no other, in one atomic step.
 	Undo(context.Context, Undo) (Undone, error)
+	// Progress says whether a token's first use still runs, and how it ended. It writes nothing.
+	Progress(context.Context, Inquiry) (Progress, error)
+	// Finish records how a use ended, and keeps its answer.
+	Finish(context.Context, Finish) error
 	// Revoke takes effect on every sidecar from its next claim on.
 	Revoke(context.Context, Revocation) error
 	// Ping reports whether a claim could be made now. Like a claim, it notices a loss of data.
@@ -165,6 +169,7 @@ type HistoryQuery struct {
 type Retention struct {
 	Policy                      string
 	ExpiredBefore, IssuedBefore time.Time
+	Now                         time.Time // The kept answers that have run out by now go too, whatever their policy.
 }
 
 // Explain returns a store's error in a form that is safe to show. It returns nil for nil.

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 )
 
@@ -26,6 +27,7 @@ type Marker struct {
 	Attempt    uint64
 	UsedAt     time.Time
 	Terms      Terms
+	Kind       Kind
 	IsExtraUse bool
 	Signer     string
 	IssuedAt   time.Time
@@ -46,10 +48,12 @@ const (
 	ByStatus   Reason = "status"
 	ByRedirect Reason = "redirect"
 	AsAsked    Reason = "asked"
+	// Always is the item that ends every Turn. The application keeps its own record, so the history keeps nothing.
+	Always Reason = "always"
 )
 
 // ReleaseReasons are those for which a use is undone after it has passed.
-var ReleaseReasons = []Reason{ByStatus, ByRedirect, AsAsked, NotSent}
+var ReleaseReasons = []Reason{ByStatus, ByRedirect, AsAsked, Always, NotSent}
 
 // Counts reports a reason that counts towards max_releases, because the application has seen the request.
 // Such an undo finds its marker by the Secret. Any other erases only the very marker that its own
@@ -72,5 +76,10 @@ const (
 func (s *Store) Undo(ctx context.Context, u Undo) (Undone, error) {
 	start := time.Now()
 	undone, err := s.Backend.Undo(ctx, u)
+	if err != nil && u.Kind == Turn { // Until it is erased, every request with its token has to wait.
+		written := new(atomic.Bool)
+		written.Store(true)
+		s.undoLater(u.Marker, written)
+	}
 	return undone, s.observe(start, err)
 }

@@ -19,7 +19,7 @@ const (
 )
 
 // undoer keeps the claims that were answered with a 503. Each may have written its marker all the same,
-// so that marker is erased once the store answers again, and the token is unspent.
+// so that marker is erased once the store answers again, and the token is unspent. So is a turn that failed to end.
 type undoer struct {
 	mu     sync.Mutex
 	unsure map[string][]*unsureClaim // by the marker's key
@@ -50,11 +50,11 @@ func (u *undoer) distinctTime(c *Claim) time.Time {
 	}
 }
 
-func (u *undoer) undoLater(c *Claim) {
+func (u *undoer) undoLater(m Marker, written *atomic.Bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if u.count.Load() < maxUnsure {
-		u.unsure[c.Key] = append(u.unsure[c.Key], &unsureClaim{Marker: c.Marker(), written: c.written})
+		u.unsure[m.Key] = append(u.unsure[m.Key], &unsureClaim{Marker: m, written: written})
 		u.count.Add(1)
 	}
 }

@@ -127,8 +127,9 @@ func (r *reply) takeTerms(get *redis.StringCmd, c *store.Claim) error {
 	return cmp.Or(get.Err(), err)
 }
 
-// A marker's value is a decimal integer, which Django's cache reads as it is: the format version 1,
+// A marker's value is a decimal integer, which Django's cache reads as it is: 1 plus the use's Kind,
 // the time of use in Unix milliseconds (13 digits), the attempt (20 digits), and under release_on the claim's Secret.
+// A sidecar that knows no kinds takes any first digit but 1 for another program's marker, and refuses the token.
 //
 // A single use has 0 for the first digit of its time, which no real time has. That says that no policy may
 // pass the token again. It needs no second key, and a legacy sidecar still recognises the attempt.
@@ -138,8 +139,10 @@ const (
 	firstDigit   = 1e12 // what that digit counts, which is about 31 years
 )
 
+const kindDigits = "123"
+
 func markerValue(m store.Marker) string {
-	value := [markerLength]byte{'1'}
+	value := [markerLength]byte{kindDigits[m.Kind]}
 	putDigits(value[1:attemptStart], uint64(max(0, m.UsedAt.UnixMilli())))
 	putDigits(value[attemptStart:], m.Attempt)
 	if m.Terms == (store.Terms{}) {
@@ -156,21 +159,31 @@ func putDigits(digits []byte, n uint64) {
 
 // parseMarker takes any value to mean that the token is spent, unless this same attempt wrote it.
 func parseMarker(value string, c *store.Claim) (state markerState, firstUse time.Time, mayHaveTerms bool) {
-	if len(value) < markerLength || value[0] != '1' {
-		return markerTaken, firstUse, false
-	}
-	millis, err := strconv.ParseInt(value[1:attemptStart], 10, 64)
-	own := markerValue(c.Marker())
+	use, isOurs := parseUse(value, c.Now)
 	switch {
-	case err != nil:
+	case !isOurs:
 		return markerTaken, firstUse, false
-	case value == own:
+	case value == markerValue(c.Marker()):
 		return markerOurs, firstUse, false
-	case value[attemptStart:markerLength] == own[attemptStart:markerLength]:
+	case use.Attempt == c.Attempt:
 		return markerRepeated, firstUse, false
-	case value[1] == '0': // The first digit is the one that brings the time nearest to now.
-		digit := (c.Now.UnixMilli() - millis + firstDigit/2) / firstDigit
-		return markerTaken, time.UnixMilli(digit*firstDigit + millis), false
 	}
-	return markerTaken, time.UnixMilli(millis), true
+	return markerTaken, use.UsedAt, value[1] != '0'
+}
+
+// parseUse reads the kind, the time and the attempt of a marker that oncegate wrote.
+func parseUse(value string, now time.Time) (use store.Marker, isOurs bool) {
+	if len(value) < markerLength {
+		return use, false
+	}
+	kind := strings.IndexByte(kindDigits, value[0])
+	millis, timeErr := strconv.ParseInt(value[1:attemptStart], 10, 64)
+	attempt, attemptErr := strconv.ParseUint(value[attemptStart:markerLength], 10, 64)
+	if kind < 0 || timeErr != nil || attemptErr != nil {
+		return use, false
+	}
+	if value[1] == '0' { // The first digit is the one that brings the time nearest to now.
+		millis += (now.UnixMilli() - millis + firstDigit/2) / firstDigit * firstDigit
+	}
+	return store.Marker{Kind: store.Kind(kind), UsedAt: time.UnixMilli(millis), Attempt: attempt}, true
 }

@@ -10,9 +10,11 @@ import (
 
 // undoScript erases the marker of a first use. An undo that counts ignores the key that keepMarker sets:
 // a marker with a secret allows a single use, so only a gateway's repeat of that same use has passed on it.
+// The undo of a turn ignores it too: nothing passes on a turn's marker, so that key is left from an earlier use.
 const undoScript = `
 local key, kept, terms, releases = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local own, secret, counts, most, ttl = ARGV[1], ARGV[2], ARGV[3] == '1', tonumber(ARGV[4]), ARGV[5]
+local isTurn = ARGV[6] == '1'
 local marker = redis.call('GET', key)
 if not marker then return 'absent' end
 if counts then
@@ -21,7 +23,7 @@ if counts then
   if count >= most then return 'too many' end
   redis.call('SET', releases, count + 1, 'PX', ttl)
 else
-  if marker ~= own or redis.call('GET', kept) then return 'taken' end
+  if marker ~= own or (not isTurn and redis.call('GET', kept)) then return 'taken' end
 end
 redis.call('DEL', key, terms)
 return 'erased'`
@@ -58,5 +60,6 @@ func (s *shard) sendUndo(ctx context.Context, pipe redis.Pipeliner, u *store.Und
 	}
 	keys := []string{u.Key, s.beside(u.Key, "kept"), s.beside(u.Key, "terms"), s.beside(u.Key, "releases")}
 	return pipe.Eval(ctx, undoScript, keys,
-		markerValue(u.Marker), u.Secret, u.Reason.Counts(), u.MaxReleases, u.CountFor.Milliseconds())
+		markerValue(u.Marker), u.Secret, u.Reason.Counts(), u.MaxReleases, u.CountFor.Milliseconds(),
+		u.Kind == store.Turn)
 }

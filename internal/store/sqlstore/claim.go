@@ -199,7 +199,7 @@ func (s *Store) decide(c *claim, fenced bool) []query {
 	if isRepeat && c.usedAt != c.Now.UnixMilli() { // The gateway asks again.
 		return keepRow(c)
 	}
-	return nil
+	return recordKind(c)
 }
 
 // takeBack reverses what a refused claim has written in its own transaction.

@@ -17,6 +17,10 @@ const (
 // Clean deletes a policy's rows from oncegate's own tables. A row goes once its token's expiry is
 // older than history, both under the max_age that it was written with and under today's.
 func (s *Store) Clean(ctx context.Context, r store.Retention) (int64, error) {
+	err := s.cleanAnswers(ctx, r.Now)
+	if err != nil {
+		return 0, err
+	}
 	uses, err := s.cleanTable(ctx, r, "oncegate_uses", "token_id, number", "signer")
 	if err != nil {
 		return uses, err
@@ -25,16 +29,40 @@ func (s *Store) Clean(ctx context.Context, r store.Retention) (int64, error) {
 	return uses + nonces, err
 }
 
+// cleanAnswers only frees room, since an inquiry does not read an answer that has run out.
+func (s *Store) cleanAnswers(ctx context.Context, now time.Time) error {
+	const old = `SELECT id FROM oncegate_answers WHERE expires_at <= $1 LIMIT $2`
+	args := []any{now.UnixMilli(), cleanBatch}
+	_, err := inBatches(ctx, func(ctx context.Context) (_ int64, more bool, err error) {
+		some, err := s.givesRows(ctx, query{sql: old, args: args})
+		if err != nil || !some {
+			return 0, false, err
+		}
+		err = s.transact(ctx, true, func(run runner) error {
+			return run(query{
+				sql:     `DELETE FROM oncegate_answers WHERE id IN (` + old + s.skipLocked + `)`,
+				args:    args,
+				changed: &more,
+			})
+		})
+		return 0, more, err
+	})
+	return err
+}
+
+// givesRows comes before a deletion. Most of the time there is nothing to delete, and then no write lock is taken.
+func (s *Store) givesRows(ctx context.Context, q query) (some bool, err error) {
+	q.row = into(&some)
+	err = s.transact(ctx, false, func(run runner) error { return run(q) })
+	return some, err
+}
+
 func (s *Store) cleanTable(ctx context.Context, r store.Retention, table, key, signer string) (int64, error) {
 	old := `SELECT ` + key + ` FROM ` + table + `
 		WHERE policy = $1 AND expires_at < $2 AND issued_at < $3 ORDER BY expires_at LIMIT $4`
 	args := []any{r.Policy, r.ExpiredBefore.UnixMilli(), r.IssuedBefore.UnixMilli(), cleanBatch}
 	return inBatches(ctx, func(ctx context.Context) (deleted int64, more bool, err error) {
-		// Most of the time there is nothing, and then no write lock is taken.
-		var some bool
-		err = s.transact(ctx, false, func(run runner) error {
-			return run(query{sql: old, args: args, row: into(&some)})
-		})
+		some, err := s.givesRows(ctx, query{sql: old, args: args})
 		if err != nil || !some {
 			return 0, false, err
 		}

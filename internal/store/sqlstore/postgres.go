@@ -25,7 +25,7 @@ var postgresDialect = dialect{
 	otherWriters: `SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE CAST(CAST(grantee AS regrole) AS TEXT) END
 		FROM pg_class, aclexplode(relacl)
 		WHERE oid IN (to_regclass('oncegate_uses'), to_regclass('oncegate_cutoffs'), to_regclass('oncegate_registry'),
-			to_regclass('oncegate_guard'), to_regclass('oncegate_heartbeats'))
+			to_regclass('oncegate_guard'), to_regclass('oncegate_heartbeats'), to_regclass('oncegate_answers'))
 		AND privilege_type IN ('INSERT', 'UPDATE', 'DELETE', 'TRUNCATE') AND grantee <> relowner AND NOT relrowsecurity
 		AND CASE WHEN grantee = 0 OR pg_has_role(relowner, 'USAGE') THEN pg_get_userbyid(grantee) <> current_user
 			ELSE NOT pg_has_role(grantee, 'USAGE') END

@@ -58,6 +58,14 @@ var additions = []struct{ table, column, statement string }{
 	{"oncegate_uses", "secret", `ALTER TABLE oncegate_uses ADD COLUMN secret TEXT`},
 	{"oncegate_uses", "nonce", `ALTER TABLE oncegate_uses ADD COLUMN nonce TEXT`},
 	{"oncegate_uses", "released", `ALTER TABLE oncegate_uses ADD COLUMN released TEXT`},
+	// The use's store.Kind, which is null for a plain one, and its store.Ending.
+	{"oncegate_uses", "kind", `ALTER TABLE oncegate_uses ADD COLUMN kind INTEGER`},
+	{"oncegate_uses", "ending", `ALTER TABLE oncegate_uses ADD COLUMN ending TEXT`},
+	{
+		"oncegate_answers",
+		"sealed",
+		`CREATE TABLE oncegate_answers (id TEXT PRIMARY KEY, expires_at BIGINT NOT NULL, sealed BYTEA NOT NULL)`,
+	},
 }
 
 // prepare runs in a store's first transaction, and again after a fault.
@@ -125,6 +133,7 @@ func checkRights(run runner) error {
 		{"oncegate_registry", "used"},
 		{"oncegate_guard", "record"},
 		{"oncegate_heartbeats", "count"},
+		{"oncegate_answers", "expires_at"},
 	} {
 		for _, statement := range []string{
 			"SELECT %[2]s FROM %[1]s",

@@ -77,6 +77,8 @@ type Store struct {
 	store.Options // With ReadOnly, every transaction is rolled back, even the one that makes the tables.
 	db            database
 	queue         *batch.Queue[store.Claim, store.Outcome]
+	inquiries     *batch.Queue[store.Inquiry, store.Progress]
+	finishes      *batch.Queue[store.Finish, struct{}]
 	prepared      atomic.Bool
 	undoing       *semaphore.Weighted
 
@@ -104,6 +106,8 @@ func newStore(db database, d dialect, c store.Config, o store.Options, onLoss st
 		},
 	}
 	s.queue = batch.New(s.claimAll)
+	s.inquiries = batch.New(s.inquireAll)
+	s.finishes = batch.New(s.finishAll)
 	return s
 }
 
@@ -153,6 +157,8 @@ func (s *Store) Advise(ctx context.Context) (advice store.Advice, err error) {
 // Close ends the connections. Every commit is on disk already, so an error here would lose nothing.
 func (s *Store) Close() {
 	s.queue.Close()
+	s.inquiries.Close()
+	s.finishes.Close()
 	s.db.close()
 }
 

@@ -19,8 +19,8 @@ type useRow struct {
 	nonce  string // in registry mode
 }
 
-// Undo takes a use's row out of the way, and returns its nonce to the registry. The row of a claim that
-// did not pass is deleted. That of a released use stays in the history, with a number below 0.
+// Undo takes a use's row out of the way, and returns its nonce to the registry. The row of a turn, or of a claim
+// that did not pass, is deleted. That of a released use stays in the history, with a number below 0.
 func (s *Store) Undo(ctx context.Context, u store.Undo) (undone store.Undone, err error) {
 	if s.RegistryTable != "" && u.Reason == store.NotPassed {
 		// During the stall, the application may have set used to cancel the link, and nothing would show that.
@@ -91,7 +91,7 @@ func findUse(run runner, u store.Undo) (row useRow, undone store.Undone, err err
 }
 
 func (s *Store) eraseUse(u store.Undo, row useRow) (queries []query) {
-	if u.Reason == store.NotPassed {
+	if u.Reason == store.NotPassed || u.Reason == store.Always {
 		queries = []query{
 			deleteUse(u.TokenID, row.number),
 			raiseCutoff(u.Signer, targetUndone, u.IssuedAt.UnixMilli()),
