@@ -22,6 +22,9 @@ type markerStore interface {
 	Claim(context.Context, store.Claim) (store.Outcome, error)
 	// Undo erases the marker of one use, and never that of a later one.
 	Undo(context.Context, store.Undo) (store.Undone, error)
+	// Finish records how a use has ended, and Progress reads that. No token passes on either.
+	Finish(context.Context, store.Finish) error
+	Progress(context.Context, store.Inquiry) (store.Progress, error)
 }
 
 // claimFor describes the marker that would spend a token. A claim that only looks writes nothing.
@@ -48,7 +51,7 @@ func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool,
 		IgnoreFence:      p.IgnoreFence,
 		Peek:             onlyLooks,
 	}
-	if p.ReleaseOn.Any() && !onlyLooks {
+	if p.ReleaseOn.IsCounted() && !onlyLooks {
 		claim.Secret = p.newSecret()
 	}
 	if p.Store.Registry { // The registry's row says whose token it is.
@@ -133,4 +136,10 @@ func (p *policy) longestLifetime() (longest lifetime) {
 		longest = longer(longest, p.longest[signer])
 	}
 	return longest
+}
+
+// lifeOfRecords is how long Redis must keep a record beside a marker: as long as any token that has passed by now.
+func (p *policy) lifeOfRecords() time.Duration {
+	longest := p.longestLifetime()
+	return longest.total() + longest.clockSkew
 }

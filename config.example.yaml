@@ -132,6 +132,12 @@ on_head: refuse
 # How often one token can be released. After that it stays spent.
 # max_releases: 10
 
+# In the proxy: how long a repeat waits for a use that is still running,
+# and for how long, and up to what size, an answer is kept for the browser that missed it.
+# max_wait: 10s
+# keep_answer: 30s
+# max_answer: 1MiB
+
 # How many times a token passes.
 max_uses: 1
 

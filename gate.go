@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"oncegate/internal/advice"
 	"oncegate/internal/cli"
 	"oncegate/internal/client"
@@ -53,6 +55,8 @@ type policy struct {
 	timeout *batch.Timeout
 	metrics *policyMetrics
 	now     func() time.Time
+	repeats *repeats
+	keeping *rate.Limiter // of the bytes of answers that go into the store
 
 	all     map[string]*policy  // every policy of the configuration
 	longest map[string]lifetime // for each signing key, over all policies
@@ -116,6 +120,8 @@ func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 			timeout:      &batch.Timeout{Length: p.StoreTimeout},
 			metrics:      g.metrics.forPolicy(p.Name),
 			now:          time.Now,
+			repeats:      g.repeatsOf(p.Name),
+			keeping:      keepingLimit(p),
 			all:          set.policies,
 			longest:      longest,
 			sawNoSubject: new(atomic.Bool),
@@ -137,6 +143,14 @@ func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 		g.newest.Store(name, p)
 	}
 	g.current.Store(set)
+}
+
+func (g *gate) repeatsOf(policyName string) *repeats {
+	before, found := g.newest.Load(policyName)
+	if found {
+		return before.(*policy).repeats
+	}
+	return newRepeats()
 }
 
 func (g *gate) Config() *settings.Config { return g.current.Load().config }

@@ -143,7 +143,7 @@ func (s *policySet) record(e event) {
 	}
 	series.verifications[v.Result].Inc()
 	series.duration.Observe(time.Since(e.start).Seconds())
-	if !v.FirstUse.IsZero() {
+	if v.Result == result.Replayed && !v.FirstUse.IsZero() {
 		series.replayDelay.Observe(max(0, e.start.Sub(v.FirstUse).Seconds()))
 	}
 }

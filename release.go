@@ -21,25 +21,26 @@ import (
 
 // Settle keeps or releases the use of a request that the proxy let through. The use
 // stands once any of the request has gone out, unless release_on covers the application's answer.
-func (g *gate) Settle(v decision.Verdict, d decision.Delivery) {
+func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settlement {
 	if d.Answer == nil && !d.ClientLeft && !d.CutOff {
 		g.metrics.upstreamErrors.Inc()
 	}
 	if v.Result != result.OK {
-		return
+		return decision.Settlement{}
 	}
 
 	reason, isReleased := reasonToRelease(v, d)
 	switch {
+	case v.Policy.ReleaseOn.Always:
+		return g.endTurn(v, d)
 	case isReleased && v.Use != nil:
-		err := g.newestPolicy(v.Policy.Name).release(*v.Use, reason)
-		if err != nil {
-			slog.Info("a use was not released", "policy", v.Policy.Name, "token_id", v.Token.ID, "reason", err)
-		}
+		g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, reason)
+		return decision.Settlement{}
 	case d.Answer != nil && asksForRelease(d.Answer):
 		g.advice.Warn("the application asked for a release, and the token stays spent",
 			"Add asked to release_on in policy "+v.Policy.Name+".")
 	}
+	return g.letStand(v, d)
 }
 
 func reasonToRelease(v decision.Verdict, d decision.Delivery) (reason store.Reason, found bool) {
@@ -75,18 +76,18 @@ func (g *gate) Release(policy, receipt string) error {
 
 // release is the one way in which a use that has passed is undone.
 func (p *policy) release(use store.Marker, reason store.Reason) error {
-	longest := p.longestLifetime()
+	defer p.repeats.room.Wake(use.TokenID)
 	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{
 		Marker:      use,
 		Reason:      reason,
 		MaxReleases: p.MaxReleases,
-		// The count of releases must last as long as any token that has passed by now.
-		CountFor: longest.total() + longest.clockSkew,
+		CountFor:    p.lifeOfRecords(),
 	})
 	switch {
 	case err != nil:
 		return failure.Mark(errors.New("the store is unavailable, so the token may stay spent"))
 	case undone == store.TooManyReleases:
+		p.noteTooManyTries(use.TokenID)
 		return errors.New("the token has been released max_releases times, and stays spent")
 	case undone != store.Erased:
 		return errors.New("that use is not on record: it has been released already, " +
@@ -94,6 +95,28 @@ func (p *policy) release(use store.Marker, reason store.Reason) error {
 	}
 	p.metrics.releases[reason].Inc()
 	return nil
+}
+
+func (p *policy) releaseOrLog(use store.Marker, reason store.Reason) {
+	err := p.release(use, reason)
+	if err != nil {
+		slog.Info("a use was not released", "policy", p.Name, "token_id", use.TokenID, "reason", err)
+	}
+}
+
+// noteTooManyTries lets the page for the next try say why the link is spent.
+// A receipt does not have its use's attempt, so that is read from the marker.
+func (p *policy) noteTooManyTries(tokenID string) {
+	use, err := p.inquire(tokenID, nil)
+	if err != nil || !use.Spent {
+		return
+	}
+	_ = p.markers.Finish(p.timeout.Start(), store.Finish{ // The store logs its own faults.
+		Marker:    store.Marker{TokenID: tokenID, Key: p.markerKey(tokenID), Attempt: use.Attempt, UsedAt: use.UsedAt},
+		Now:       p.now(),
+		Ending:    &store.Ending{TooManyTries: true},
+		EndingFor: p.lifeOfRecords(),
+	})
 }
 
 // A receipt is the token's id, and the random part of the secret in the marker of one use.

@@ -24,13 +24,24 @@ type event struct {
 }
 
 // Decide is the whole decision, for the API, for forward auth and for the proxy.
-// Every check that needs no store comes first, so that a refused token stays unspent.
-func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
-	r = g.withBody(r)           // It may take minutes to arrive, so the settings and the clock are read after it.
-	running := g.current.Load() // A reload during the decision changes nothing in it.
-	start := time.Now()
-	defer func() { running.record(event{request: r, verdict: v, start: start}) }()
+// In the proxy, a request may wait for an earlier use of its token to end, and is then decided on afresh.
+func (g *gate) Decide(r decision.Request) decision.Verdict {
+	r = g.withBody(r) // It may take minutes to arrive, so the settings and the clock are read after it.
+	var w wait
+	defer w.end()
+	for {
+		running := g.current.Load() // A reload during the decision changes nothing in it.
+		start := time.Now()
+		v := g.decideNow(running, r)
+		if v.Earlier != decision.StillRunning || !g.waitForUse(&w, r, v) {
+			running.record(event{request: r, verdict: v, start: start})
+			return v
+		}
+	}
+}
 
+// decideNow makes every check that needs no store first, so that a refused token stays unspent.
+func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Verdict) {
 	// Choose the policy, and find the request's one token.
 	found := g.locate(running.config, r)
 	if found.Policy == "" {
@@ -46,7 +57,7 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 
 	// Check the signature. From here on the verdict has the token, even if it is a refusal.
 	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
-	v = decision.Verdict{Policy: p.Policy, At: p.now(), Given: found.Token}
+	v = decision.Verdict{Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
 	if tokenErr == nil {
 		v.Token = token
 	}
@@ -83,11 +94,24 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 		}
 	}
 
-	// Claim its use. This is the one step that asks the store.
+	// The proxy will see the answer, so it can follow the use to its end, for the sake of a repeat.
+	if r.InProxy() {
+		if p.GivesCookie() {
+			v.Browser = client.BrowserOf(r.Header, token.ID)
+		}
+		v.Sender = p.senderOf(r.Request, v, intent)
+		v.EndBy = time.Now().Add(decision.LongestUse)
+		claim.Kind = p.kindOfUse(v.Sender)
+	}
+
+	// Claim its use. No token passes on anything but this step's outcome.
 	outcome, err := p.spend(claim)
 	switch {
 	case err != nil:
 		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
+	case outcome.State == store.Spent && r.InProxy():
+		v.FirstUse = outcome.FirstUse
+		return p.decideOnRepeat(r, v, claim, intent)
 	case outcome.State != store.Fresh:
 		v.FirstUse = outcome.FirstUse
 		v.Outlived = outcome.Outlived
@@ -100,7 +124,20 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 		return refuse(v, result.Refusal{Result: result.Expired})
 	}
 
+	// Under release_on: always, a browser that asks the same thing again gets its answer in place of a second turn.
+	// It looks only now that it holds the token, since an earlier turn could have ended after any earlier look.
+	if claim.Kind == store.Turn && !claim.Peek && hasAnswerID(v.Sender) {
+		own, err := p.inquire(token.ID, v.Sender)
+		if err != nil || own.Answer != nil {
+			_ = p.giveBack(*outcome.Use) // If this fails, the store tries again by itself.
+			return p.repeated(refuse(v, result.Refusal{Result: result.StoreUnavailable}), own.Answer)
+		}
+	}
+
 	v.Result = intent.ifValid
+	if intent.onlyLooks && v.Browser.Exists() && v.Browser.Secret == "" {
+		v.Cookies = giveCookie(v, client.NewSecret()) // It goes with the form or the button.
+	}
 	v.Subject = cmp.Or(outcome.Subject, claim.Subject)
 	v.IssuedAt = token.Issued(p.MaxAge)
 	_, v.ExpiresAt = token.Valid(p.MaxAge)
@@ -109,6 +146,47 @@ func (g *gate) Decide(r decision.Request) (v decision.Verdict) {
 		v.Receipt = receiptFor(outcome.Use)
 	}
 	v.MayHaveCopy = p.ReleaseOn.Redirect && v.Use != nil && mayHaveCopy(r.Request, v)
+	return v
+}
+
+// decideOnRepeat is for a request in the proxy whose token another request has used. It never lets one pass.
+func (p *policy) decideOnRepeat(
+	r decision.Request,
+	v decision.Verdict,
+	claim store.Claim,
+	intent intent,
+) decision.Verdict {
+	v.Result = result.Replayed
+	if !p.mayLearnMore(r, v) {
+		v.Earlier = earlierUse(v, nil)
+		return v
+	}
+
+	use, err := p.inquire(v.Token.ID, v.Sender)
+	hasLapsed := p.ReleaseOn.Always && use.Kind == store.Turn && !p.isRunning(use)
+	if hasLapsed {
+		err = p.endLapsedTurn(claim, use)
+	}
+	// A nonce that the application itself has marked as used has no marker, and never had one.
+	isFreeAgain := hasLapsed || !use.Spent && (!p.Store.Registry || !v.FirstUse.IsZero())
+	hasAnswer := use.Answer != nil && (p.ReleaseOn.Always || wasSentBy(v.Sender, use.Ending))
+
+	switch {
+	case err != nil && (p.ReleaseOn.Always || v.Sender != nil):
+		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
+	case err != nil: // It would only have chosen the words of the page.
+	case hasAnswer && intent.ifValid == result.Confirm && r.Method == http.MethodPost:
+		v.Result = result.Confirm // The click is redirected as any other, and the GET that follows gets the answer.
+	case hasAnswer:
+		return p.repeated(v, use.Answer)
+	case isFreeAgain || p.isRunning(use):
+		v.Earlier = decision.StillRunning
+		if p.ReleaseOn.Always {
+			v.Result = result.InProgress
+		}
+	default:
+		v.Earlier = earlierUse(v, use.Ending)
+	}
 	return v
 }
 
@@ -182,7 +260,7 @@ func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Fo
 	case chosen == nil || r.Purpose != decision.Admit:
 	case chosen.SpendOn == settings.SpendOnConfirm && r.GatewayWithoutPages != "":
 		found.Err = g.advice.Refuse(r.GatewayWithoutPages + " cannot show the page that spend_on: confirm needs.")
-	case r.ReadBody == nil && chosen.TakesTokenFromBody():
+	case !r.InProxy() && chosen.TakesTokenFromBody():
 		found.Err = g.advice.Refuse("A gateway does not send the body, in which policy " + chosen.Name +
 			" has its token. Send these requests through oncegate's proxy.")
 	}

@@ -62,6 +62,9 @@ func memoryLimit(cfg *settings.Config, inUse uint64) uint64 {
 		most, perConnection = 88<<20, 132<<10
 		for _, p := range cfg.Policies {
 			most += p.BodyBudget()
+			if p.ServesRepeats() && p.KeepAnswer > 0 {
+				most += p.AnswerBudget()
+			}
 		}
 	}
 	most += max(cfg.MaxConnections-1024, 0) * perConnection

@@ -3,10 +3,12 @@
 package decision
 
 import (
+	"context"
 	"net/http"
 	"time"
 
 	"oncegate/internal/client"
+	"oncegate/internal/kept"
 	"oncegate/internal/locate"
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
@@ -22,8 +24,12 @@ type Decider interface {
 
 // Settler is what the proxy calls for each request that has passed, before the client gets its answer.
 type Settler interface {
-	Settle(Verdict, Delivery)
+	// Settle may replace the body of the Delivery's Answer, in order to see it on its way.
+	Settle(Verdict, Delivery) Settlement
 }
+
+// LongestUse is how long the proxy waits for the application's answer, and so how long a use can be running.
+const LongestUse = 5 * time.Minute
 
 // These two headers pass between oncegate and the application, and never reach the client.
 const (
@@ -66,9 +72,15 @@ type Request struct {
 	// ReadBody is set by the proxy, the one entry point that sees a client's body. It waits for as much of the
 	// body as the policy lets it hold, and says whether there is more. It is called at most once.
 	ReadBody func(*settings.Policy) (body []byte, more bool, err error)
+	// Pause is set by the proxy too, the one entry point at which a request can wait for another.
+	// It is called at most once. The context ends if the client goes, and resume ends the pause.
+	Pause func() (clientWaits context.Context, resume func())
 	// Fault is set if the entry point could not read the request, which is then refused.
 	Fault error
 }
+
+// InProxy reports a request whose body oncegate can read, and whose answer it will see.
+func (r Request) InProxy() bool { return r.ReadBody != nil }
 
 // Verdict is a result, with the details that go into the answer. The zero Verdict refuses.
 type Verdict struct {
@@ -76,6 +88,7 @@ type Verdict struct {
 	Detail string           // replaces the result's usual message
 	Policy *settings.Policy // nil if no policy guards the request
 	At     time.Time
+	Method string // the request's
 
 	// Given is the token as it stood in the request, and Token is set if its signature is valid.
 	// A refusal has both too, and its answer must show neither.
@@ -92,15 +105,42 @@ type Verdict struct {
 	Receipt string // only if release_on has asked
 	// MayHaveCopy is worked out under release_on: redirect. The client may have repeated the token, as in ?next=.
 	MayHaveCopy bool
+	EndBy       time.Time // when the use stops running, whatever the application does
+
+	// These are set only in the proxy.
+	Browser client.Browser
+	Sender  *kept.Sender   // nil unless the browser has brought its secret
+	Cookies []*http.Cookie // go to the client with whatever answer it gets
+	Answer  *kept.Answer   // is what a Repeated request gets, and must be closed
 
 	FirstUse time.Time // on a replay, if the store knows it
+	Earlier  Earlier   // on a replay, what else is known of the use that came first
 	Outlived bool      // the result is state_lost because a setting has changed, and lifting a fence would not help
 }
+
+// Earlier is what a person can be told about the use of a link that came before their request.
+type Earlier int
+
+// What can be known of that use.
+const (
+	UsedBySomeone Earlier = iota
+	StillRunning
+	WorkedHere   // this browser made it, and the application reported no error
+	UsedHere     // this browser made it, and got an error or no answer
+	TooManyTries // it stands only because the token had been released max_releases times
+)
 
 // Delivery is what became of a request that the proxy let through.
 type Delivery struct {
 	Answer     *http.Response // nil if the application gave none
 	NeverSent  bool           // not one byte of the request left the proxy
-	ClientLeft bool           // the client hung up, which explains why there is no answer
+	ClientLeft bool           // the client hung up and so broke the request off, which explains why there is no answer
 	CutOff     bool           // the proxy broke the request off at a second token, which explains it too
+}
+
+// Settlement is what the proxy has still to do after a Delivery.
+type Settlement struct {
+	Cookies []*http.Cookie // go to the client with the application's answer
+	// Recorded is nil unless the answer's body must be read even if the client hangs up. It is closed when that ends.
+	Recorded <-chan struct{}
 }

@@ -23,6 +23,8 @@ const (
 	WrongRequest
 	Probe
 	Confirm
+	Repeated // the client gets the answer that was kept for it, and the application gets nothing
+	InProgress
 	Unguarded // no policy's result
 	Count
 )
@@ -45,6 +47,8 @@ var results = [Count]struct{ name, message string }{
 	StateLost:        {"state_lost", "It is no longer known whether this token was used. Ask for a new one."},
 	WrongRequest:     {"wrong_request", "This token is for another path or method."},
 	Confirm:          {"confirm", "Open this link in a browser, and press the button."},
+	Repeated:         {"repeated", ""},
+	InProgress:       {"in_progress", "Another request with this token is still running. Try again shortly."},
 	Probe:            {"probe", "This kind of request neither uses a token nor passes."},
 }
 
@@ -56,10 +60,10 @@ func (r Result) Message() string { return results[r].message }
 // Passes reports a result that lets the request through.
 func (r Result) Passes() bool { return r == OK || r == Unspent || r == Unguarded }
 
-// RefusalNamed finds a result by its name. It never returns a result that passes.
+// RefusalNamed finds a result by its name. It never returns a result that passes, or one that needs an answer.
 func RefusalNamed(name string) Result {
 	for r := range Count {
-		if r.String() == name && !r.Passes() {
+		if r.String() == name && !r.Passes() && r != Repeated {
 			return r
 		}
 	}

@@ -20,9 +20,12 @@ func CheckClashes(r Reader, p *Policy) {
 	}
 	refuse(p.Sources == nil && len(r.List("token_from")) == 0, "token_from", "names no place")
 	refuse(p.MaxUses > 1 && p.Store.Registry, "max_uses", "must be 1 in registry mode, where a row is used or is not")
-	refuse(p.ReleaseOn.Any() && (p.MaxUses > 1 || p.ReuseWindow > 0), "release_on",
+	refuse(p.ReleaseOn.Any() && !p.IsSingleUse(), "release_on",
 		"cannot go with max_uses or reuse_window, "+
 			"under which several requests hold the token at once; keep one of them")
+	refuse(p.ReleaseOn.Always && p.Store.RegistryTable != "", "release_on",
+		"always cannot go with registry_table: each release would clear the column used, which is the "+
+			"application's own record; use mode: blacklist")
 	refuse(p.PathField != "" && p.Signing.HasTextPayload(), "path_field", "needs payload: json")
 	refuse(p.MethodField != "" && p.Signing.HasTextPayload(), "method_field", "needs payload: json")
 	refuse(p.PathField != "" && locate.PathsOf(p.Sources) != nil, "path_field",
@@ -93,8 +96,15 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 		"has no effect, since the store is not Redis", "key_prefix")
 	check(func(p *Policy) bool { return !p.Store.IsRedis }, Reader.Warn,
 		"has no effect, since Redis keeps no history", "history")
-	check(func(p *Policy) bool { return p.ReleaseOn.Any() }, Reader.Warn,
-		"has no effect without release_on", "max_releases")
+	check(func(p *Policy) bool { return p.ReleaseOn.IsCounted() }, Reader.Warn,
+		"has no effect without release_on, or with always", "max_releases")
+	const noRepeats = "has no effect without release_on: always, " +
+		"or a single use with spend_on: confirm or submit, whose page gives a browser its cookie"
+	// With 0 for both of the next two, a link that has no such page sets no cookie either.
+	check(func(p *Policy) bool { return p.ServesRepeats() || p.MaxWait == 0 }, Reader.Warn, noRepeats, "max_wait")
+	check(func(p *Policy) bool { return p.ServesRepeats() || p.KeepAnswer == 0 }, Reader.Warn, noRepeats, "keep_answer")
+	check(func(p *Policy) bool { return p.ServesRepeats() && p.KeepAnswer > 0 }, Reader.Warn,
+		"has no effect, since no answer is kept", "max_answer")
 	check(func(p *Policy) bool { return p.Store.UsesTLS }, Reader.Warn,
 		"has no effect, since the store is not reached over TLS", "store_ca_file")
 }
@@ -139,7 +149,15 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 
 // refuseProxyKeys is for a configuration that has no upstream.
 func refuseProxyKeys(r Reader, p *Policy) {
-	if p.ReleaseOn.NeedsProxy() {
+	if p.ReleaseOn.Always {
+		r.Fault("release_on", "always needs the proxy, since only that sees a request end; set upstream")
+	}
+	for _, key := range []string{"max_wait", "keep_answer", "max_answer"} {
+		if r.Changed(key) {
+			r.Fault(key, "only the proxy can hold a repeat back, or keep an answer; set upstream, or remove this key")
+		}
+	}
+	if p.ReleaseOn.ReadsAnswer() {
 		r.Fault("release_on", "only the proxy sees the application's status or redirect; set upstream, or use asked")
 	}
 	if p.TakesTokenFromBody() {

@@ -104,9 +104,12 @@ var Keys = []Key{
 	{
 		Name: "release_on", List: true, MayBeEmpty: true,
 		Help: "`answers` of the application that undo a use: " +
-			"a status, a class such as 5xx, redirect, redirect:PATH or asked",
+			"a status, a class such as 5xx, redirect, redirect:PATH, asked or always",
 	},
 	{Name: "max_releases", Default: "10", Help: "`number` of times that one token can be released"},
+	{Name: "max_wait", Default: "10s", Help: "longest `time` that a repeat waits in the proxy for a running use"},
+	{Name: "keep_answer", Default: "30s", Help: "`time` for which the proxy keeps an answer for a browser that missed it"},
+	{Name: "max_answer", Default: "1MiB", Help: "largest `size` of an answer that is kept"},
 	{Name: "max_uses", Default: "1", Help: "`number` of times that a token passes"},
 	{Name: "reuse_window", Default: "0", Help: "`time` after the first use in which repeats pass too"},
 	{Name: "path_field", MayBeEmpty: true, Help: "payload `field` that must equal the request's path"},

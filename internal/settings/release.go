@@ -13,6 +13,7 @@ import (
 type ReleaseOn struct {
 	Statuses        []string // such as 403 and 5xx
 	Redirect, Asked bool
+	Always          bool     // every answer does, so the token is held by one request at a time and never spent
 	RedirectPaths   []string // of the items redirect:PATH, decoded and without a last slash
 }
 
@@ -30,12 +31,18 @@ func (r Reader) ReleaseOn() (on ReleaseOn) {
 			on.Redirect = true
 		case item == "asked":
 			on.Asked = true
+		case item == "always":
+			on.Always = true
 		case statusOrClass.MatchString(item):
 			on.Statuses = append(on.Statuses, item)
 		default:
 			r.Fault("release_on", "each item must be a status from 200 to 599, a class such as 5xx, "+
-				"redirect, redirect:PATH or asked")
+				"redirect, redirect:PATH, asked or always")
 		}
+	}
+	if on.Always && on.IsCounted() {
+		r.Warn("release_on", "has always, which covers every answer, so its other items have no effect")
+		return ReleaseOn{Always: true}
 	}
 	return on
 }
@@ -50,10 +57,13 @@ func (r Reader) redirectPath(typed string) string {
 }
 
 // Any reports that release_on is set.
-func (on ReleaseOn) Any() bool { return on.Asked || on.NeedsProxy() }
+func (on ReleaseOn) Any() bool { return on.Always || on.IsCounted() }
 
-// NeedsProxy reports an item for which oncegate must see the application's answer.
-func (on ReleaseOn) NeedsProxy() bool {
+// IsCounted reports an item whose releases count towards max_releases.
+func (on ReleaseOn) IsCounted() bool { return on.Asked || on.ReadsAnswer() }
+
+// ReadsAnswer reports an item for which oncegate must see the application's status or redirect.
+func (on ReleaseOn) ReadsAnswer() bool {
 	return on.Redirect || len(on.RedirectPaths) > 0 || len(on.Statuses) > 0
 }
 

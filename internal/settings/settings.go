@@ -60,6 +60,9 @@ type Policy struct {
 	ReuseWindow time.Duration
 	Pages       map[string]*template.Template // from pages_dir
 
+	MaxWait, KeepAnswer time.Duration
+	MaxAnswer           int
+
 	Store                     store.Config
 	StoreTimeout, KeepHistory time.Duration
 	IgnoreFence               bool // on_loss: allow
@@ -67,6 +70,25 @@ type Policy struct {
 
 // BodyBudget is the most memory that the proxy gives to all the bodies that it holds for the policy.
 func (p *Policy) BodyBudget() int { return max(16<<20, 4*p.MaxBody) }
+
+// AnswerBudget is the most memory that the proxy gives to the policy's kept answers, on their way in and out.
+func (p *Policy) AnswerBudget() int { return max(16<<20, 4*p.MaxAnswer) }
+
+// IsSingleUse reports that no two requests can hold a token at once.
+func (p *Policy) IsSingleUse() bool { return p.MaxUses <= 1 && p.ReuseWindow == 0 }
+
+// GivesCookie reports that the proxy tells the policy's browsers apart, by a cookie.
+func (p *Policy) GivesCookie() bool { return p.IsSingleUse() && (p.MaxWait > 0 || p.KeepAnswer > 0) }
+
+// HasPageFirst reports that a browser gets a form or a button before it uses a token, and so can have the cookie.
+func (p *Policy) HasPageFirst() bool {
+	return p.SpendOn == SpendOnSubmit || p.SpendOn == SpendOnConfirm
+}
+
+// ServesRepeats reports that some repeats can wait for a use, or get its answer.
+func (p *Policy) ServesRepeats() bool {
+	return p.ReleaseOn.Always || p.GivesCookie() && p.HasPageFirst()
+}
 
 // Add puts a policy after those that the configuration has.
 func (c *Config) Add(p *Policy) {

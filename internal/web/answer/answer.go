@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/munnerz/goautoneg"
@@ -13,6 +14,7 @@ import (
 	"oncegate/internal/decision"
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
+	"oncegate/internal/signing"
 	"oncegate/internal/web/pages"
 )
 
@@ -33,6 +35,8 @@ func Status(r result.Result) int {
 	switch r {
 	case result.OK, result.Unspent, result.Unguarded:
 		return http.StatusOK
+	case result.InProgress:
+		return http.StatusConflict
 	case result.StoreUnavailable:
 		return http.StatusServiceUnavailable
 	case result.Missing, result.Malformed, result.TooLarge, result.BadSignature, result.BadPayload,
@@ -49,13 +53,19 @@ const clientStatusHeader = "X-Token-Client-Status"
 // Verdict writes a verdict as JSON, or a refusal as a page if the client prefers one.
 // officeStatus is the status of the refusal that an office suite gets.
 func Verdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, officeStatus int) {
+	writeVerdict(w, r, v, officeStatus, pages.Page{})
+}
+
+func writeVerdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, officeStatus int, page pages.Page) {
 	SetHeaders(w.Header(), v)
 	body := verdictBody{
 		Result:  v.Result.String(),
 		Policy:  policyOf(v).Name,
 		Message: cmp.Or(v.Detail, v.Result.Message()),
 	}
-	page := pages.Page{Result: body.Result, Detail: v.Detail}
+	page.Result = body.Result
+	page.Name = pageNames[v.Earlier]
+	page.Detail = v.Detail
 
 	switch {
 	case v.Result.Passes():
@@ -80,22 +90,45 @@ func Verdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, officeS
 // that it also answers a click on the button. r may be a gateway's request, which has the client's headers.
 func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, officeStatus int) {
 	allowOrigin(w.Header(), r.Header, policyOf(v))
+	for _, cookie := range v.Cookies {
+		http.SetCookie(w, cookie)
+	}
 	if v.Result == result.Confirm && original.Method == http.MethodPost && v.Given != "" {
 		redirectClick(w, original, v)
 		return
 	}
-	Verdict(w, r, v, officeStatus)
+	writeVerdict(w, r, v, officeStatus, pageOnSite(original, v))
+}
+
+// pageNames are the pages that say more than the one for replayed.
+var pageNames = map[decision.Earlier]string{
+	decision.StillRunning: pages.InProgress,
+	decision.WorkedHere:   pages.Worked,
+	decision.UsedHere:     pages.UsedHere,
+	decision.TooManyTries: pages.TooManyTries,
+}
+
+// pageOnSite begins a page that is shown at the link's own address, and so can lead to the site.
+func pageOnSite(original client.Request, v decision.Verdict) pages.Page {
+	tokenIsInURL := v.Given != "" && strings.Contains(signing.Unescape(original.URI), v.Given)
+	return pages.Page{
+		IsOnSite:       true,
+		CanBeOpened:    original.Method == http.MethodGet || tokenIsInURL,
+		RepeatIsServed: v.Browser.Exists() && v.Policy.MaxWait > 0 && v.Policy.KeepAnswer > 0,
+	}
 }
 
 // NoAnswer tells the proxy's client that the application did not answer a request which had passed.
-func NoAnswer(w http.ResponseWriter, r *http.Request, v decision.Verdict, status int) {
+func NoAnswer(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, status int) {
 	allowOrigin(w.Header(), r.Header, policyOf(v))
 	if !wantsPage(r, v.Result) {
 		Error(w, status, "The application did not answer.")
 		return
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	writePage(w, r, status, policyOf(v), pages.Page{Result: pages.NoAnswer})
+	page := pageOnSite(original, v)
+	page.Result = pages.NoAnswer
+	writePage(w, r, status, policyOf(v), page)
 }
 
 var noPolicy = &settings.Policy{}

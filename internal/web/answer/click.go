@@ -20,7 +20,7 @@ func redirectClick(w http.ResponseWriter, click client.Request, v decision.Verdi
 		MaxAge:   int(client.ClickLifetime.Seconds()),
 		HttpOnly: true,
 		SameSite: http.SameSiteLaxMode,
-		Secure:   click.Header.Get("X-Forwarded-Proto") == "https",
+		Secure:   client.IsOverHTTPS(click.Header),
 	})
 	w.Header().Set("Location", onThisSite(click))
 	w.Header().Set("Referrer-Policy", "no-referrer")

@@ -23,5 +23,9 @@ func allowOrigin(h, request http.Header, p *settings.Policy) {
 	default:
 		return
 	}
-	h.Set("Access-Control-Expose-Headers", "X-Token-Result, X-Token-Policy")
+	exposed := "X-Token-Result, X-Token-Policy"
+	if p.ReleaseOn.Always {
+		exposed += ", Retry-After"
+	}
+	h.Set("Access-Control-Expose-Headers", exposed)
 }

@@ -6,6 +6,7 @@ import (
 	"net/http"
 
 	"oncegate/internal/decision"
+	"oncegate/internal/result"
 )
 
 var tokenHeaders = [...]string{"X-Token-Result", "X-Token-Policy", "X-Token-Id", "X-Token-Subject", "X-Token-Payload"}
@@ -14,6 +15,9 @@ var tokenHeaders = [...]string{"X-Token-Result", "X-Token-Policy", "X-Token-Id",
 func SetHeaders(h http.Header, v decision.Verdict) {
 	SetTokenHeaders(h, v)
 	h["Cache-Control"] = []string{"no-store"}
+	if v.Result == result.InProgress {
+		h.Set("Retry-After", "1")
+	}
 	if Status(v.Result) == http.StatusUnauthorized {
 		h.Set("WWW-Authenticate", `Bearer realm="oncegate"`)
 	}

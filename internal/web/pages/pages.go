@@ -5,9 +5,7 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/rand"
-	"crypto/sha256"
 	_ "embed"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"html/template"
@@ -28,13 +26,13 @@ var builtIn = template.Must(template.New("page").Parse(source))
 // NoAnswer names the proxy's page for an application that is down.
 const NoAnswer = "no_answer"
 
-// oneClick is added to every page that has the button. A second click would make the browser
-// drop the request that spends the token, and then show "already used" in place of its answer.
-const oneClick = `let sent = 0;
-addEventListener("pageshow", () => { sent = 0 });
-addEventListener("submit", event => { if (Date.now() - sent < 30000) event.preventDefault(); else sent = Date.now() });`
-
-var oneClickHash = sha256.Sum256([]byte(oneClick))
+// These pages stand in for the one of the result replayed, where the proxy knows more about the earlier use.
+const (
+	InProgress   = "in_progress"
+	Worked       = "worked"
+	UsedHere     = "used_here"
+	TooManyTries = "too_many_tries"
+)
 
 var postingForm = regexp.MustCompile(`(?i)<form[^>]*method=["']?post`)
 
@@ -42,10 +40,15 @@ var postingForm = regexp.MustCompile(`(?i)<form[^>]*method=["']?post`)
 type Page struct {
 	Words
 	Lang, Policy, Result string
+	Name                 string // of the page, which is the Result unless that has several
 	Detail               string // for the operator, when the cause is in a configuration
 	HelpURL              string // where a person gets a new link, if help_url is set
 	HelpText             string
 	Nonce                string // lets a <style> element through the content security policy
+
+	IsOnSite       bool // The page is shown at the link's address. Otherwise its Words have no Onward.
+	CanBeOpened    bool // A GET of that address tries the link again. Otherwise its Words have no Retry.
+	RepeatIsServed bool // A second click on the button would get the first one's answer.
 }
 
 // Set is an operator's templates, by file name without .html. The nil Set is the built-in pages.
@@ -81,10 +84,14 @@ func Load(folder string) (Set, error) {
 		return nil, cmp.Or(err, errors.New("holds no .html template"))
 	}
 	for lang, results := range words {
-		for result, w := range results {
+		for name, w := range results {
 			var page bytes.Buffer
-			chosen := set.template(result, lang)
-			err := chosen.Execute(&page, Page{Words: w, Lang: lang, Result: result, HelpURL: "/"})
+			trial := Page{Words: w, Lang: lang, Result: name, Name: name, HelpURL: "/"}
+			if name == Worked || name == UsedHere || name == TooManyTries {
+				trial.Result = "replayed"
+			}
+			chosen := set.template(trial)
+			err := chosen.Execute(&page, trial)
 			if err != nil {
 				return nil, err
 			}
@@ -96,20 +103,28 @@ func Load(folder string) (Set, error) {
 	return set, nil
 }
 
-func (s Set) template(result, lang string) *template.Template {
+func (s Set) template(page Page) *template.Template {
 	general := "refusal"
-	if result == "confirm" { // a refusal's template has no button
-		general = result
+	if page.Result == "confirm" { // a refusal's template has no button
+		general = page.Result
 	}
-	return cmp.Or(s[result+"."+lang], s[result], s[general+"."+lang], s[general], builtIn)
+	named := func(name string) *template.Template { return cmp.Or(s[name+"."+page.Lang], s[name]) }
+	return cmp.Or(named(page.Name), named(page.Result), named(general), builtIn)
 }
 
-// Write sends a page that runs no script but oneClick, loads nothing, and cannot be framed.
+// Write sends a page that runs no script but the button's, loads nothing, and cannot be framed.
 func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page) {
 	page.Lang, page.Nonce = pick(r.Header.Get("Accept-Language")), rand.Text()
-	page.Words, page.HelpText = words[page.Lang][page.Result], helpText[page.Lang]
+	page.Name = cmp.Or(page.Name, page.Result)
+	page.Words, page.HelpText = words[page.Lang][page.Name], helpText[page.Lang]
+	if !page.IsOnSite {
+		page.Onward = ""
+	}
+	if !page.CanBeOpened {
+		page.Retry = ""
+	}
 	var body bytes.Buffer
-	if s.template(page.Result, page.Lang).Execute(&body, page) != nil {
+	if s.template(page).Execute(&body, page) != nil {
 		body.Reset()
 		_ = builtIn.Execute(&body, page) // it takes any Page
 	}
@@ -119,9 +134,8 @@ func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page
 	if page.Button == "" {
 		policy += "; form-action 'none'"
 	} else {
-		policy += "; script-src 'sha256-" + base64.StdEncoding.EncodeToString(oneClickHash[:]) + "'"
-		// Browsers read what follows </html> as the end of the body.
-		body.WriteString("<script>" + oneClick + "</script>\n")
+		policy += "; script-src " + buttonScriptSource
+		body.WriteString(buttonScriptFor(page)) // Browsers read what follows </html> as the end of the body.
 	}
 	h := w.Header()
 	h.Set("Content-Type", "text/html; charset=utf-8")

@@ -3,7 +3,11 @@ package pages
 import "golang.org/x/text/language"
 
 // Words say what happened, and what to do next.
-type Words struct{ Title, Explanation, Advice, Button string }
+type Words struct {
+	Title, Explanation, Advice string
+	Button, Working            string // the button's label, before and after a click
+	Retry, Onward              string // the texts of a link to the page's own address, and of one to the site's home
+}
 
 const (
 	askAgain  = "Go back to the site and ask for a new link."
@@ -12,11 +16,16 @@ const (
 	redemandez = "Retournez sur le site et demandez un nouveau lien."
 	copiezTout = "Copiez le lien en entier depuis le message dans la barre d’adresse de votre navigateur. " +
 		"Si cela ne suffit pas, demandez un nouveau lien."
+
+	goOn        = "Go on to the site"
+	tryAgain    = "Try again"
+	allerAuSite = "Aller sur le site"
+	reessayer   = "Réessayer"
 )
 
 var helpText = map[string]string{"en": "Get a new link", "fr": "Obtenir un nouveau lien"}
 
-// words has each result, by language.
+// words has each page, by language.
 var words = map[string]map[string]Words{
 	"en": {
 		"confirm": {
@@ -24,6 +33,7 @@ var words = map[string]map[string]Words{
 			Explanation: "This link has limited use. The button keeps mail scanners from using it up before you do.",
 			Advice:      "If this page comes back, allow cookies for this site.",
 			Button:      "Continue",
+			Working:     "Working…",
 		},
 		"missing": {
 			Title:       "This link is incomplete",
@@ -62,9 +72,34 @@ var words = map[string]map[string]Words{
 		},
 		"replayed": {
 			Title:       "This link has already been used",
-			Explanation: "For your safety, it cannot be used again.",
+			Explanation: "If you have just used it yourself, it has probably worked: look on the site.",
 			Advice: "If you still need it, ask for a new link. " +
 				"If it was not you who used it, tell the site’s support.",
+			Onward: goOn,
+		},
+		Worked: {
+			Title:       "This link has worked in this browser",
+			Explanation: "It works only once, so nothing was sent to the site this time.",
+			Advice:      "You can go on. If you need to do this again, ask for a new link.",
+			Onward:      goOn,
+		},
+		UsedHere: {
+			Title:       "This link was used in this browser",
+			Explanation: "The site reported a problem, or its answer never reached you. The link cannot be used again.",
+			Advice:      "Look on the site to see whether it worked. If it did not, ask for a new link.",
+			Onward:      goOn,
+		},
+		TooManyTries: {
+			Title:       "There have been too many tries with this link",
+			Explanation: "The site turned each of them down. For your safety, the link no longer works.",
+			Advice:      askAgain,
+			Onward:      goOn,
+		},
+		InProgress: {
+			Title:       "The site is still working on this link",
+			Explanation: "An earlier request with it has not finished yet.",
+			Advice:      "Wait a moment, then try again.",
+			Retry:       tryAgain,
 		},
 		"revoked": {
 			Title:       "This link has been withdrawn",
@@ -95,12 +130,14 @@ var words = map[string]map[string]Words{
 			Title:       "We cannot check this link right now",
 			Explanation: "The problem is on our side.",
 			Advice:      "Try again in a moment. If you are then told that it has been used, ask for a new link.",
+			Retry:       tryAgain,
 		},
 		NoAnswer: {
 			Title:       "This site is not answering",
 			Explanation: "The problem is on our side.",
 			Advice: "Try again in a moment. If you came by a link and are then told that it has been used, " +
 				"ask for a new one.",
+			Retry: tryAgain,
 		},
 	},
 	"fr": {
@@ -108,8 +145,9 @@ var words = map[string]map[string]Words{
 			Title: "On continue\u00a0?",
 			Explanation: "L’usage de ce lien est limité. " +
 				"Ce bouton évite qu’un antivirus de messagerie ne l’utilise avant vous.",
-			Advice: "Si cette page revient, autorisez les cookies pour ce site.",
-			Button: "Continuer",
+			Advice:  "Si cette page revient, autorisez les cookies pour ce site.",
+			Button:  "Continuer",
+			Working: "En cours…",
 		},
 		"missing": {
 			Title:       "Ce lien est incomplet",
@@ -148,14 +186,41 @@ var words = map[string]map[string]Words{
 		},
 		"replayed": {
 			Title:       "Ce lien a déjà été utilisé",
-			Explanation: "Pour votre sécurité, il ne peut plus servir.",
+			Explanation: "Si vous venez de l’utiliser, il a sans doute fonctionné\u00a0: vérifiez sur le site.",
 			Advice: "Si vous en avez encore besoin, demandez un nouveau lien. " +
 				"Si ce n’est pas vous qui l’avez utilisé, prévenez l’assistance du site.",
+			Onward: allerAuSite,
+		},
+		Worked: {
+			Title:       "Ce lien a fonctionné dans ce navigateur",
+			Explanation: "Il ne sert qu’une fois. Rien n’a donc été envoyé au site cette fois-ci.",
+			Advice:      "Vous pouvez continuer. Pour recommencer, demandez un nouveau lien.",
+			Onward:      allerAuSite,
+		},
+		UsedHere: {
+			Title: "Ce lien a été utilisé dans ce navigateur",
+			Explanation: "Le site a signalé un problème, ou sa réponse ne vous est pas parvenue. " +
+				"Le lien ne peut plus servir.",
+			Advice: "Vérifiez sur le site s’il a fonctionné. Sinon, demandez un nouveau lien.",
+			Onward: allerAuSite,
+		},
+		TooManyTries: {
+			Title:       "Il y a eu trop d’essais avec ce lien",
+			Explanation: "Le site les a tous refusés. Pour votre sécurité, le lien ne fonctionne plus.",
+			Advice:      redemandez,
+			Onward:      allerAuSite,
+		},
+		InProgress: {
+			Title:       "Le site traite encore ce lien",
+			Explanation: "Une demande précédente n’est pas encore terminée.",
+			Advice:      "Patientez un instant, puis réessayez.",
+			Retry:       reessayer,
 		},
 		"revoked": {
 			Title:       "Ce lien a été annulé",
 			Explanation: "Le site l’a désactivé, peut-être parce qu’un lien plus récent a été envoyé.",
 			Advice:      "Utilisez le dernier lien reçu, ou demandez-en un nouveau.",
+			Retry:       reessayer,
 		},
 		"unknown": {
 			Title:       "Ce lien est inconnu",
@@ -183,12 +248,14 @@ var words = map[string]map[string]Words{
 			Explanation: "Le problème vient de notre côté.",
 			Advice: "Réessayez dans un instant. " +
 				"Si le lien est alors indiqué comme déjà utilisé, demandez-en un nouveau.",
+			Retry: reessayer,
 		},
 		NoAnswer: {
 			Title:       "Ce site ne répond pas",
 			Explanation: "Le problème vient de notre côté.",
 			Advice: "Réessayez dans un instant. " +
 				"Si vous avez suivi un lien et qu’il est alors indiqué comme déjà utilisé, demandez-en un nouveau.",
+			Retry: reessayer,
 		},
 	},
 }

@@ -10,6 +10,7 @@ import (
 	"io"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"oncegate/internal/fields"
@@ -44,6 +45,8 @@ type body struct {
 	budgets *sync.Map // a *budget for each policy's name
 
 	wasRead  bool
+	streams  bool        // listen.StartStreaming has been called
+	brokeOff atomic.Bool // the client stopped sending while the body went to the application
 	held     []byte
 	isWhole  bool   // held is all of it
 	giveBack func() // nil unless held has a share of a budget
@@ -62,13 +65,31 @@ func (b *body) read(p *settings.Policy) (held []byte, more bool, err error) {
 	}
 
 	b.wasRead = true
-	listen.StartStreaming(b.w, b.r, false)
+	b.startStreaming()
 	b.held = make([]byte, 0, min(size, freeBytes))
 	err = b.fill(func(int) {})
 	if err == nil && !b.isWhole && size > freeBytes {
 		err = b.readWithinBudget(p, size)
 	}
 	return b.held, !b.isWhole || len(b.held) > p.MaxBody, err
+}
+
+func (b *body) startStreaming() {
+	b.streams = true
+	listen.StartStreaming(b.w, b.r, false)
+}
+
+// pause is the decision's Pause. A request that waits gives way when the listener is full, as a slow one does.
+func (b *body) pause() (clientWaits context.Context, resume func()) {
+	b.startStreaming()
+	open, resumeStream := listen.Pause(b.r)
+	clientWaits, cancel := context.WithCancel(b.r.Context())
+	stop := context.AfterFunc(open, cancel)
+	return clientWaits, func() {
+		stop()
+		cancel()
+		resumeStream()
+	}
 }
 
 func (b *body) readWithinBudget(p *settings.Policy, size int) error {
@@ -123,17 +144,21 @@ func (b *body) fill(moved func(bytes int)) error {
 
 // handOn returns the request with its body from the first byte. What is held is let go as soon as it has been sent.
 func (b *body) handOn() *http.Request {
-	if !b.wasRead {
+	if b.r.ContentLength == 0 {
 		return b.r
 	}
 	r := b.r.WithContext(b.r.Context()) // net/http needs its own request left as it is.
+	r.Body = restOfBody{b.r.Body, &b.brokeOff}
+	if !b.wasRead {
+		return r
+	}
 	parts := []io.Reader{bytes.NewReader(b.held), step(b.letGo)}
 	if b.isWhole {
 		// WSGI applications take a chunked body for an empty one.
 		r.ContentLength = int64(len(b.held))
 		r.TransferEncoding = nil
 	} else {
-		parts = append(parts, b.r.Body)
+		parts = append(parts, r.Body)
 	}
 	b.held = nil
 	r.Body = io.NopCloser(io.MultiReader(parts...))
@@ -147,17 +172,31 @@ func (b *body) letGo() {
 	}
 }
 
-// refuse writes a refusal without waiting for the rest of the body.
+// refuse writes an answer of the proxy's own, without waiting for the rest of the body.
 func (b *body) refuse(outcome result.Result, write func()) {
 	b.held = nil
 	b.letGo()
-	if b.r.ContentLength != 0 && !b.isWhole && (b.wasRead || outcome == result.TooLarge) {
+	if b.r.ContentLength != 0 && !b.isWhole && (b.streams || outcome == result.TooLarge) {
 		b.w.Header().Set("Connection", "close") // Otherwise net/http reads on before it answers.
 	}
 	write()
-	if b.wasRead && !b.isWhole {
+	if b.streams && !b.isWhole {
 		listen.FinishStreaming(b.w, b.r)
 	}
+}
+
+// restOfBody is what the client has yet to send. It notes when that breaks off.
+type restOfBody struct {
+	io.ReadCloser
+	brokeOff *atomic.Bool
+}
+
+func (r restOfBody) Read(p []byte) (int, error) {
+	n, err := r.ReadCloser.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		r.brokeOff.Store(true)
+	}
+	return n, err
 }
 
 // step is a reader with nothing in it, which does something when it is reached.

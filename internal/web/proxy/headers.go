@@ -10,6 +10,7 @@ import (
 	"strings"
 	"unicode"
 
+	"oncegate/internal/client"
 	"oncegate/internal/decision"
 )
 
@@ -91,11 +92,27 @@ func cleanRequestHeaders(r *httputil.ProxyRequest) {
 			delete(r.Out.Header, name)
 		}
 	}
+	client.DropBrowserCookies(r.Out.Header)
 	r.Out.Trailer = nil // Some servers add trailers to the headers.
 	// After an upgrade to h2c, the client could send the application further requests that no one has checked.
 	if !strings.EqualFold(r.Out.Header.Get("Upgrade"), "websocket") {
 		r.Out.Header.Del("Upgrade")
 		r.Out.Header.Del("Connection")
+	}
+}
+
+// prepareAnswer makes the header of an application's answer fit for the client.
+func prepareAnswer(h http.Header, v decision.Verdict, cookies []*http.Cookie) {
+	dropPrivateHeaders(h)
+	if v.Policy == nil {
+		return
+	}
+	forbidCaching(h)
+	// No other site learns the link. Under no-referrer a
+	// form's Origin would be null, which Django's CSRF check refuses.
+	h.Set("Referrer-Policy", "same-origin")
+	for _, cookie := range slices.Concat(v.Cookies, cookies) {
+		h.Add("Set-Cookie", cookie.String())
 	}
 }
 

@@ -19,6 +19,7 @@ import (
 	"oncegate/internal/listen"
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
+	"oncegate/internal/store"
 	"oncegate/internal/web/answer"
 )
 
@@ -59,17 +60,27 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	sent := &body{w: w, r: r, budgets: &p.budgets}
 	defer sent.letGo()
 
-	v := p.gate.Decide(decision.Request{Request: original, Purpose: decision.Admit, ReadBody: sent.read})
+	v := p.gate.Decide(decision.Request{
+		Request:  original,
+		Purpose:  decision.Admit,
+		ReadBody: sent.read,
+		Pause:    sent.pause,
+	})
+	if v.Result == result.Repeated {
+		sent.refuse(v.Result, func() { sendKept(w, r, v) })
+		return
+	}
 	if !v.Result.Passes() {
 		sent.refuse(v.Result, func() { answer.ToClient(w, r, original, v, http.StatusOK) })
 		return
 	}
 
-	e := &exchange{proxy: p, verdict: v, original: original, uri: original.URI, to: p.upstreams.get(p.gate.Config())}
+	e := &exchange{proxy: p, verdict: v, original: original, sent: sent, uri: original.URI}
+	e.to = p.upstreams.get(p.gate.Config())
 	if v.Policy != nil {
 		e.uri = v.Policy.RepairedURI(original.URI, v.Given, v.Token.Text)
 	}
-	e.forward(w, r, sent)
+	e.forward(w, r)
 }
 
 // exchange is one request that has passed, on its way to the application and back.
@@ -77,32 +88,30 @@ type exchange struct {
 	*proxy
 	verdict  decision.Verdict
 	original client.Request
+	sent     *body
 	uri      string // as the application gets it
 	to       *upstream
 	watched  *watchedBody // nil unless the verdict has a Watch
 
 	// These two are nil unless the request used its token.
 	once       *sendOnce
-	onAnswered func()
+	onAnswered func(recorded <-chan struct{})
 }
 
-func (e *exchange) forward(w http.ResponseWriter, r *http.Request, sent *body) {
+func (e *exchange) forward(w http.ResponseWriter, r *http.Request) {
 	usedToken := e.verdict.Result == result.OK
 	listen.StartStreaming(w, r, usedToken)
 	defer listen.FinishStreaming(w, r)
 
-	r = sent.handOn()
+	r = e.sent.handOn()
 	if e.verdict.Watch != nil {
 		e.watched = &watchedBody{ReadCloser: r.Body, watch: e.verdict.Watch}
 		r = r.WithContext(r.Context())
 		r.Body = e.watched
 	}
 	if usedToken {
-		// The answer decides on a release, so it is awaited even if the client hangs up, as in a double click.
-		whileClientWaits := r.Context()
-		ctx, cancel := context.WithCancel(context.WithoutCancel(whileClientWaits))
-		defer cancel()
-		e.onAnswered = func() { context.AfterFunc(whileClientWaits, cancel) }
+		ctx, end := e.outlastClient(r.Context())
+		defer end()
 		ctx, e.once = onlyOnce(ctx)
 		r = r.WithContext(ctx)
 	}
@@ -121,6 +130,31 @@ func (e *exchange) forward(w http.ResponseWriter, r *http.Request, sent *body) {
 	dropPrivateHeaders(w.Header()) // By now these are the trailers.
 }
 
+// outlastClient is the context of a request that used its token. The answer decides on a release, and a repeat
+// may be waiting for it. So it is awaited, and recorded, even if the client hangs up, as in a double click.
+func (e *exchange) outlastClient(whileClientWaits context.Context) (ctx context.Context, end func()) {
+	ctx, cancel := context.WithCancelCause(context.WithoutCancel(whileClientWaits))
+	stopTimer := func() bool { return false }
+	if e.verdict.Use != nil && e.verdict.Use.Kind == store.Turn {
+		// Another request may take the token over after this time, however long the body took to send.
+		stopTimer = time.AfterFunc(time.Until(e.verdict.EndBy), func() { cancel(context.DeadlineExceeded) }).Stop
+	}
+	end = func() {
+		stopTimer()
+		cancel(nil)
+	}
+	e.onAnswered = func(recorded <-chan struct{}) {
+		stopTimer()
+		context.AfterFunc(whileClientWaits, func() {
+			if recorded != nil {
+				<-recorded
+			}
+			end()
+		})
+	}
+	return ctx, end
+}
+
 func (e *exchange) rewrite(r *httputil.ProxyRequest) {
 	e.to.address(r.Out, e.uri)
 	cleanRequestHeaders(r)
@@ -136,17 +170,11 @@ func (e *exchange) rewrite(r *httputil.ProxyRequest) {
 
 // answered settles before the client gets the answer, so that the client's next try finds a released token unspent.
 func (e *exchange) answered(response *http.Response) error {
-	e.gate.Settle(e.verdict, decision.Delivery{Answer: response})
+	settled := e.gate.Settle(e.verdict, decision.Delivery{Answer: response})
 	if e.onAnswered != nil {
-		e.onAnswered()
+		e.onAnswered(settled.Recorded)
 	}
-	dropPrivateHeaders(response.Header)
-	if e.verdict.Policy != nil {
-		forbidCaching(response.Header)
-		// No other site learns the link. Under no-referrer a
-		// form's Origin would be null, which Django's CSRF check refuses.
-		response.Header.Set("Referrer-Policy", "same-origin")
-	}
+	prepareAnswer(response.Header, e.verdict, settled.Cookies)
 	return nil
 }
 
@@ -155,7 +183,7 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 	delivery := decision.Delivery{
 		CutOff:     cutOff != nil,
 		NeverSent:  e.once != nil && !e.once.began.Load(),
-		ClientLeft: r.Context().Err() != nil,
+		ClientLeft: e.sent.brokeOff.Load() || e.once == nil && r.Context().Err() != nil,
 	}
 	e.gate.Settle(e.verdict, delivery)
 	if cutOff != nil {
@@ -167,7 +195,7 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 	if !delivery.ClientLeft {
 		e.faultLog.Do(func() { slog.Error("the application did not answer", "cause", cause) })
 	}
-	answer.NoAnswer(w, r, e.verdict, status)
+	answer.NoAnswer(w, r, e.original, e.verdict, status)
 }
 
 // refuseLate answers a request whose body was cut off. The application has seen its start, so its token stays spent.

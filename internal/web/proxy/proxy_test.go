@@ -45,10 +45,11 @@ func (*linkGate) Decide(r decision.Request) decision.Verdict {
 	return decision.Verdict{Result: result.OK, Policy: p, Given: given, Token: signing.Token{Text: signing.Trim(given)}}
 }
 
-func (g *linkGate) Settle(_ decision.Verdict, d decision.Delivery) {
+func (g *linkGate) Settle(_ decision.Verdict, d decision.Delivery) decision.Settlement {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.settled = append(g.settled, d)
+	return decision.Settlement{}
 }
 
 func (g *linkGate) lastDelivery() decision.Delivery {

@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"oncegate/internal/decision"
 	"oncegate/internal/listen"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
@@ -22,7 +23,7 @@ import (
 
 const (
 	dialTimeout   = 5 * time.Second
-	answerTimeout = 5 * time.Minute // from the end of the request to the answer's headers
+	answerTimeout = decision.LongestUse // from the end of the request to the answer's headers
 	// A request that is sent just as the application closes an idle connection is lost, and its token stays spent.
 	// So the proxy closes first. Of the usual servers, gunicorn waits least: 2 seconds.
 	keepIdleFor = time.Second
