@@ -20,7 +20,6 @@ policies:
     salt: download
     paths: ['/files/{name...}']
     path_field: path
-    reuse_window: 30s
     on_head: pass
   # Its view asks oncegate itself. It has no paths, and its token is not in the query, so nothing else spends it.
   invite:
