@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"oncegate/internal/client"
 	"oncegate/internal/expect"
 	"oncegate/internal/result"
 	"oncegate/internal/store"
@@ -79,8 +80,8 @@ func (h *history) letGo(random *rand.Rand, token, receipt string) []string {
 	return []string{receipt, h.receipts[len(h.receipts)-1-random.IntN(min(len(h.receipts), 1<<random.IntN(12)))]}
 }
 
-// chaos is three sidecars under load, and a fourth with laxer settings that is sent only tokens which have passed.
-// Two of the three give receipts.
+// chaos is four sidecars under load, and a fifth with laxer settings that is sent only tokens which have passed.
+// Two of the four release by a receipt or a status, and one gives turns. Half of their requests come through the proxy.
 type chaos struct {
 	*history
 	t        *testing.T
@@ -88,23 +89,27 @@ type chaos struct {
 	url      string
 	settings string // those that every sidecar has
 	folder   string
-	sidecars [4]atomic.Pointer[sidecar]
-	kill     [4]func()
+	sidecars [5]atomic.Pointer[sidecar]
+	kill     [5]func()
 	lastKill time.Time
 
 	harmless, clicks, refused int // the events that lose nothing, and the first clicks after them
 }
 
-const laxSidecar = 3
+const turnsSidecar, laxSidecar = 3, 4
 
 // start gives a sidecar other settings each time, and the state_dir that it had.
 func (c *chaos) start(i int) {
 	yaml := fmt.Sprintf("%s\nclock_skew: %ds\nsubject_field: %s\nstore_timeout: 1s\nstate_dir: %s",
 		c.settings, c.random.IntN(2), []string{"user_id", "nonce"}[c.random.IntN(2)], filepath.Join(c.folder, strconv.Itoa(i)))
-	if i == laxSidecar {
-		yaml += []string{"\nmax_uses: 3", "\nreuse_window: 1h"}[c.random.IntN(2)]
-	} else if i > 0 {
-		yaml += "\n" + asked
+	yaml += "\nupstream: http://127.0.0.1:1\nspend_on: submit\nmax_wait: 30ms\n"
+	switch {
+	case i == laxSidecar:
+		yaml += []string{"max_uses: 3", "reuse_window: 1h"}[c.random.IntN(2)]
+	case i == turnsSidecar:
+		yaml += inTurns
+	case i > 0:
+		yaml += "release_on: [asked, 422]"
 	}
 	g := startGate(c.t, c.url, yaml)
 	g.Start()
@@ -144,6 +149,10 @@ func (c *chaos) client(ctx context.Context, random *rand.Rand) {
 		if hasPassed && random.IntN(4) == 0 {
 			p = c.sidecars[laxSidecar].Load()
 		}
+		if random.IntN(2) == 0 {
+			c.throughProxy(random, p, token)
+			continue
+		}
 		v := p.ask(question{token: token})
 		failed := v.Receipt != "" && random.IntN(3) == 0
 		if c.add(token, v.Result, !failed); failed {
@@ -157,6 +166,46 @@ func (c *chaos) client(ctx context.Context, random *rand.Rand) {
 			time.Sleep(10 * time.Millisecond) // or the refusals would be most of the history
 		}
 	}
+}
+
+var chaosSecrets = []string{"", client.NewSecret(), client.NewSecret()}
+
+// throughProxy runs a use for a moment, so that other requests wait for it.
+func (c *chaos) throughProxy(random *rand.Rand, p *sidecar, token string) {
+	secret := chaosSecrets[random.IntN(len(chaosSecrets))]
+	v := p.submit(token, secret)
+	failed := p.ReleaseOn.Any() && random.IntN(3) == 0
+	stands := !failed && !p.ReleaseOn.Always
+	c.add(token, v.Result, stands)
+	switch v.Result {
+	case result.OK:
+		time.Sleep(time.Duration(random.IntN(3)) * time.Millisecond)
+		if !stands {
+			c.letGo(random, token, v.Receipt)
+		}
+		p.deliver(v, map[bool]int{false: 200, true: 422}[failed], token+secret)
+	case result.Repeated:
+		expect.Equal(c.t, "a kept answer", string(v.Answer.Body), token+secret)
+	case result.Replayed:
+	default:
+		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+// killDuringAUse leaves a use running for ever, whose token the clients then try.
+func (c *chaos) killDuringAUse(i int) {
+	testserver.Eventually(c.t, "a use to begin", func() bool {
+		p := c.sidecars[i].Load()
+		token := p.fresh()
+		got := p.submit(token, chaosSecrets[1]).Result
+		c.add(token, got, true)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.tokens = append(c.tokens, token, token, token, token)
+		return got == result.OK
+	})
+	c.kill[i]()
+	c.start(i)
 }
 
 // overABadWire loses replies and connections while it does something.
@@ -249,14 +298,15 @@ func (c *chaos) run(faults []func()) {
 		c.start(i)
 		testserver.Eventually(c.t, "the sidecar", func() bool { return c.sidecars[i].Load().opened.Ping(ctx) == nil })
 	}
-	for client := range uint64(16) {
-		group.Go(func() { c.client(ctx, seeded(1+client)) })
+	for who := range uint64(16) {
+		group.Go(func() { c.client(ctx, seeded(1+who)) })
 	}
 
 	empty := faults[0]
 	faults = append(faults,
 		func() { i := c.random.IntN(len(c.sidecars)); c.kill[i](); empty(); c.start(i) },
 		func() { i := c.random.IntN(len(c.sidecars)); c.kill[i](); c.start(i) },
+		func() { c.killDuringAUse(c.random.IntN(turnsSidecar)); c.killDuringAUse(turnsSidecar) },
 		func() { // After a real loss, a harmless event raises a fence, and the operator lifts that one.
 			empty()
 			c.awaitPasses(300)
@@ -283,5 +333,6 @@ func (c *chaos) run(faults []func()) {
 	c.t.Logf("after %d harmless events, %d of %d first clicks were refused", c.harmless, c.refused, c.clicks)
 	expect.Equal(c.t, "first clicks that were refused after a harmless event", c.refused, 0)
 	expect.Equal(c.t, "some uses were released", c.released.Load() > 0, true)
+	expect.Equal(c.t, "some repeats got their answer", c.results[result.Repeated] > 0, true)
 	expect.Equal(c.t, "the fence refused some", c.results[result.StateLost] > 0, true)
 }

@@ -50,6 +50,14 @@ func textAfter(t *testing.T, browser context.Context, steps ...chromedp.Action[c
 	return text
 }
 
+// usedLinkPage is what the browser that used a link is told. Only the proxy knows one browser from another.
+func usedLinkPage(front string) string {
+	if gateways[front] != nil {
+		return "already been used"
+	}
+	return "has worked in this browser"
+}
+
 func TestTheButtonSurvivesADoubleClickAndNeedsNoScript(t *testing.T) {
 	t.Parallel()
 	s, browser := startSite(t, proxyAlone, "..", "spend_on=confirm"), openBrowser(t)
@@ -80,7 +88,7 @@ func TestOnlyAClickInABrowserSpendsALink(t *testing.T) {
 				t.Fatalf("the application saw %v", seen)
 			}
 
-			expect.In(t, after(chromedp.Reload()), "already been used")
+			expect.In(t, after(chromedp.Reload()), usedLinkPage(s.front))
 			expect.In(t, after(chromedp.Navigate(link+newToken())), "Continue")
 			expect.Equal(t, "requests that reached the application", len(s.seen()), visits+1)
 		}

@@ -29,18 +29,20 @@ func startExample(t *testing.T, front string) *site {
 	if gateways[front] != nil {
 		config = "oncegate-forward-auth.yaml"
 	}
+	s.launchFront(front, address, "config="+filepath.Join(exampleFolder, config))
+	s.startDjango(address, "ONCEGATE_LISTEN="+s.sidecar.address)
+	s.awaitFront()
+	return s
+}
+
+func (s *site) startDjango(address string, env ...string) {
 	manage := func(args ...string) *exec.Cmd {
-		cmd := exec.Command(needPython(t), append([]string{"-B", filepath.Join(exampleFolder, "manage.py")}, args...)...)
-		cmd.Env = []string{"DJANGO_SECRET_KEY=" + secret, "EXAMPLE_DATA=" + s.dir}
+		cmd := exec.Command(needPython(s.t), append([]string{"-B", filepath.Join(exampleFolder, "manage.py")}, args...)...)
+		cmd.Env = append([]string{"DJANGO_SECRET_KEY=" + secret, "EXAMPLE_DATA=" + s.dir}, env...)
 		return cmd
 	}
 	expect.Must(manage("migrate", "--run-syncdb").Output())
-	s.launchFront(front, address, "config="+filepath.Join(exampleFolder, config))
-	server := manage("runserver", "--noreload", address)
-	server.Env = append(server.Env, "ONCEGATE_LISTEN="+s.sidecar.address)
-	testserver.Start(t, server)
-	s.awaitFront()
-	return s
+	testserver.Start(s.t, manage("runserver", "--noreload", address))
 }
 
 // link takes a new link from the example's home page.
@@ -63,7 +65,7 @@ func TestAResetFormSurvivesFailedTriesInABrowser(t *testing.T) {
 			expect.In(t, try("short", "short"), "too short")
 			expect.In(t, try("long enough", "and yet another"), "didn’t match")
 			expect.In(t, try("long enough", "long enough"), "The password was changed")
-			expect.In(t, textAfter(t, browser, chromedp.Navigate(link)), "already been used", "Get a new link")
+			expect.In(t, textAfter(t, browser, chromedp.Navigate(link)), usedLinkPage(front), "Get a new link")
 			expect.Equal(t, "changes of the password", strings.Count(s.get("/").body, "The password was changed"), 1)
 
 			textAfter(t, browser, chromedp.Navigate("http://"+s.address+s.link("signin")))
@@ -113,14 +115,17 @@ func TestTheExamplesCommandServesEachLinkOnce(t *testing.T) {
 		expect.Equal(t, "an invitation with "+joined, fmt.Sprint(s.follow(s.link("invite")+joined)), "[302 200]")
 	}
 	link = "/fr" + s.link("reset")
-	expect.Equal(t, "a failed CSRF check, on a path that is not listed", s.send("POST", link, "").status, 403)
+	expect.In(t, s.send("POST", link, "").body, "The form was not accepted") // on a path that is not listed
+	expect.In(t, s.get("/nowhere/").body, "There is no such page")
 	expect.Equal(t, "its form afterwards", s.get(link).status, 200)
 
 	folder := t.TempDir()
-	wget := exec.Command(testserver.Program(t, "wget"), "--no-proxy", "--continue", "--content-disposition", "http://"+s.address+s.link("download"))
+	link = s.link("download")
+	wget := exec.Command(testserver.Program(t, "wget"), "--no-proxy", "--continue", "--content-disposition", "http://"+s.address+link)
 	wget.Dir = folder
 	expect.Must(wget.Output())
 	expect.In(t, string(expect.Must(os.ReadFile(filepath.Join(folder, "report.txt")))), "The report for demo")
+	expect.Equal(t, "a second download", s.get(link).result(), "replayed")
 }
 
 func TestDjangoRegistrationsOwnLinkIsSingleUse(t *testing.T) {

@@ -30,6 +30,7 @@ type site struct {
 	gateway      *testserver.Process
 	sidecar      *sidecar
 	redis        *testserver.Redis
+	front        string
 	upstream     string // the address to which the gateway sends requests
 
 	mu     sync.Mutex
@@ -110,6 +111,7 @@ func (s *site) awaitFront() {
 // launchFront starts the sidecar, and what stands in front of the application.
 func (s *site) launchFront(front, application string, settings ...string) {
 	base := newSetup(s.t, "store="+s.redis.URL()).with(settings...)
+	s.front = front
 	switch s.upstream = application; front {
 	case proxyAlone:
 		s.sidecar = base.with("upstream=http://"+application, "proxy_listen="+s.address).start()

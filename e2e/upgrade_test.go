@@ -506,3 +506,27 @@ func TestAReleasesSiteRoutesAndProxyAnswerAsBefore(t *testing.T) {
 		}
 	})
 }
+
+// A sidecar of a release knows nothing of running uses, and must refuse their tokens.
+func TestAReleaseRefusesWhatIsRunningOrDone(t *testing.T) {
+	onEveryStoreAndMode(t, releases, func(t *testing.T, r release, s setup, _, _ string) {
+		arrived, letGo := make(chan bool), make(chan bool)
+		app := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { arrived <- true; <-letGo }))
+		defer app.Close()
+		old := s.as(r).start()
+		for releaseOn, afterwards := range map[string]string{"422": "replayed", "always": "ok"} {
+			today, address := s, testserver.Address(t)
+			today.dir = t.TempDir()
+			today.with("upstream="+app.URL, "proxy_listen="+address, "spend_on=submit", "release_on="+releaseOn).start()
+			token, answered := old.issueFor("1"), make(chan int)
+			go func() { answered <- send("POST", "http://"+address+"/?token="+token, "").status }()
+			<-arrived
+			expect.Equal(t, "while it runs", old.spend(token), "replayed")
+			letGo <- true
+			expect.Equal(t, "its answer", <-answered, 200)
+			expect.Equal(t, "after release_on: "+releaseOn, old.spend(token), afterwards)
+			expect.Equal(t, "and then in today's proxy", send("POST", "http://"+address+"/?token="+token, "").result(), "replayed")
+		}
+		expect.Equal(t, "losses", old.metric("store_losses_total"), 0)
+	})
+}
