@@ -126,6 +126,7 @@ spend_on: request
 on_head: refuse
 
 # The application's answers that undo a use: a status, a class such as 5xx, redirect, redirect:PATH or asked.
+# Or always, for one request at a time, where the application keeps its own record of what is used.
 # A wrong one weakens the promise, since a view may have acted before its 500. Read docs/releasing.md first.
 # release_on: [asked]
 

@@ -198,7 +198,7 @@ func inBackground(ask func() testserver.Reply) (await func() testserver.Reply) {
 
 func startOfAnswer(conn net.Conn) *http.Response {
 	_ = conn.SetDeadline(time.Now().Add(time.Minute))
-	return expect.Must(http.ReadResponse(bufio.NewReader(conn), nil)) //nolint:bodyclose // The test closes the connection.
+	return expect.Must(http.ReadResponse(bufio.NewReader(conn), nil))
 }
 
 // gist is the status and oncegate's result, and then the body if it is the application's.

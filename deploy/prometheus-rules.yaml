@@ -33,9 +33,9 @@ groups:
 
       - alert: OncegateReleaseSurge
         expr: |
-          sum by (policy) (increase(oncegate_releases_total{reason!="not_sent"}[15m])) > 10
+          sum by (policy) (increase(oncegate_releases_total{reason!~"not_sent|always"}[15m])) > 10
           and
-          sum by (policy) (increase(oncegate_releases_total{reason!="not_sent"}[15m]))
+          sum by (policy) (increase(oncegate_releases_total{reason!~"not_sent|always"}[15m]))
             > 0.9 * sum by (policy) (increase(oncegate_verifications_total{result="ok"}[15m]))
         for: 10m
         labels: {severity: warning}

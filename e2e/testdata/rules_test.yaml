@@ -127,6 +127,7 @@ tests:
     input_series:
       - {series: 'oncegate_releases_total{instance="i",policy="p",reason="status"}', values: 0+5x30}
       - {series: 'oncegate_releases_total{instance="i",policy="p",reason="not_sent"}', values: 0+5x30}
+      - {series: 'oncegate_releases_total{instance="i",policy="p",reason="always"}', values: 0+50x30}
       - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+10x30}
     alert_rule_test: [{alertname: OncegateReleaseSurge, eval_time: 20m, exp_alerts: []}]
   - name: OncegateApplicationDown fires

@@ -40,7 +40,7 @@ func (s *Sender) Seal(a Answer) []byte {
 	aead := s.cipher()
 	text.Grow(len(a.Body) + aead.Overhead())
 	text.Write(a.Body)
-	return aead.Seal(text.Bytes()[:0], nil, text.Bytes(), nil)
+	return aead.Seal(text.Bytes()[:0], nil, text.Bytes(), nil) //nolint:gosec // This cipher draws its own nonce.
 }
 
 // Open is the reverse of Seal. It overwrites sealed, and the answer takes over the share that sealed had.

@@ -108,7 +108,7 @@ var Keys = []Key{
 	},
 	{Name: "max_releases", Default: "10", Help: "`number` of times that one token can be released"},
 	{Name: "max_wait", Default: "10s", Help: "longest `time` that a repeat waits in the proxy for a running use"},
-	{Name: "keep_answer", Default: "30s", Help: "`time` for which the proxy keeps an answer for a browser that missed it"},
+	{Name: "keep_answer", Default: "30s", Help: "`time` for which an answer is kept for a browser that missed it"},
 	{Name: "max_answer", Default: "1MiB", Help: "largest `size` of an answer that is kept"},
 	{Name: "max_uses", Default: "1", Help: "`number` of times that a token passes"},
 	{Name: "reuse_window", Default: "0", Help: "`time` after the first use in which repeats pass too"},

@@ -13,7 +13,7 @@ import (
 	"oncegate/internal/store"
 )
 
-// Progress reads in the reverse of the order in which Finish writes, so that it never sees an ending without its answer.
+// Progress reads in the reverse order of Finish's writes, so that it never sees an ending without its answer.
 func (s *Store) Progress(ctx context.Context, q store.Inquiry) (store.Progress, error) {
 	var marker, ending, answer *redis.StringCmd
 	err := s.sendBeside(ctx, q.Key, func(shard *shard, pipe redis.Pipeliner) {
