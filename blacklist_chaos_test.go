@@ -192,20 +192,21 @@ func (c *chaos) throughProxy(random *rand.Rand, p *sidecar, token string) {
 	}
 }
 
-// killDuringAUse leaves a use running for ever, whose token the clients then try.
+// killDuringAUse leaves a use running with no sidecar to end it, and then tries its token on every sidecar.
 func (c *chaos) killDuringAUse(i int) {
+	var token string
 	testserver.Eventually(c.t, "a use to begin", func() bool {
 		p := c.sidecars[i].Load()
-		token := p.fresh()
+		token = p.fresh()
 		got := p.submit(token, chaosSecrets[1]).Result
 		c.add(token, got, true)
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.tokens = append(c.tokens, token, token, token, token)
 		return got == result.OK
 	})
 	c.kill[i]()
 	c.start(i)
+	for try := range 3 * len(c.sidecars) {
+		c.throughProxy(c.random, c.sidecars[try%len(c.sidecars)].Load(), token)
+	}
 }
 
 // overABadWire loses replies and connections while it does something.

@@ -306,6 +306,9 @@ func TestSiteSettingsThatAreWrongOrUnwise(t *testing.T) {
 		"allow_origins: [app.example]": "a scheme and a host", "allow_origins: ['https://a/b']": "no path", "allow_origins: ['https://*.a']": "or * alone",
 		"allow_origins: ['null']": "a scheme and a host", "ignore_params: [a]": "does not apply",
 		"format: laravel\nignore_params: ['*']": "neither signature", "format: laravel\nignore_params: ['a=b']": "a parameter's name",
+		"max_wait: 1s": "set upstream", "keep_answer: 0": "set upstream", "max_answer: 2MiB": "set upstream", "release_on: [always]": "set upstream",
+		proxy + "max_wait: soon": "max_wait: must", proxy + "keep_answer: -1s": "keep_answer: must", proxy + "max_answer: 1GiB": "64MiB at most",
+		proxy + "release_on: [always]\nmax_uses: 2": "cannot go with max_uses", proxy + "release_on: [always]\nmode: registry\nregistry_table: t": "cannot go with registry_table",
 		"on_head: yes": "on_head: must be one of", "max_releases: 0": "max_releases: must",
 		"release_on: [500]": "only the proxy", "release_on: [redirect]": "only the proxy", proxy + "release_on: [101]": "release_on: each item",
 		"release_on: [asked]\nmax_uses: 2": "cannot go with", "release_on: [asked]\nreuse_window: 1s": "cannot go with",
@@ -319,7 +322,11 @@ func TestSiteSettingsThatAreWrongOrUnwise(t *testing.T) {
 	}
 	for yaml, want := range map[string]string{
 		proxy + "release_on: [2xx]": "has a 2xx", "max_releases: 3": "no effect without release_on", "proxy_listen: ':80'": "no effect without upstream",
-		proxy + "release_on: [redirect]": "back()", proxy + "release_on: ['redirect:/login']\nmax_body: 1.5 MB": "",
+		proxy + "release_on: [always, 200]": "other items have no effect", proxy + "release_on: [always]\nmax_releases: 3": "or with always",
+		proxy + "max_wait: 1s": "max_wait: has no effect", proxy + "spend_on: submit\nmax_uses: 2\nkeep_answer: 1m": "keep_answer: has no effect",
+		proxy + "spend_on: submit\nkeep_answer: 0\nmax_answer: 2MiB": "no answer is kept", proxy + "max_wait: 0\nkeep_answer: 0": "",
+		proxy + "release_on: [Always]\nmax_wait: 1s\nkeep_answer: 1m\nmax_answer: 2MiB": "",
+		proxy + "release_on: [redirect]":                                                "back()", proxy + "release_on: ['redirect:/login']\nmax_body: 1.5 MB": "",
 		"policies: {a: {paths: ['/a/{x}/{y}'], except_paths: ['/a/{x}/b']}, b: {paths: ['/a/{uid}/b']}}": "",
 		"paths: [/a]\nexcept_paths: [/b]": "not inside paths", "on_head: pass\nspend_on: confirm": "without the button",
 		proxy + "release_on: [200, 5XX]\nspend_on: submit\ntrusted_proxies: []": "", fmt.Sprintf(two, "/{x}.zip", "/{x}.pdf"): "", fmt.Sprintf(two, "/a/{x}", "/a"): "",

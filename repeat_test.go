@@ -588,3 +588,36 @@ func TestATurnEndsOnceTheStoreIsBack(t *testing.T) {
 	w.SetError("")
 	expect.Equal(t, "the next request", a.submit(token, "").Result, result.OK)
 }
+
+func TestAnOperatorsPagesCoverTheNewOnes(t *testing.T) {
+	t.Parallel()
+	site := startSlowSite(t)
+	for _, c := range []struct{ files, language, want string }{
+		{"", "fr", "Ce lien a fonctionné dans ce navigateur"},
+		{"refusal", "en", "refusal replayed worked: " + workedHere},
+		{"refusal replayed", "en", "replayed replayed worked"},
+		{"replayed.en worked", "en", "worked replayed worked"},
+	} {
+		folder, yaml := t.TempDir(), ""
+		for name := range strings.FieldsSeq(c.files) {
+			yaml = "pages_dir: " + folder
+			expect.Must(0, os.WriteFile(filepath.Join(folder, name+".html"), []byte(name+" {{.Result}} {{.Name}}: {{.Title}}"), 0o600))
+		}
+		a, person := site.behind(newWorld(t).policy, yaml), newBrowser()
+		link := a.link()
+		person.send(a, "GET "+link, "")
+		expect.In(t, person.send(a, "GET "+link, "", "Accept-Language: "+c.language).Body, c.want)
+	}
+}
+
+func TestTryAgainIsOfferedWhereItWouldOpenTheLink(t *testing.T) {
+	t.Parallel()
+	a := (&slowSite{t: t, url: "http://" + testserver.Address(t)}).behind(newWorld(t).policy, "paths: [/link]\ntoken_from: ['query:token', 'body:token']")
+	link := a.link()
+	_, inBody, _ := strings.Cut(link, "?")
+	for request, want := range map[[2]string]bool{{"GET " + link}: true, {"POST " + link}: true, {"GET /"}: true, {"POST /link", inBody}: false} {
+		got := newBrowser().send(a, request[0], request[1], "Content-Type: application/x-www-form-urlencoded")
+		expect.Equal(t, "status", got.Status, 502)
+		expect.Equal(t, request[0], strings.Contains(got.Body, `<a href="">Try again`), want)
+	}
+}

@@ -20,6 +20,7 @@ import (
 	"oncegate/internal/result"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
+	"oncegate/internal/store"
 	"oncegate/internal/testserver"
 )
 
@@ -39,6 +40,8 @@ func (*linkGate) Decide(r decision.Request) decision.Verdict {
 	switch {
 	case r.Path() != "/link":
 		return decision.Verdict{Result: result.Unguarded}
+	case given == "turn":
+		return decision.Verdict{Result: result.OK, Policy: p, Use: &store.Marker{Kind: store.Turn}, EndBy: time.Now().Add(50 * time.Millisecond)}
 	case !hasToken:
 		return decision.Verdict{Result: result.Missing, Policy: p}
 	}
@@ -98,6 +101,17 @@ func TestTheProxyNeverSendsASpendingRequestTwice(t *testing.T) {
 		expect.Equal(t, line+": visits", len(visits), want)
 		expect.Equal(t, line+": what the proxy reported", p.lastDelivery(), decision.Delivery{})
 	}
+}
+
+// Another request may take the token over after EndBy. The transport's own timeout starts only once the body is sent.
+func TestATurnIsBrokenOffWhenItsTimeIsUp(t *testing.T) {
+	p := &proxied{}
+	p.Hook = func() { <-t.Context().Done() }
+	app := httptest.NewServer(&p.Application)
+	t.Cleanup(app.Close)
+	p.front(t, app.Listener)
+	expect.Equal(t, "status", p.Ask("GET /link?token=turn").Status, 504)
+	expect.Equal(t, "the client left", p.lastDelivery().ClientLeft, false)
 }
 
 func TestTheApplicationGetsTheTokenAsItWasSigned(t *testing.T) {
