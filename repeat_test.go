@@ -621,3 +621,28 @@ func TestTryAgainIsOfferedWhereItWouldOpenTheLink(t *testing.T) {
 		expect.Equal(t, request[0], strings.Contains(got.Body, `<a href="">Try again`), want)
 	}
 }
+
+func TestStoreKnowsWhichUseAnEndingBelongsTo(t *testing.T) {
+	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
+		p := start("upstream: http://127.0.0.1:1\nspend_on: submit\nmax_wait: 0\n" + asked)
+		token, secret := p.fresh(), client.NewSecret()
+		first := p.submit(token, secret)
+		p.deliver(first, 200, "the first")
+		expect.Equal(t, "a release after the answer", p.gives(first.Receipt), true)
+		second := p.submit(token, client.NewSecret())
+		expect.Equal(t, "while the next use runs", p.submit(token, secret).Earlier, decision.StillRunning)
+		p.deliver(second, 200, "the second")
+		expect.Equal(t, "the released use's sender, afterwards", p.submit(token, secret).Result, result.Replayed)
+	})
+}
+
+func TestATurnEndsAfterAGatewayHasAskedTwiceAboutItsToken(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t)
+	before, after := w.policy(asked), w.policy("upstream: http://127.0.0.1:1\nmax_wait: 0\n"+inTurns)
+	twice := question{token: before.fresh(), gatewayID: "a"}
+	before.ask(twice)
+	expect.Equal(t, "the release", before.gives(before.ask(twice).Receipt), true)
+	after.deliver(after.submit(twice.token, ""), 200, "")
+	expect.Equal(t, "the next turn", after.submit(twice.token, "").Result, result.OK)
+}
