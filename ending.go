@@ -1,7 +1,6 @@
 package main
 
-// This file ends a use that the proxy has let through, and that is not released for the application's answer.
-// It leaves what a repeat needs: how the use ended, the answer, and a cookie in the browser.
+// This file records what a use in the proxy leaves for a repeat: how it ended, its answer, and a cookie in the browser.
 
 import (
 	"net/http"
@@ -18,55 +17,51 @@ import (
 
 // letStand ends a use whose token stays spent.
 func (g *gate) letStand(v decision.Verdict, d decision.Delivery) (s decision.Settlement) {
-	isFollowed := v.Use != nil && v.Use.Kind == store.Followed
-	if !isFollowed && !v.Browser.Exists() {
-		return s
-	}
-	if v.Policy.ReleaseOn.Asked && g.newestPolicy(v.Policy.Name).wasSettledByReceipt(*v.Use) {
-		return s
+	// The application may call /release at any moment while its answer is on the way.
+	wasReleased := func() bool {
+		if !v.Policy.ReleaseOn.Asked {
+			return false
+		}
+		isOpen, err := g.newestPolicy(v.Policy.Name).awaitsEnding(*v.Use)
+		return err == nil && !isOpen
 	}
 
-	ending := &store.Ending{}
+	status := 0
 	if d.Answer != nil {
-		ending.Status = d.Answer.StatusCode
-		s.Cookies = cookiesAfterUse(v, ending.Status)
+		status = d.Answer.StatusCode
+		s.Cookies = cookiesAfterUse(v, status)
 	}
-	if v.Sender != nil {
-		ending.Sender = v.Sender.Tag
+	if s.Cookies != nil && wasReleased() {
+		return decision.Settlement{}
 	}
-	end := func(answer *kept.Answer) { g.newestPolicy(v.Policy.Name).finish(v, ending, answer) }
+
+	end := func(answer *kept.Answer) {
+		if !wasReleased() {
+			g.finish(v, endingOf(v, status), answer)
+		}
+	}
 	switch {
-	case !isFollowed:
+	case v.Use == nil || v.Use.Kind != store.Followed:
 	case hasAnswerID(v.Sender):
-		s.Recorded = g.afterAnswer(v, d.Answer, end)
+		s.Done = g.afterAnswer(v, d.Answer, end)
 	default:
 		end(nil)
 	}
 	return s
 }
 
-// wasSettledByReceipt reports that the application has called /release while its answer was on the way.
-func (p *policy) wasSettledByReceipt(use store.Marker) bool {
-	progress, err := p.inquire(use.TokenID, nil)
-	return err == nil && (!progress.IsOf(use) || progress.Ending != nil)
+func endingOf(v decision.Verdict, status int) *store.Ending {
+	ending := &store.Ending{Status: status}
+	if v.Sender != nil {
+		ending.Sender = v.Sender.Tag
+	}
+	return ending
 }
 
-// endTurn frees a token under release_on: always. That waits for the whole answer,
-// since an application may send its header before it has done the work.
-func (g *gate) endTurn(v decision.Verdict, d decision.Delivery) (s decision.Settlement) {
-	if !d.NeverSent && (d.CutOff || d.ClientLeft) {
-		// The application may still be at work on the part that it got, and nothing will say when it stops.
-		return s
-	}
-	if d.Answer != nil {
-		s.Cookies = cookiesAfterUse(v, d.Answer.StatusCode)
-	}
-	s.Recorded = g.afterAnswer(v, d.Answer, func(answer *kept.Answer) {
-		p := g.newestPolicy(v.Policy.Name)
-		p.finish(v, nil, answer) // This comes first, so that a repeat which gets the next turn finds the answer.
-		p.releaseOrLog(*v.Use, store.Always)
-	})
-	return s
+// awaitsEnding reports that a use still has its marker, and that no ending has been recorded for it.
+func (p *policy) awaitsEnding(use store.Marker) (bool, error) {
+	progress, err := p.inquire(use.TokenID, nil)
+	return progress.IsOf(use) && progress.Ending == nil, err
 }
 
 // afterAnswer calls end once the answer has arrived whole, or with nil once it is clear that it cannot be kept.
@@ -97,10 +92,11 @@ func (g *gate) afterAnswer(v decision.Verdict, response *http.Response, end func
 	return recorder.Recorded()
 }
 
-// finish records what a use leaves. If that fails, a repeat is refused, or takes a turn, as it would with no record.
-func (p *policy) finish(v decision.Verdict, ending *store.Ending, answer *kept.Answer) {
-	f := store.Finish{Marker: *v.Use, Now: p.now(), Ending: ending, EndingFor: p.lifeOfRecords()}
-	if answer != nil && hasAnswerID(v.Sender) && p.KeepAnswer > 0 {
+// finish records what a use leaves. Either part may be nil.
+func (g *gate) finish(v decision.Verdict, ending *store.Ending, answer *kept.Answer) {
+	p := g.newestPolicy(v.Policy.Name)
+	f := store.Finish{Marker: *v.Use, Ending: ending}
+	if answer != nil && p.KeepAnswer > 0 {
 		sealed := v.Sender.Seal(*answer)
 		if p.keeping.AllowN(time.Now(), len(sealed)) {
 			f.Answer = sealed
@@ -108,11 +104,39 @@ func (p *policy) finish(v decision.Verdict, ending *store.Ending, answer *kept.A
 			f.AnswerFor = p.KeepAnswer
 		}
 	}
-	if f.Ending != nil || f.Answer != nil {
-		_ = p.markers.Finish(p.timeout.Start(), f) // The store logs its own faults.
+	if f.Ending == nil && f.Answer == nil {
+		return
 	}
-	if f.Ending != nil {
-		p.repeats.room.Wake(f.TokenID)
+	err := p.record(f)
+	if err != nil && ending != nil {
+		go g.endLater(v.Policy.Name, *v.Use, ending)
+	}
+}
+
+func (p *policy) record(f store.Finish) error {
+	f.Now = p.now()
+	f.EndingFor = p.lifeOfRecords()
+	defer p.repeats.room.Wake(f.TokenID)
+	return p.markers.Finish(p.timeout.Start(), f)
+}
+
+// endLater records an ending once the store answers again, and gives up after about a minute.
+// Without it, repeats would wait for a use that is over, until that had had all its time.
+func (g *gate) endLater(policyName string, use store.Marker, ending *store.Ending) {
+	for pause := 250 * time.Millisecond; pause < time.Minute; pause *= 2 {
+		select {
+		case <-time.After(pause):
+		case <-g.open.Done():
+			return
+		}
+		p := g.newestPolicy(policyName)
+		isOpen, err := p.awaitsEnding(use)
+		if err == nil && isOpen {
+			err = p.record(store.Finish{Marker: use, Ending: ending})
+		}
+		if err == nil {
+			return
+		}
 	}
 }
 

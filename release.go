@@ -34,7 +34,10 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settleme
 	case v.Policy.ReleaseOn.Always:
 		return g.endTurn(v, d)
 	case isReleased && v.Use != nil:
-		g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, reason)
+		isFree := g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, reason)
+		if !isFree && v.Use.Kind == store.Followed {
+			go g.endLater(v.Policy.Name, *v.Use, endingOf(v, 0))
+		}
 		return decision.Settlement{}
 	case d.Answer != nil && asksForRelease(d.Answer):
 		g.advice.Warn("the application asked for a release, and the token stays spent",
@@ -97,11 +100,12 @@ func (p *policy) release(use store.Marker, reason store.Reason) error {
 	return nil
 }
 
-func (p *policy) releaseOrLog(use store.Marker, reason store.Reason) {
+func (p *policy) releaseOrLog(use store.Marker, reason store.Reason) (isFree bool) {
 	err := p.release(use, reason)
 	if err != nil {
 		slog.Info("a use was not released", "policy", p.Name, "token_id", use.TokenID, "reason", err)
 	}
+	return err == nil
 }
 
 // noteTooManyTries lets the page for the next try say why the link is spent.
@@ -111,11 +115,9 @@ func (p *policy) noteTooManyTries(tokenID string) {
 	if err != nil || !use.Spent {
 		return
 	}
-	_ = p.markers.Finish(p.timeout.Start(), store.Finish{ // The store logs its own faults.
-		Marker:    store.Marker{TokenID: tokenID, Key: p.markerKey(tokenID), Attempt: use.Attempt, UsedAt: use.UsedAt},
-		Now:       p.now(),
-		Ending:    &store.Ending{TooManyTries: true},
-		EndingFor: p.lifeOfRecords(),
+	_ = p.record(store.Finish{ // The store logs its own faults.
+		Marker: store.Marker{TokenID: tokenID, Key: p.markerKey(tokenID), Attempt: use.Attempt, UsedAt: use.UsedAt},
+		Ending: &store.Ending{TooManyTries: true},
 	})
 }
 

@@ -35,6 +35,20 @@ type repeats struct {
 
 func newRepeats() *repeats { return &repeats{fetching: semaphore.NewWeighted(fetchesAtOnce)} }
 
+// browserOf is zero under a policy that gives no cookie.
+func (g *gate) browserOf(p *policy, header http.Header, tokenID string) client.Browser {
+	if !p.GivesCookie() {
+		return client.Browser{}
+	}
+	browser := client.BrowserOf(header, tokenID)
+	if browser.Exists() && !client.IsOverHTTPS(header) && !client.IsForLoopback(header) {
+		g.advice.Warn("a browser seems to have come over HTTPS, and no trusted gateway has said so; "+
+			"its cookie is therefore not Secure, and another host of the domain could plant one",
+			"Have the gateway send X-Forwarded-Proto, and list it in trusted_proxies.")
+	}
+	return browser
+}
+
 // senderOf is nil unless a browser has brought its secret.
 func (p *policy) senderOf(r client.Request, v decision.Verdict, intent intent) *kept.Sender {
 	if v.Browser.Secret == "" {
@@ -89,33 +103,12 @@ func (p *policy) isRunning(use store.Progress) bool {
 	return use.Kind != store.Plain && use.Ending == nil && hasTimeLeft
 }
 
-// endLapsedTurn erases the turn of a sidecar that has died. Of several requests that try, one does.
-func (p *policy) endLapsedTurn(claim store.Claim, turn store.Progress) error {
-	lapsed := claim.Marker()
-	lapsed.Kind = store.Turn
-	lapsed.Attempt = turn.Attempt
-	lapsed.UsedAt = turn.UsedAt
-	return p.giveBack(lapsed)
-}
-
-// giveBack ends a turn for which this sidecar sends the application nothing.
-func (p *policy) giveBack(turn store.Marker) error {
-	_, err := p.markers.Undo(p.timeout.Start(), store.Undo{Marker: turn, Reason: store.NotPassed})
-	p.repeats.room.Wake(turn.TokenID)
-	return err
-}
-
-// repeated gives a sender the answer that was kept for it. Without one that opens, the verdict is otherwise.
-func (p *policy) repeated(otherwise decision.Verdict, sealed []byte) decision.Verdict {
-	v := otherwise
+// repeated gives a sender the answer that was kept for it.
+func (p *policy) repeated(v decision.Verdict, sealed []byte) decision.Verdict {
 	share := p.repeats.answers.NewShare(p.AnswerBudget())
-	if !share.GrowTo(len(sealed)) {
-		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
-	}
 	answer, err := v.Sender.Open(sealed, share)
-	if err != nil {
-		share.Close()
-		return otherwise
+	if err != nil || !share.GrowTo(len(sealed)) {
+		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
 	}
 	v.Result = result.Repeated
 	v.Answer = answer
@@ -129,7 +122,7 @@ func earlierUse(v decision.Verdict, ending *store.Ending) decision.Earlier {
 	case v.Browser.Mark == client.MarkWorked:
 		return decision.WorkedHere
 	case v.Browser.Mark == client.MarkFailed:
-		return decision.UsedHere
+		return decision.UnconfirmedHere
 	case ending != nil && ending.TooManyTries:
 		return decision.TooManyTries
 	case !wasSentBy(v.Sender, ending):
@@ -138,7 +131,7 @@ func earlierUse(v decision.Verdict, ending *store.Ending) decision.Earlier {
 		return decision.WorkedHere
 	}
 	// A GET's answer would have replaced the secret with a mark. So this browser never got it, nor any session in it.
-	return decision.UsedHere
+	return decision.UnconfirmedHere
 }
 
 func wasSentBy(sender *kept.Sender, ending *store.Ending) bool {

@@ -398,9 +398,11 @@ func TestAUseThatItsReceiptReleasedLeavesNothing(t *testing.T) {
 	_, _, a := onMiniredis(t, "spend_on: submit\nmax_wait: 0\n"+asked)
 	token, secret := a.fresh(), client.NewSecret()
 	released := a.submit(token, secret)
-	expect.Equal(t, "the release", a.gives(released.Receipt), true)
+	late := &http.Response{StatusCode: 200, Header: http.Header{}, Body: io.NopCloser(strings.NewReader("the first"))}
+	a.gate.Settle(released, decision.Delivery{Answer: late})
+	expect.Equal(t, "a release between its header and its body", a.gives(released.Receipt), true)
 	a.deliver(a.submit(token, secret), 200, "the second")
-	a.deliver(released, 200, "the first")
+	late.Body.Close()
 	v := a.submit(token, secret)
 	expect.Equal(t, "a repeat", v.Result, result.Repeated)
 	expect.Equal(t, "its answer", string(v.Answer.Body), "the second")
@@ -645,4 +647,66 @@ func TestATurnEndsAfterAGatewayHasAskedTwiceAboutItsToken(t *testing.T) {
 	expect.Equal(t, "the release", before.gives(before.ask(twice).Receipt), true)
 	after.deliver(after.submit(twice.token, ""), 200, "")
 	expect.Equal(t, "the next turn", after.submit(twice.token, "").Result, result.OK)
+}
+
+func TestATurnLastsAsLongAsAnAnswerThatIsNotKept(t *testing.T) {
+	_, site, a := onMiniredis(t, inTurns+"max_wait: 0\nmax_answer: 1B")
+	for _, hangsUp := range []bool{false, true} {
+		link := a.link()
+		conn := withForm(a, link).begin(a, "POST "+link, "a", "Do-Hold: body", "Do-More: 3000000")
+		letGo := site.holding()
+		answer := startOfAnswer(conn) //nolint:bodyclose // The connection is closed.
+		expect.Must(answer.Body.Read(make([]byte, 1)))
+		if hangsUp {
+			conn.Close()
+		}
+		expect.Equal(t, "while the application works", gist(a.Ask("POST "+link)), "409 in_progress")
+		letGo()
+		_, _ = io.Copy(io.Discard, answer.Body)
+		testserver.Eventually(t, "the turn to end", func() bool { return a.Ask("POST "+link).Status == 200 })
+	}
+}
+
+func TestATurnWhoseAnswerNeverEndsIsOverInTime(t *testing.T) {
+	_, _, a := onMiniredis(t, inTurns+"max_wait: 0")
+	for _, bodyStreams := range []bool{false, true} {
+		token := a.fresh()
+		turn := a.submit(token, client.NewSecret())
+		source, application := io.Pipe()
+		want := result.OK
+		if bodyStreams { // The answer breaks off, perhaps because the upload did.
+			application.CloseWithError(io.ErrUnexpectedEOF)
+			want = result.InProgress
+		} else {
+			turn.EndBy = time.Now().Add(10 * time.Millisecond)
+		}
+		answer := &http.Response{StatusCode: 200, ContentLength: -1, Header: http.Header{}, Body: source}
+		a.gate.Settle(turn, decision.Delivery{Answer: answer, BodyStreams: bodyStreams})
+		answer.Body.Close()
+		expect.Equal(t, "the next request", a.submit(token, "").Result, want)
+	}
+}
+
+func TestAUseEndsOnceTheStoreIsBack(t *testing.T) {
+	w, _, a := onMiniredis(t, byForm+"max_wait: 0")
+	for status, want := range map[int]decision.Earlier{200: decision.WorkedHere, 422: decision.UnconfirmedHere} {
+		token, secret := a.fresh(), client.NewSecret()
+		use := a.submit(token, secret)
+		w.SetError("ERR down")
+		a.deliver(use, status, "")
+		w.SetError("")
+		testserver.Eventually(t, "its ending", func() bool { return a.submit(token, secret).Earlier == want })
+	}
+}
+
+func TestTheLogWarnsOfAGatewayThatHidesHTTPS(t *testing.T) {
+	site := startSlowSite(t)
+	for header, want := range map[string]bool{
+		"X-Forwarded-Host: example.com": true, "X-Forwarded-Proto: https": false,
+		"X-Forwarded-Host: localhost:8080": false, "X-Forwarded-Host: [::1]:80": false,
+	} {
+		a, log := site.behind(newWorld(t).policy, byButton), captureLog(t)
+		newBrowser().send(a, "GET "+a.link(), "", header)
+		expect.Equal(t, header, strings.Contains(log.String(), "X-Forwarded-Proto"), want)
+	}
 }

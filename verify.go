@@ -96,9 +96,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 
 	// The proxy will see the answer, so it can follow the use to its end, for the sake of a repeat.
 	if r.InProxy() {
-		if p.GivesCookie() {
-			v.Browser = client.BrowserOf(r.Header, token.ID)
-		}
+		v.Browser = g.browserOf(p, r.Header, token.ID)
 		v.Sender = p.senderOf(r.Request, v, intent)
 		v.EndBy = time.Now().Add(decision.LongestUse)
 		claim.Kind = p.kindOfUse(v.Sender)
@@ -129,8 +127,13 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	if claim.Kind == store.Turn && !claim.Peek && hasAnswerID(v.Sender) {
 		own, err := p.inquire(token.ID, v.Sender)
 		if err != nil || own.Answer != nil {
-			_ = p.giveBack(*outcome.Use) // If this fails, the store tries again by itself.
-			return p.repeated(refuse(v, result.Refusal{Result: result.StoreUnavailable}), own.Answer)
+			_ = p.eraseTurn(*outcome.Use) // If this fails, the store tries again by itself.
+		}
+		if err != nil {
+			return refuse(v, result.Refusal{Result: result.StoreUnavailable})
+		}
+		if own.Answer != nil {
+			return p.repeated(v, own.Answer)
 		}
 	}
 

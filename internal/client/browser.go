@@ -8,6 +8,8 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/http"
+	"net/netip"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
@@ -73,6 +75,13 @@ func BrowserOf(header http.Header, tokenID string) (b Browser) {
 func IsOverHTTPS(header http.Header) bool {
 	first, _, _ := strings.Cut(header.Get("X-Forwarded-Proto"), ",")
 	return strings.EqualFold(strings.TrimSpace(first), "https")
+}
+
+// IsForLoopback reports the only hosts to which a browser sends Sec-Fetch-Mode without HTTPS.
+func IsForLoopback(header http.Header) bool {
+	host := (&url.URL{Host: header.Get("X-Forwarded-Host")}).Hostname()
+	address, _ := netip.ParseAddr(host)
+	return address.IsLoopback() || strings.HasSuffix("."+host, ".localhost")
 }
 
 // Exists is false for a client that is not a browser.

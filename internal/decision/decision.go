@@ -125,22 +125,23 @@ type Earlier int
 const (
 	UsedBySomeone Earlier = iota
 	StillRunning
-	WorkedHere   // this browser made it, and the application reported no error
-	UsedHere     // this browser made it, and got an error or no answer
-	TooManyTries // it stands only because the token had been released max_releases times
+	WorkedHere      // this browser made it, and the application reported no error
+	UnconfirmedHere // this browser made it, and got an error or no answer
+	TooManyTries    // it stands only because the token had been released max_releases times
 )
 
 // Delivery is what became of a request that the proxy let through.
 type Delivery struct {
-	Answer     *http.Response // nil if the application gave none
-	NeverSent  bool           // not one byte of the request left the proxy
-	ClientLeft bool           // the client hung up and so broke the request off, which explains why there is no answer
-	CutOff     bool           // the proxy broke the request off at a second token, which explains it too
+	Answer      *http.Response // nil if the application gave none
+	NeverSent   bool           // not one byte of the request left the proxy
+	ClientLeft  bool           // the client hung up and so broke the request off, which explains why there is no answer
+	CutOff      bool           // the proxy broke the request off at a second token, which explains it too
+	BodyStreams bool           // the request's body was too large to hold, so either of those two can still happen after an answer
 }
 
 // Settlement is what the proxy has still to do after a Delivery.
 type Settlement struct {
 	Cookies []*http.Cookie // go to the client with the application's answer
-	// Recorded is nil unless the answer's body must be read even if the client hangs up. It is closed when that ends.
-	Recorded <-chan struct{}
+	// Done is nil unless the answer's body must be read even if the client hangs up. It is closed when that ends.
+	Done <-chan struct{}
 }

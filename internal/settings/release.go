@@ -13,7 +13,7 @@ import (
 type ReleaseOn struct {
 	Statuses        []string // such as 403 and 5xx
 	Redirect, Asked bool
-	Always          bool     // every answer does, so the token is held by one request at a time and never spent
+	Always          bool     // every answer does, so the proxy gives the token to one request at a time
 	RedirectPaths   []string // of the items redirect:PATH, decoded and without a last slash
 }
 

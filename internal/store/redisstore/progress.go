@@ -44,7 +44,7 @@ func (s *Store) Progress(ctx context.Context, q store.Inquiry) (store.Progress, 
 	return progress, nil
 }
 
-// Finish needs no script, since an ending names its own use.
+// Finish writes the answer before the ending. It needs no script, since an ending names its own use.
 func (s *Store) Finish(ctx context.Context, f store.Finish) error {
 	return s.sendBeside(ctx, f.Key, func(shard *shard, pipe redis.Pipeliner) {
 		if f.Answer != nil {

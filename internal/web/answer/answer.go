@@ -102,20 +102,16 @@ func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v
 
 // pageNames are the pages that say more than the one for replayed.
 var pageNames = map[decision.Earlier]string{
-	decision.StillRunning: pages.InProgress,
-	decision.WorkedHere:   pages.Worked,
-	decision.UsedHere:     pages.UsedHere,
-	decision.TooManyTries: pages.TooManyTries,
+	decision.StillRunning:    pages.InProgress,
+	decision.WorkedHere:      pages.Worked,
+	decision.UnconfirmedHere: pages.UsedHere,
+	decision.TooManyTries:    pages.TooManyTries,
 }
 
 // pageOnSite begins a page that is shown at the link's own address, and so can lead to the site.
 func pageOnSite(original client.Request, v decision.Verdict) pages.Page {
 	tokenIsInURL := v.Given != "" && strings.Contains(signing.Unescape(original.URI), v.Given)
-	return pages.Page{
-		IsOnSite:       true,
-		CanBeOpened:    original.Method == http.MethodGet || tokenIsInURL,
-		RepeatIsServed: v.Browser.Exists() && v.Policy.MaxWait > 0 && v.Policy.KeepAnswer > 0,
-	}
+	return pages.Page{IsOnSite: true, CanBeOpened: original.Method == http.MethodGet || tokenIsInURL}
 }
 
 // NoAnswer tells the proxy's client that the application did not answer a request which had passed.

@@ -46,9 +46,8 @@ type Page struct {
 	HelpText             string
 	Nonce                string // lets a <style> element through the content security policy
 
-	IsOnSite       bool // The page is shown at the link's address. Otherwise its Words have no Onward.
-	CanBeOpened    bool // A GET of that address tries the link again. Otherwise its Words have no Retry.
-	RepeatIsServed bool // A second click on the button would get the first one's answer.
+	IsOnSite    bool // The page is shown at the link's address. Otherwise its Words have no Onward.
+	CanBeOpened bool // A GET of that address tries the link again. Otherwise its Words have no Retry.
 }
 
 // Set is an operator's templates, by file name without .html. The nil Set is the built-in pages.

@@ -80,8 +80,9 @@ var words = map[string]map[string]Words{
 		Worked: {
 			Title:       "This link has worked in this browser",
 			Explanation: "It works only once, so nothing was sent to the site this time.",
-			Advice:      "You can go on. If you need to do this again, ask for a new link.",
-			Onward:      goOn,
+			Advice: "You can go on. If the site turned down what you sent, or you need the link again, " +
+				"ask for a new one.",
+			Onward: goOn,
 		},
 		UsedHere: {
 			Title:       "This link was used in this browser",
@@ -194,8 +195,9 @@ var words = map[string]map[string]Words{
 		Worked: {
 			Title:       "Ce lien a fonctionné dans ce navigateur",
 			Explanation: "Il ne sert qu’une fois. Rien n’a donc été envoyé au site cette fois-ci.",
-			Advice:      "Vous pouvez continuer. Pour recommencer, demandez un nouveau lien.",
-			Onward:      allerAuSite,
+			Advice: "Vous pouvez continuer. Si le site a refusé votre envoi, ou pour recommencer, " +
+				"demandez un nouveau lien.",
+			Onward: allerAuSite,
 		},
 		UsedHere: {
 			Title: "Ce lien a été utilisé dans ce navigateur",
@@ -220,7 +222,6 @@ var words = map[string]map[string]Words{
 			Title:       "Ce lien a été annulé",
 			Explanation: "Le site l’a désactivé, peut-être parce qu’un lien plus récent a été envoyé.",
 			Advice:      "Utilisez le dernier lien reçu, ou demandez-en un nouveau.",
-			Retry:       reessayer,
 		},
 		"unknown": {
 			Title:       "Ce lien est inconnu",

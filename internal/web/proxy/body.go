@@ -166,6 +166,9 @@ func (b *body) handOn() *http.Request {
 	return r
 }
 
+// goesOn reports a body that has not been read to its end before the decision.
+func (b *body) goesOn() bool { return b.r.ContentLength != 0 && !b.isWhole }
+
 func (b *body) letGo() {
 	if b.giveBack != nil {
 		b.giveBack()
@@ -176,7 +179,7 @@ func (b *body) letGo() {
 func (b *body) refuse(outcome result.Result, write func()) {
 	b.held = nil
 	b.letGo()
-	if b.r.ContentLength != 0 && !b.isWhole && (b.streams || outcome == result.TooLarge) {
+	if b.goesOn() && (b.streams || outcome == result.TooLarge) {
 		b.w.Header().Set("Connection", "close") // Otherwise net/http reads on before it answers.
 	}
 	write()

@@ -95,7 +95,7 @@ type exchange struct {
 
 	// These two are nil unless the request used its token.
 	once       *sendOnce
-	onAnswered func(recorded <-chan struct{})
+	onAnswered func(done <-chan struct{})
 }
 
 func (e *exchange) forward(w http.ResponseWriter, r *http.Request) {
@@ -143,11 +143,11 @@ func (e *exchange) outlastClient(whileClientWaits context.Context) (ctx context.
 		stopTimer()
 		cancel(nil)
 	}
-	e.onAnswered = func(recorded <-chan struct{}) {
+	e.onAnswered = func(done <-chan struct{}) {
 		stopTimer()
 		context.AfterFunc(whileClientWaits, func() {
-			if recorded != nil {
-				<-recorded
+			if done != nil {
+				<-done
 			}
 			end()
 		})
@@ -170,9 +170,9 @@ func (e *exchange) rewrite(r *httputil.ProxyRequest) {
 
 // answered settles before the client gets the answer, so that the client's next try finds a released token unspent.
 func (e *exchange) answered(response *http.Response) error {
-	settled := e.gate.Settle(e.verdict, decision.Delivery{Answer: response})
+	settled := e.gate.Settle(e.verdict, decision.Delivery{Answer: response, BodyStreams: e.sent.goesOn()})
 	if e.onAnswered != nil {
-		e.onAnswered(settled.Recorded)
+		e.onAnswered(settled.Done)
 	}
 	prepareAnswer(response.Header, e.verdict, settled.Cookies)
 	return nil
