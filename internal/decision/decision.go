@@ -132,11 +132,13 @@ const (
 
 // Delivery is what became of a request that the proxy let through.
 type Delivery struct {
-	Answer      *http.Response // nil if the application gave none
-	NeverSent   bool           // not one byte of the request left the proxy
-	ClientLeft  bool           // the client hung up and so broke the request off, which explains why there is no answer
-	CutOff      bool           // the proxy broke the request off at a second token, which explains it too
-	BodyStreams bool           // the request's body was too large to hold, so either of those two can still happen after an answer
+	Answer     *http.Response // nil if the application gave none
+	NeverSent  bool           // not one byte of the request left the proxy
+	ClientLeft bool           // the client hung up and so broke the request off, which explains why there is no answer
+	CutOff     bool           // the proxy broke the request off at a second token, which explains it too
+
+	// BodyStreams is set with an Answer if the request's body was not held whole, and so can still break off.
+	BodyStreams bool
 }
 
 // Settlement is what the proxy has still to do after a Delivery.
