@@ -47,10 +47,17 @@ func handOn(route func(*http.Request) string) http.Handler {
 	}
 }
 
+func serveAt(address string, handler http.Handler) *httptest.Server {
+	server := &httptest.Server{Listener: expect.Must(net.Listen("tcp", address)), Config: &http.Server{Handler: handler, ReadHeaderTimeout: time.Minute}}
+	server.Start()
+	return server
+}
+
 func startTwoSidecars(t *testing.T, front string) *twoSidecars {
 	s, application := &twoSidecars{site: newSite(t, "..")}, testserver.Address(t)
 	s.startDjango(application)
-	s.slowly = httptest.NewServer(handOn(func(r *http.Request) string {
+	// The address stays this test's while the server is down.
+	s.slowly = serveAt(testserver.Address(t), handOn(func(r *http.Request) string {
 		if before := s.beforeAUse.Load(); before != nil && r.Header.Get("X-Token-Result") == "ok" {
 			(*before)()
 		}
@@ -241,9 +248,7 @@ var impatientPeople = []struct {
 		p.click(0)
 		expect.In(t, p.nextPage(), "not answering")
 
-		again := &httptest.Server{Listener: expect.Must(net.Listen("tcp", address)), Config: &http.Server{Handler: handler, ReadHeaderTimeout: time.Minute}}
-		again.Start()
-		defer again.Close()
+		defer serveAt(address, handler).Close()
 		expect.In(t, p.follow("Try again"), "signed in as demo")
 	}},
 }
