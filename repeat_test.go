@@ -710,3 +710,19 @@ func TestTheLogWarnsOfAGatewayThatHidesHTTPS(t *testing.T) {
 		expect.Equal(t, header, strings.Contains(log.String(), "X-Forwarded-Proto"), want)
 	}
 }
+
+func TestTheRestOfAnAnswerIsReadForAClientThatHasGone(t *testing.T) {
+	_, _, a := onMiniredis(t, inTurns+"max_wait: 0")
+	token := a.fresh()
+	source, application := io.Pipe()
+	answer := &http.Response{StatusCode: 200, ContentLength: -1, Header: http.Header{}, Body: source}
+	settled := a.gate.Settle(a.submit(token, ""), decision.Delivery{Answer: answer})
+	go answer.Body.Close()
+
+	_, err := io.WriteString(application, "more")
+	expect.Equal(t, "the application's write", err, nil)
+	expect.Equal(t, "while it goes on", a.submit(token, "").Result, result.InProgress)
+	application.Close()
+	<-settled.Done
+	expect.Equal(t, "afterwards", a.submit(token, "").Result, result.OK)
+}
