@@ -96,7 +96,7 @@ func (g *gate) afterAnswer(v decision.Verdict, response *http.Response, end func
 func (g *gate) finish(v decision.Verdict, ending *store.Ending, answer *kept.Answer) {
 	p := g.newestPolicy(v.Policy.Name)
 	f := store.Finish{Marker: *v.Use, Ending: ending}
-	if answer != nil && p.KeepAnswer > 0 {
+	if answer != nil && p.KeepAnswer > 0 { // A reload may have set it to 0, which to Redis would mean for ever.
 		sealed := v.Sender.Seal(*answer)
 		if p.keeping.AllowN(time.Now(), len(sealed)) {
 			f.Answer = sealed
@@ -153,7 +153,7 @@ func keepingLimit(p *settings.Policy) *rate.Limiter {
 // never fetches that answer. A form's POST keeps it, since the second click of two can come after the answer.
 func cookiesAfterUse(v decision.Verdict, status int) []*http.Cookie {
 	switch {
-	case v.Method != http.MethodGet && v.Browser.Secret != "":
+	case !v.Browser.Exists(), v.Method != http.MethodGet && v.Browser.Secret != "":
 		return nil
 	case v.Policy.ReleaseOn.Always: // The token can be used again, and the answer may be a form.
 		return giveCookie(v, client.NewSecret())

@@ -28,11 +28,12 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settleme
 	if v.Result != result.OK {
 		return decision.Settlement{}
 	}
+	if v.Policy.ReleaseOn.Always {
+		return g.endTurn(v, d)
+	}
 
 	reason, isReleased := reasonToRelease(v, d)
 	switch {
-	case v.Policy.ReleaseOn.Always:
-		return g.endTurn(v, d)
 	case isReleased && v.Use != nil:
 		isFree := g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, reason)
 		if !isFree && v.Use.Kind == store.Followed {
@@ -77,7 +78,7 @@ func (g *gate) Release(policy, receipt string) error {
 	return p.release(use, store.AsAsked)
 }
 
-// release is the one way in which a use that has passed is undone.
+// release is the one way in which a use that has passed is undone, apart from a turn that has lapsed.
 func (p *policy) release(use store.Marker, reason store.Reason) error {
 	defer p.repeats.room.Wake(use.TokenID)
 	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{

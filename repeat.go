@@ -86,7 +86,7 @@ func (p *policy) mayLearnMore(r decision.Request, v decision.Verdict) bool {
 func (p *policy) inquire(tokenID string, sender *kept.Sender) (store.Progress, error) {
 	ctx := p.timeout.Start()
 	inquiry := store.Inquiry{TokenID: tokenID, Key: p.markerKey(tokenID), Now: p.now()}
-	if sender != nil && sender.AnswerID != "" {
+	if hasAnswerID(sender) {
 		inquiry.AnswerID = sender.AnswerID
 		err := p.repeats.fetching.Acquire(ctx, 1)
 		if err != nil {

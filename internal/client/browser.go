@@ -91,10 +91,8 @@ func (b Browser) Exists() bool { return b.cookie != "" }
 func NewSecret() string { return rand.Text() }
 
 // Give returns the cookie that stores a secret or a mark, and then those that remove the oldest of too many.
+// It is for a browser that Exists.
 func (b Browser) Give(value string, lifetime time.Duration) []*http.Cookie {
-	if !b.Exists() {
-		return nil
-	}
 	cookies := []*http.Cookie{browserCookie(b.cookie, value, max(1, int(lifetime.Seconds())))}
 	surplus := len(b.others) + 1 - mostCookies
 	for _, name := range b.others[:min(max(0, surplus), mostCookies)] {
@@ -104,15 +102,7 @@ func (b Browser) Give(value string, lifetime time.Duration) []*http.Cookie {
 }
 
 func browserCookie(name, value string, seconds int) *http.Cookie {
-	return &http.Cookie{ //nolint:gosec // It is Secure wherever the site is.
-		Name:     name,
-		Value:    value,
-		Path:     "/",
-		MaxAge:   seconds,
-		HttpOnly: true,
-		SameSite: http.SameSiteLaxMode, // A link in a mail is opened from another site.
-		Secure:   strings.HasPrefix(name, hostOnlyPrefix),
-	}
+	return NewCookie(name, value, seconds, strings.HasPrefix(name, hostOnlyPrefix))
 }
 
 // DropBrowserCookies keeps the secrets from the application and its logs. Every other byte of the header stays.

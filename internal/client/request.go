@@ -36,3 +36,16 @@ func Cookies(header http.Header, name string) (values []string) {
 	}
 	return values
 }
+
+// NewCookie is one of oncegate's own cookies. With seconds below 0, it removes that cookie.
+func NewCookie(name, value string, seconds int, overHTTPS bool) *http.Cookie {
+	return &http.Cookie{ //nolint:gosec // It is Secure wherever the site is.
+		Name:     name,
+		Value:    value,
+		Path:     "/",
+		MaxAge:   seconds,
+		HttpOnly: true,
+		SameSite: http.SameSiteLaxMode, // A link in a mail is opened from another site.
+		Secure:   overHTTPS,
+	}
+}

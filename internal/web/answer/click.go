@@ -13,15 +13,8 @@ import (
 func redirectClick(w http.ResponseWriter, click client.Request, v decision.Verdict) {
 	SetHeaders(w.Header(), v)
 	name, value := client.ClickCookie(v.Given, v.At)
-	http.SetCookie(w, &http.Cookie{ //nolint:gosec // It is Secure wherever the site is.
-		Name:     name,
-		Value:    value,
-		Path:     "/",
-		MaxAge:   int(client.ClickLifetime.Seconds()),
-		HttpOnly: true,
-		SameSite: http.SameSiteLaxMode,
-		Secure:   client.IsOverHTTPS(click.Header),
-	})
+	seconds := int(client.ClickLifetime.Seconds())
+	http.SetCookie(w, client.NewCookie(name, value, seconds, client.IsOverHTTPS(click.Header)))
 	w.Header().Set("Location", onThisSite(click))
 	w.Header().Set("Referrer-Policy", "no-referrer")
 	w.WriteHeader(http.StatusSeeOther)
