@@ -193,9 +193,13 @@ func (p *proxied) start(t *testing.T, yaml string) *proxied {
 
 func (p *proxied) front(t *testing.T, yaml string) {
 	p.testGate = newWorld(t).gate(yaml)
+	p.Client = p.startProxy(t)
+}
+
+func (g *testGate) startProxy(t *testing.T) testserver.Client {
 	listeners := listen.NewListeners(0, 100)
-	p.Client = testserver.Client(expect.Must(listeners.StartProxy("127.0.0.1:0", proxy.New(p.gate))))
 	t.Cleanup(func() { _ = listeners.Stop() })
+	return testserver.Client(expect.Must(listeners.StartProxy("127.0.0.1:0", proxy.New(g.gate))))
 }
 
 // call is an HTTP request, in which each {T} stands for the token.

@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -21,11 +22,9 @@ import (
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
 	"oncegate/internal/expect"
-	"oncegate/internal/listen"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/testserver"
-	"oncegate/internal/web/proxy"
 )
 
 const (
@@ -117,10 +116,13 @@ type front struct {
 
 func (s *slowSite) behind(start func(string) sidecar, yaml string) front {
 	p := start("upstream: " + s.url + "\n" + yaml)
-	listeners := listen.NewListeners(0, 200)
-	address := expect.Must(listeners.StartProxy("127.0.0.1:0", proxy.New(p.gate.gate)))
-	s.t.Cleanup(func() { _ = listeners.Stop() })
-	return front{p, testserver.Client(address), s.t}
+	return front{p, p.gate.startProxy(s.t), s.t}
+}
+
+// behindTwo is a site behind two sidecars on one store, whose repeats wait as long as it takes.
+func behindTwo(t *testing.T, start func(string) sidecar, yaml string) (site *slowSite, a, b front) {
+	site = startSlowSite(t)
+	return site, site.behind(start, yaml+patiently), site.behind(start, yaml+patiently)
 }
 
 func (f front) link() string { return "/link?token=" + url.QueryEscape(f.fresh()) }
@@ -142,11 +144,7 @@ func newBrowser() *browser { return &browser{jar: map[string]string{}} }
 func (b *browser) copy() *browser {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	other := newBrowser()
-	for name, value := range b.jar {
-		other.jar[name] = value
-	}
-	return other
+	return &browser{jar: maps.Clone(b.jar)}
 }
 
 func (b *browser) cookies() string {

@@ -40,8 +40,7 @@ func onMiniredis(t *testing.T, yaml string) (*world, *slowSite, front) {
 
 func TestStoreGivesADoubleClickTheFirstAnswer(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
-		site := startSlowSite(t)
-		a, b := site.behind(start, byForm+patiently), site.behind(start, byForm+patiently)
+		site, a, b := behindTwo(t, start, byForm)
 		link := a.link()
 		person, stranger := withForm(a, link), withForm(a, link)
 
@@ -69,8 +68,7 @@ func TestStoreGivesADoubleClickTheFirstAnswer(t *testing.T) {
 
 func TestStoreLetsARepeatGoAheadAfterARelease(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
-		site := startSlowSite(t)
-		a, b := site.behind(start, byForm+patiently), site.behind(start, byForm+patiently)
+		site, a, b := behindTwo(t, start, byForm)
 		link := a.link()
 		person := withForm(a, link)
 		for i, first := range []*browser{person, newBrowser()} { // The second has no cookie, as a scanner that posts forms.
@@ -87,8 +85,7 @@ func TestStoreLetsARepeatGoAheadAfterARelease(t *testing.T) {
 
 func TestStoreSignsInABrowserThatMissedItsAnswer(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
-		site := startSlowSite(t)
-		a, b := site.behind(start, byButton+patiently), site.behind(start, byButton+patiently)
+		site, a, b := behindTwo(t, start, byButton)
 		link := a.link()
 		person := withForm(a, link)
 		beforeTheClick := person.copy()
@@ -145,8 +142,7 @@ func TestStoreKeepsAnAnswerForKeepAnswer(t *testing.T) {
 
 func TestStoreGivesOneTurnAtATime(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
-		site := startSlowSite(t)
-		a, b := site.behind(start, inTurns+patiently), site.behind(start, inTurns+patiently)
+		site, a, b := behindTwo(t, start, inTurns)
 		impatient := site.behind(start, inTurns+"max_wait: 0")
 		link := a.link()
 
@@ -179,8 +175,7 @@ func TestStoreGivesOneTurnAtATime(t *testing.T) {
 
 func TestStoreGivesTheKeptAnswerInPlaceOfATurn(t *testing.T) {
 	onEveryStore(t, func(t *testing.T, start func(string) sidecar) {
-		site := startSlowSite(t)
-		a, b := site.behind(start, inTurns+patiently), site.behind(start, inTurns+patiently)
+		site, a, b := behindTwo(t, start, inTurns)
 		link := a.link()
 		person, stranger := withForm(a, link), withForm(a, link)
 		expect.Equal(t, "the form again", gist(person.send(a, "GET "+link, "")), "200: private answer 3")
