@@ -9,6 +9,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"oncegate/internal/decision"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
@@ -41,6 +42,7 @@ func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool,
 		Signer:           token.Signer,
 		IssuedAt:         issuedAt,
 		OnlyExpiry:       token.IssuedAt.IsZero(),
+		Undated:          p.IsUndated(),
 		Attempt:          attempt(gatewayID),
 		GatewayMayRepeat: gatewayID != "",
 		Now:              now,
@@ -53,6 +55,9 @@ func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool,
 	}
 	if p.ReleaseOn.IsCounted() && !onlyLooks {
 		claim.Secret = p.newSecret()
+	}
+	if claim.Undated { // It has no subject either.
+		return claim, nil
 	}
 	if p.Store.Registry { // The registry's row says whose token it is.
 		nonce, err := nonceOf(token)
@@ -69,12 +74,29 @@ func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool,
 	return claim, nil
 }
 
+// withKind is for a use that the proxy follows.
+func (p *policy) withKind(claim store.Claim, kind store.Kind) store.Claim {
+	claim.Kind = kind
+	if claim.Undated {
+		claim.TTL = p.remembersFor(kind)
+	}
+	return claim
+}
+
+// remembersFor is how long the marker of an undated token lasts. A turn's must outlast the turn, and need do no more.
+func (p *policy) remembersFor(kind store.Kind) time.Duration {
+	if kind == store.Turn {
+		return decision.LongestUse + p.ClockSkew + time.Minute
+	}
+	return p.MaxAge
+}
+
 func (p *policy) markerKey(tokenID string) string { return p.Store.KeyPrefix + tokenID }
 
 // spend claims a token's first use. If that is gone, reuse_window or max_uses may still let the token pass.
 func (p *policy) spend(claim store.Claim) (store.Outcome, error) {
 	ctx := p.timeout.Start()
-	first, err := p.markers.Claim(ctx, claim)
+	first, err := p.claimIfRoom(ctx, claim)
 	switch {
 	case err != nil:
 		return first, err
@@ -86,7 +108,7 @@ func (p *policy) spend(claim store.Claim) (store.Outcome, error) {
 
 	claim.Key += ":uses"
 	claim.ExtraUses = p.MaxUses - 1
-	extra, err := p.markers.Claim(ctx, claim)
+	extra, err := p.claimIfRoom(ctx, claim)
 	extra.FirstUse = first.FirstUse
 	return extra, err
 }
@@ -123,8 +145,12 @@ func longer(a, b lifetime) lifetime {
 func longestLifetimes(policies []*settings.Policy) map[string]lifetime {
 	longest := map[string]lifetime{}
 	for _, p := range policies {
+		own := lifetime{p.MaxAge, p.ClockSkew}
+		if p.IsUndated() { // No other clock has dated its tokens.
+			own.clockSkew = 0
+		}
 		for _, signer := range p.Format.Signers() {
-			longest[signer] = longer(longest[signer], lifetime{p.MaxAge, p.ClockSkew})
+			longest[signer] = longer(longest[signer], own)
 		}
 	}
 	return longest

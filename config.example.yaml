@@ -39,6 +39,7 @@ log_format: text
 ## The tokens
 
 # The library that signs them. One of django, itsdangerous, jwt, laravel and rails.
+# Or opaque, for a token that only the application can judge. That needs no secret.
 format: django
 
 # The key that the application signs with (Django's SECRET_KEY). Keep it in single quotes.
@@ -89,7 +90,11 @@ fallback_secrets: []
 # Use json for signing.dumps and sign_object, and text for TimestampSigner.sign.
 payload: json
 
+# For opaque, a regular expression for the whole token. It must allow only one spelling of each.
+# token_pattern: '[0-9a-f]{64}'
+
 # How long a token is valid, as 90s, 10m, 2h, 3d, or a bare number of seconds.
+# For opaque, it is how long a use is remembered.
 max_age: 30m
 
 # How far the clocks of the application and the sidecars may disagree. It never lengthens max_age.
@@ -111,6 +116,9 @@ clock_skew: 2s
 # Where a client's request carries the token. The first match wins. The places are query:NAME,
 # header:NAME, cookie:NAME, bearer, a pattern such as 'path:/reset/{token}/', and with the proxy body:NAME.
 token_from: ['query:token', bearer]
+
+# For opaque. With pass, a request that has no token goes to the application unguarded.
+# on_missing: refuse
 
 # The most of a body that the proxy reads before it decides. A larger one streams, unless the token is in it.
 max_body: 1MiB
@@ -163,6 +171,9 @@ reuse_window: 0
 # The authority that signed the store's certificate, for TLS. Unset, the system's roots apply.
 # store_ca_file: /etc/oncegate/ca.pem
 
+# For opaque, about the most that one sidecar keeps in the store for the policy. Past it, new uses get a 503.
+# max_stored: 64MiB
+
 # The longest that a request waits for the store before it is refused with a 503.
 store_timeout: 1s
 
@@ -170,6 +181,7 @@ store_timeout: 1s
 # key_prefix: 'used_token:'
 
 # After the store loses data, older tokens may have been spent. With allow they pass all the same.
+# For opaque the default is allow, and refuse stops the policy for max_age.
 # on_loss: refuse
 
 # Whether an empty store is a new one, unless state_dir says otherwise.

@@ -150,7 +150,8 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 		Store:        r.Store(stateDir),
 		StoreTimeout: r.Duration("store_timeout", time.Millisecond),
 		KeepHistory:  r.Duration("history", 0),
-		IgnoreFence:  r.Choice("on_loss", "refuse", "allow") == "allow",
+		IgnoreFence:  r.IgnoresFence(),
+		MaxStored:    r.MaxStored(),
 		MaxBody:      r.Size("max_body", 256<<20),
 		AllowOrigins: r.Origins(),
 		SpendOn:      r.Choice("spend_on", "request", settings.SpendOnConfirm, settings.SpendOnSubmit),
@@ -177,6 +178,8 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 	p.Paths = r.Paths(p.Sources)
 	p.PathSuffixes = kind.PathSuffixes
 	p.PathIsSigned = p.PathField != ""
+	p.IsOpaque = kind.Opaque
+	p.MissingPasses = r.Choice("on_missing", "refuse", "pass") == "pass" && p.IsOpaque
 
 	folder := r.Text("pages_dir")
 	if folder != "" {

@@ -6,12 +6,9 @@ import (
 	"net/http"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
 	"oncegate/internal/kept"
-	"oncegate/internal/settings"
 	"oncegate/internal/store"
 )
 
@@ -98,7 +95,7 @@ func (g *gate) finish(v decision.Verdict, ending *store.Ending, answer *kept.Ans
 	f := store.Finish{Marker: *v.Use, Ending: ending}
 	if answer != nil && p.KeepAnswer > 0 { // A reload may have set it to 0, which to Redis would mean for ever.
 		sealed := v.Sender.Seal(*answer)
-		if p.keeping.AllowN(time.Now(), len(sealed)) {
+		if p.hasRoomForAnswer(len(sealed)) {
 			f.Answer = sealed
 			f.AnswerID = v.Sender.AnswerID
 			f.AnswerFor = p.KeepAnswer
@@ -141,13 +138,6 @@ func (g *gate) endLater(policyName string, use store.Marker, ending *store.Endin
 }
 
 func hasAnswerID(sender *kept.Sender) bool { return sender != nil && sender.AnswerID != "" }
-
-// keepingLimit bounds the bytes of a policy's answers that one sidecar has in the store, to four times its budget.
-// Under always, whoever has one token can ask without end, and a Redis that is full stops every link.
-func keepingLimit(p *settings.Policy) *rate.Limiter {
-	half := 2 * p.AnswerBudget()
-	return rate.NewLimiter(rate.Limit(float64(half)/max(p.KeepAnswer.Seconds(), 1)), half)
-}
 
 // cookiesAfterUse takes the secret from a browser that gets the answer to its GET, so that opening the link again
 // never fetches that answer. A form's POST keeps it, since the second click of two can come after the answer.

@@ -6,12 +6,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"oncegate/internal/advice"
 	"oncegate/internal/cli"
 	"oncegate/internal/client"
 	"oncegate/internal/failure"
+	"oncegate/internal/quota"
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
@@ -55,8 +54,10 @@ type policy struct {
 	timeout *batch.Timeout
 	metrics *policyMetrics
 	now     func() time.Time
+
+	// These two outlast a reload.
 	repeats *repeats
-	keeping *rate.Limiter // of the bytes of answers that go into the store
+	stored  *quota.Quota
 
 	all     map[string]*policy  // every policy of the configuration
 	longest map[string]lifetime // for each signing key, over all policies
@@ -113,6 +114,7 @@ func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 	longest := longestLifetimes(cfg.Policies)
 	keys := map[store.Config][]store.Key{}
 	for _, p := range cfg.Policies {
+		before := g.predecessor(p.Name)
 		set.policies[p.Name] = &policy{
 			Policy:       p,
 			opened:       stores[p.Store],
@@ -120,8 +122,8 @@ func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 			timeout:      &batch.Timeout{Length: p.StoreTimeout},
 			metrics:      g.metrics.forPolicy(p.Name),
 			now:          time.Now,
-			repeats:      g.repeatsOf(p.Name),
-			keeping:      keepingLimit(p),
+			repeats:      before.repeats,
+			stored:       before.stored,
 			all:          set.policies,
 			longest:      longest,
 			sawNoSubject: new(atomic.Bool),
@@ -145,12 +147,13 @@ func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 	g.current.Store(set)
 }
 
-func (g *gate) repeatsOf(policyName string) *repeats {
+// predecessor has what a policy takes over at a reload, which is new for a name that no policy has had.
+func (g *gate) predecessor(policyName string) *policy {
 	before, found := g.newest.Load(policyName)
 	if found {
-		return before.(*policy).repeats
+		return before.(*policy)
 	}
-	return newRepeats()
+	return &policy{repeats: newRepeats(), stored: &quota.Quota{}}
 }
 
 func (g *gate) Config() *settings.Config { return g.current.Load().config }

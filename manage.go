@@ -55,6 +55,8 @@ func (p *policy) revocationFor(what admin.Revocation) (store.Revocation, error) 
 		Expired: now.Add(-longest.total()),
 	}
 	switch {
+	case p.IsUndated() && what.Token == "" && what.TokenID == "":
+		return r, errors.New("an opaque token has no subject and no date, so only one token at a time can be revoked")
 	case what.Subject != "":
 		r.Targets = []string{
 			store.TargetSubject(what.Subject),
@@ -157,6 +159,10 @@ func (p *policy) Check(ctx context.Context) (advice store.Advice, err error) {
 	if err != nil {
 		return advice, fmt.Errorf("store %s: %w", p.Store.Label, err)
 	}
+	warning := p.warningOfMemory(advice.MaxMemory)
+	if warning != "" {
+		advice.Warnings = append(advice.Warnings, warning)
+	}
 	fence := p.knownFence()
 	if fence.Active {
 		warning := fmt.Sprintf("it lost data (%s), so policy %s refuses tokens issued until %s",
@@ -168,6 +174,9 @@ func (p *policy) Check(ctx context.Context) (advice store.Advice, err error) {
 
 // retention keeps a SQL row while any policy could pass its token, and for the setting history after that.
 func (p *policy) retention() store.Retention {
+	if p.IsUndated() { // Anyone can cause these rows, so none is kept as history.
+		return store.Retention{Policy: p.Name, Now: p.now(), ExpiredBefore: p.now(), IssuedBefore: p.now()}
+	}
 	expired := p.now().Add(-p.KeepHistory)
 	return store.Retention{
 		Policy:        p.Name,
@@ -182,7 +191,11 @@ func (p *policy) keepClean(ctx context.Context) {
 	if p.opened.Ledger == nil {
 		return
 	}
-	store.Repeat(ctx, cleanEvery, func() {
+	every := cleanEvery
+	if p.IsUndated() { // Its token stays spent for as long as the row is there.
+		every = min(every, p.MaxAge/10)
+	}
+	store.Repeat(ctx, every, func() {
 		_, err := p.opened.Ledger.Clean(ctx, p.retention())
 		if err != nil && p.opened.Try(ctx) == nil {
 			// A store that is down has its own line.

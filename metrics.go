@@ -34,6 +34,7 @@ type metrics struct {
 	releases       *prometheus.CounterVec
 	verifyDuration *prometheus.HistogramVec
 	replayDelay    *prometheus.HistogramVec
+	storedRatio    *prometheus.GaugeVec
 	upstreamErrors prometheus.Counter
 	reloaded       prometheus.Gauge
 
@@ -73,6 +74,8 @@ func newMetrics() *metrics {
 			"Time to decide on a guarded request.", "policy", latencyBuckets),
 		replayDelay: histogram("oncegate_replay_delay_seconds",
 			"Time from a token's first use to its replay.", "policy", replayBuckets),
+		storedRatio: gauge("oncegate_stored_ratio",
+			"The share of max_stored that this process has taken.", "policy"),
 		upstreamErrors: counter("oncegate_upstream_errors_total",
 			"Requests to which the proxy got no answer from the application.").WithLabelValues(),
 		reloaded: gauge("oncegate_last_reload_successful",
@@ -166,13 +169,16 @@ func (m *metrics) forStore(label string) store.Metrics {
 	return s
 }
 
-// Gather works out oncegate_fence_active first. A fence stops mattering when the tokens
-// that it refuses have expired, and no event says so.
+// Gather first works out the gauges that change when something expires, since no event says so.
 func (g *gate) Gather() ([]*dto.MetricFamily, error) {
 	g.metrics.scraping.Lock()
 	defer g.metrics.scraping.Unlock()
 	g.metrics.fenceActive.Reset()
+	g.metrics.storedRatio.Reset()
 	for _, p := range g.current.Load().policies {
+		if p.MaxStored > 0 {
+			g.metrics.storedRatio.WithLabelValues(p.Name).Set(p.storedRatio())
+		}
 		active := g.metrics.fenceActive.WithLabelValues(p.Store.Label)
 		if p.knownFence().Active {
 			active.Set(1)

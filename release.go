@@ -82,10 +82,11 @@ func (g *gate) Release(policy, receipt string) error {
 func (p *policy) release(use store.Marker, reason store.Reason) error {
 	defer p.repeats.room.Wake(use.TokenID)
 	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{
-		Marker:      use,
-		Reason:      reason,
-		MaxReleases: p.MaxReleases,
-		CountFor:    p.lifeOfRecords(),
+		Marker:        use,
+		Reason:        reason,
+		MaxReleases:   p.MaxReleases,
+		CountFor:      p.lifeOfRecords(),
+		LeavesNothing: p.IsUndated(),
 	})
 	switch {
 	case err != nil:
@@ -97,6 +98,7 @@ func (p *policy) release(use store.Marker, reason store.Reason) error {
 		return errors.New("that use is not on record: it has been released already, " +
 			"it was made under another policy, or its token has expired")
 	}
+	p.giveBackRoom(use)
 	p.metrics.releases[reason].Inc()
 	return nil
 }

@@ -382,11 +382,11 @@ func TestWhatCannotBeRepeatedFaithfullyIsNotKept(t *testing.T) {
 func TestOneTokenCannotFillTheStoreWithAnswers(t *testing.T) {
 	w, _, a := onMiniredis(t, inTurns+"keep_answer: 1h")
 	token := a.fresh()
-	for range 50 {
+	for range 80 {
 		a.deliver(a.submit(token, client.NewSecret()), 200, strings.Repeat("a", 1<<20))
 	}
 	answers := strings.Count(strings.Join(w.Keys(), " "), ":answer:")
-	expect.Equal(t, fmt.Sprint(answers, " answers of 1 MiB"), answers > 20 && answers < 40, true)
+	expect.Equal(t, fmt.Sprint(answers, " answers of 1 MiB"), answers > 60 && answers <= 64, true)
 }
 
 func TestAUseThatItsReceiptReleasedLeavesNothing(t *testing.T) {

@@ -98,7 +98,10 @@ func (p *policy) endLapsedTurn(claim store.Claim, turn store.Progress) error {
 
 // eraseTurn ends a turn for which this sidecar sends the application nothing, and so counts no release.
 func (p *policy) eraseTurn(turn store.Marker) error {
-	_, err := p.markers.Undo(p.timeout.Start(), store.Undo{Marker: turn, Reason: store.NotPassed})
+	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{Marker: turn, Reason: store.NotPassed})
+	if undone == store.Erased {
+		p.giveBackRoom(turn)
+	}
 	p.repeats.room.Wake(turn.TokenID)
 	return err
 }

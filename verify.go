@@ -55,9 +55,13 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 		return decision.Verdict{Result: result.Unguarded}
 	}
 
-	// Check the signature. From here on the verdict has the token, even if it is a refusal.
+	// Check the signature, or an opaque token's spelling.
+	// From here on the verdict has the token, even if it is a refusal.
 	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
 	v = decision.Verdict{Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
+	if p.IsUndated() { // Its max_age counts from its use, and the application judges its age.
+		token.IssuedAt = v.At
+	}
 	if tokenErr == nil {
 		v.Token = token
 	}
@@ -99,14 +103,14 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 		v.Browser = g.browserOf(p, r.Header, token.ID)
 		v.Sender = p.senderOf(r.Request, v, intent)
 		v.EndBy = time.Now().Add(decision.LongestUse)
-		claim.Kind = p.kindOfUse(v.Sender)
+		claim = p.withKind(claim, p.kindOfUse(v.Sender))
 	}
 
 	// Claim its use. No token passes on anything but this step's outcome.
 	outcome, err := p.spend(claim)
 	switch {
 	case err != nil:
-		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
+		return refuse(v, g.refusalOfClaim(p, err))
 	case outcome.State == store.Spent && r.InProxy():
 		v.FirstUse = outcome.FirstUse
 		return p.decideOnRepeat(r, v, claim, intent)
@@ -117,7 +121,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 			g.advice.Warn("a link was refused as state_lost", "In policy "+p.Name+", "+decision.WhyOutlived+".")
 		}
 		return refuse(v, result.Refusal{Result: refusals[outcome.State]})
-	case p.now().After(claim.IssuedAt.Add(claim.MaxAge)):
+	case !claim.Undated && p.now().After(claim.IssuedAt.Add(claim.MaxAge)):
 		// The token expired while the claim waited for the store, so the marker of an earlier use may have expired too.
 		return refuse(v, result.Refusal{Result: result.Expired})
 	}
@@ -142,8 +146,10 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 		v.Cookies = giveCookie(v, client.NewSecret()) // It goes with the form or the button.
 	}
 	v.Subject = cmp.Or(outcome.Subject, claim.Subject)
-	v.IssuedAt = token.Issued(p.MaxAge)
-	_, v.ExpiresAt = token.Valid(p.MaxAge)
+	if !p.IsUndated() {
+		v.IssuedAt = token.Issued(p.MaxAge)
+		_, v.ExpiresAt = token.Valid(p.MaxAge)
+	}
 	v.Use = outcome.Use
 	if p.ReleaseOn.Asked {
 		v.Receipt = receiptFor(outcome.Use)
@@ -194,7 +200,7 @@ func (p *policy) decideOnRepeat(
 }
 
 // withBody has the proxy read the body of a guarded request. A request that is refused whatever its body holds is
-// spared that, so where the token is in the URL, a stranger cannot make the proxy hold a body.
+// spared that, so where a signed token is in the URL, a stranger cannot make the proxy hold a body.
 func (g *gate) withBody(r decision.Request) decision.Request {
 	if !r.MoreBody {
 		return r
@@ -209,7 +215,7 @@ func (g *gate) withBody(r decision.Request) decision.Request {
 		_, err := signing.Read(p.Format, found.Token, r.Request)
 		return err == nil
 	}
-	if !p.TakesTokenFromBody() && (found.Err != nil || !isSigned()) {
+	if !p.NeedsBody() && (found.Err != nil || !isSigned()) {
 		return r
 	}
 
@@ -325,6 +331,8 @@ func (p *policy) intentOf(r decision.Request, found locate.Found, now time.Time)
 		return intent{onlyLooks: true, ifValid: result.Unspent, anyMethod: true}
 	case isHead: // Any HEAD that is no probe has on_head: pass.
 		return intent{onlyLooks: true, ifValid: result.Unspent, method: http.MethodGet}
+	case p.IsOpaque && client.IsPostByScript(r.Request):
+		// Some applications take a script's form at the link itself. It is neither a scanner's request nor a click.
 	case p.SpendOn == settings.SpendOnConfirm && !followsClick():
 		return intent{onlyLooks: true, ifValid: result.Confirm, method: http.MethodGet}
 	}

@@ -16,6 +16,8 @@ type formParser struct {
 	escaped byte // what its digits have given so far
 	inValue bool
 	value   []byte // still encoded, and only under a name that matches
+	// cutAtSemicolon is set if a semicolon began or ended the pair, which is then not a part of the plain reading.
+	cutAtSemicolon bool
 }
 
 func newFormParser(r *Reader, separators string) *formParser {
@@ -28,6 +30,8 @@ func (f *formParser) write(piece []byte) error {
 		if at < 0 {
 			return f.addToPair(piece)
 		}
+		isSemicolon := piece[at] == ';'
+		f.cutAtSemicolon = f.cutAtSemicolon || isSemicolon
 		err := f.addToPair(piece[:at])
 		if err == nil {
 			err = f.end()
@@ -35,6 +39,7 @@ func (f *formParser) write(piece []byte) error {
 		if err != nil {
 			return err
 		}
+		f.cutAtSemicolon = isSemicolon
 		piece = piece[at+1:]
 	}
 }
@@ -96,7 +101,7 @@ func hexDigit(c byte) (value byte, isDigit bool) {
 func (f *formParser) end() (err error) {
 	if f.inValue && f.name.matched {
 		field := Field{Value: signing.UnescapeQuery(string(f.value))}
-		if f.separators == "&" {
+		if !f.cutAtSemicolon {
 			field.Name = f.name.plain()
 		}
 		err = f.keep(field)

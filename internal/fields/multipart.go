@@ -10,6 +10,7 @@ import (
 	"mime"
 	"mime/quotedprintable"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 
@@ -225,6 +226,7 @@ var (
 const endsOfName = "\"'; \t\v\f\r\n()<>,:\\/?="
 
 func (m *multipartParser) readPart(lines string) (p part, err error) {
+	var readings []string // each starts with a name that matches, and that some parser gives the part
 	for _, at := range startOfName.FindAllStringSubmatchIndex(lines, -1) {
 		name := lines[at[1]:]
 		isEncoded := at[2] >= 0 && strings.Contains(lines[at[2]:at[3]], "*") // as in name*=utf-8''a%20b
@@ -235,11 +237,16 @@ func (m *multipartParser) readPart(lines string) (p part, err error) {
 			}
 			name = signing.Unescape(lines[at[2]+len(utf8):])
 		}
-		p.matches = p.matches || m.startsWithName(name)
+		if m.startsWithName(name) {
+			readings = append(readings, strings.TrimLeft(name, `" `))
+		}
 	}
 	for _, match := range typeOfPart.FindAllStringSubmatch(lines, -1) {
-		p.matches = p.matches || m.names.Match(match[1])
+		if m.names.Match(match[1]) {
+			readings = append(readings, match[1])
+		}
 	}
+	p.matches = len(readings) > 0
 
 	for line := range strings.SplitSeq(lines, m.lineEnd) {
 		header := headerLine.FindStringSubmatch(line)
@@ -255,6 +262,9 @@ func (m *multipartParser) readPart(lines string) (p part, err error) {
 			_, parameters, _ := mime.ParseMediaType(header[2]) // After an error the name is only not plain.
 			p.name = parameters["name"]
 		}
+	}
+	if slices.ContainsFunc(readings, func(reading string) bool { return !strings.HasPrefix(reading, p.name) }) {
+		p.name = ""
 	}
 	return p, nil
 }

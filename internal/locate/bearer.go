@@ -42,13 +42,16 @@ func (bearerSource) search(s *search) error {
 }
 
 // everyReading has each word, since many views take the second one whatever the scheme is.
-func (bearerSource) everyReading(header http.Header) (texts []string) {
+func (bearerSource) everyReading(header http.Header) (candidates []candidate) {
 	for _, line := range header["Authorization"] {
-		if !isPlainBearer(line) {
-			texts = append(texts, strings.FieldsFunc(line, partsCredentials)...)
+		if isPlainBearer(line) {
+			continue
+		}
+		for _, word := range strings.FieldsFunc(line, partsCredentials) {
+			candidates = append(candidates, candidate{texts: []string{word}, doubtful: true})
 		}
 	}
-	return texts
+	return candidates
 }
 
 func partsCredentials(c rune) bool { return c <= ' ' || c > '~' || c == ',' || c == ';' || c == '"' }

@@ -35,7 +35,18 @@ func (p *Rules) names() fields.Names {
 
 // looselyRead is a source in whose header an application may find what the search does not look for on every path.
 type looselyRead interface {
-	everyReading(http.Header) []string
+	everyReading(http.Header) []candidate
+}
+
+// inHeaders lists all that an application may find in the policy's headers.
+func (r *request) inHeaders(p *Rules) (candidates []candidate) {
+	for _, source := range p.Sources {
+		inHeader, isLoose := source.(looselyRead)
+		if isLoose {
+			candidates = append(candidates, inHeader.everyReading(r.Header)...)
+		}
+	}
+	return candidates
 }
 
 // textsBeside lists all that stands in the policy's headers, and under its names in the query and in the body.
@@ -43,11 +54,8 @@ func (r *request) textsBeside(p *Rules) (texts []string, err error) {
 	if r.call != nil {
 		return nil, nil
 	}
-	for _, source := range p.Sources {
-		inHeader, isLoose := source.(looselyRead)
-		if isLoose {
-			texts = append(texts, inHeader.everyReading(r.Header)...)
-		}
+	for _, c := range r.inHeaders(p) {
+		texts = append(texts, c.texts...)
 	}
 
 	names := p.names()
@@ -75,6 +83,9 @@ func (site Site) validAmong(r *request, texts []string, known string) ([]validTo
 	}
 	s := &search{request: r, known: known}
 	for _, p := range site {
+		if p.IsOpaque {
+			continue
+		}
 		s.begin(p)
 		err := s.offer(texts...)
 		if err != nil {

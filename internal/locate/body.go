@@ -51,6 +51,8 @@ func (bodySource) SurvivesRedirect() bool { return false }
 
 func (b bodySource) names() fields.Names { return b.inQuery.names() }
 
+func (b bodySource) plainName() string { return b.inQuery.name }
+
 func (b bodySource) values(r *request, p *Rules) ([]string, error) {
 	posted, err := r.postedFields(p)
 	if err != nil {
@@ -85,17 +87,25 @@ func (bodySource) search(*search) error { return nil }
 func (b bodySource) rewrite(uri string, r repair) string { return b.inQuery.rewrite(uri, r) }
 
 // TakesTokenFromBody reports that token_from has a body:.
-func (p *Rules) TakesTokenFromBody() bool {
-	return slices.ContainsFunc(p.Sources, func(source Source) bool {
-		_, isBody := source.(bodySource)
-		return isBody
-	})
+func (p *Rules) TakesTokenFromBody() bool { return slices.ContainsFunc(p.Sources, isBodySource) }
+
+// HasOnlyBodySources reports that token_from has nothing else, so that no link leads to the policy's paths.
+func (p *Rules) HasOnlyBodySources() bool {
+	return !slices.ContainsFunc(p.Sources, func(source Source) bool { return !isBodySource(source) })
 }
+
+func isBodySource(source Source) bool {
+	_, isBody := source.(bodySource)
+	return isBody
+}
+
+// NeedsBody reports that nothing is known of a request's token, or of its absence, until the body has been read.
+func (p *Rules) NeedsBody() bool { return p.TakesTokenFromBody() || p.IsOpaque && len(p.names()) > 0 }
 
 // postedFields is what a client's body has under the names of a policy's token, as far as that body has been read.
 type postedFields struct {
 	found    []fields.Field
-	isBroken bool // it is worked out only for a policy that takes its token from the body
+	isBroken bool // it is worked out only for a policy that NeedsBody
 }
 
 // postedFields reads the body once. Only the policy that guards a request ever asks.
@@ -107,7 +117,7 @@ func (r *request) postedFields(p *Rules) (postedFields, error) {
 	if len(names) == 0 || len(r.Body) == 0 && !r.MoreBody {
 		return postedFields{}, nil
 	}
-	if p.TakesTokenFromBody() && isCompressed(r.Header["Content-Encoding"]) {
+	if p.NeedsBody() && isCompressed(r.Header["Content-Encoding"]) {
 		return postedFields{}, errCompressedBody
 	}
 
@@ -116,7 +126,7 @@ func (r *request) postedFields(p *Rules) (postedFields, error) {
 		return postedFields{}, err
 	}
 	r.posted = &postedFields{found: reader.Take()}
-	r.posted.isBroken = p.TakesTokenFromBody() && !r.MoreBody && reader.IsBroken(r.Body)
+	r.posted.isBroken = p.NeedsBody() && !r.MoreBody && reader.IsBroken(r.Body)
 	return *r.posted, nil
 }
 

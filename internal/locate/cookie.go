@@ -30,6 +30,8 @@ func (cookieSource) SurvivesRedirect() bool { return true }
 // names has the cookie's own, since PHP's $_REQUEST can mix cookies with parameters.
 func (c cookieSource) names() fields.Names { return c.loose }
 
+func (c cookieSource) plainName() string { return c.name }
+
 func (c cookieSource) values(r *request, _ *Rules) ([]string, error) {
 	return client.Cookies(r.Header, c.name), nil
 }
@@ -48,7 +50,7 @@ var (
 )
 
 // everyReading lists what any application could read as this cookie. net/http drops a cookie that it dislikes.
-func (c cookieSource) everyReading(header http.Header) (texts []string) {
+func (c cookieSource) everyReading(header http.Header) (candidates []candidate) {
 	lines := header["Cookie"]
 	if len(lines) > 1 { // Servers join them in either way.
 		lines = []string{strings.Join(lines, ";"), strings.Join(lines, ",")}
@@ -57,14 +59,22 @@ func (c cookieSource) everyReading(header http.Header) (texts []string) {
 		for _, splitting := range cookieSplittings {
 			for _, pair := range splitting.FindAllString(line, -1) {
 				name, value, _ := strings.Cut(pair, "=")
-				if len(value) >= signing.MinToken && c.loose.Match(signing.Unescape(name)) {
+				name = signing.Unescape(name)
+				if value != "" && c.loose.Match(name) {
 					bare := strings.Trim(strings.TrimSpace(value), `"`)
-					texts = append(texts, decodingsOf(bare)...)
+					candidates = append(candidates, candidate{texts: decodingsOf(bare), doubtful: c.isAnother(name)})
 				}
 			}
 		}
 	}
-	return texts
+	return candidates
+}
+
+// isAnother reports a plain name that only resembles this one, as session_id and sessionId do sessionid.
+// A person cannot help the cookies that other sites of the domain have set.
+func (c cookieSource) isAnother(name string) bool {
+	name = strings.TrimSpace(name)
+	return name != c.name && plainName.MatchString(name)
 }
 
 func decodingsOf(value string) []string {

@@ -1,6 +1,7 @@
 package locate
 
 import (
+	"net/http"
 	"regexp"
 
 	"oncegate/internal/fields"
@@ -30,16 +31,25 @@ func (h headerSource) values(r *request, _ *Rules) ([]string, error) {
 	return r.Header.Values(h.name), nil
 }
 
-// search also takes X_Link and X.Link for X-Link, as WSGI, CGI and PHP do.
 func (h headerSource) search(s *search) error {
-	for name, values := range s.Header {
-		if len(name) != len(h.name) || fields.Loose(name) != h.loose {
-			continue
-		}
-		err := s.offer(values...)
+	for _, c := range h.everyReading(s.Header) {
+		err := s.offer(c.texts...)
 		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// everyReading also takes X_Link and X.Link for X-Link, as WSGI, CGI and PHP do.
+func (h headerSource) everyReading(header http.Header) (candidates []candidate) {
+	for name, values := range header {
+		if len(name) != len(h.name) || fields.Loose(name) != h.loose {
+			continue
+		}
+		for _, value := range values {
+			candidates = append(candidates, candidate{texts: []string{value}})
+		}
+	}
+	return candidates
 }

@@ -2,11 +2,13 @@
 // though a format that it asks about a token may be waiting for an issuer's keys.
 //
 // This file has the steps. search.go looks for valid tokens in any request, and beside.go for a second one in a guarded
-// request. Each kind of source that token_from can name has a file of its own, which source.go lists.
+// request. opaque.go finds a token that cannot be verified.
+// Each kind of source that token_from can name has a file of its own, which source.go lists.
 package locate
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"strings"
 
@@ -44,6 +46,10 @@ type Rules struct {
 	PathSuffixes bool
 	// PathIsSigned is set if a token names its path, which no repair may then change.
 	PathIsSigned bool
+	// IsOpaque is set if only the application can judge a token. It is then looked for on the policy's paths alone.
+	IsOpaque bool
+	// MissingPasses is set under on_missing: pass.
+	MissingPasses bool
 }
 
 // Site is the rules of every policy, in the order of the configuration.
@@ -70,6 +76,9 @@ func (site Site) Find(from client.Request, named *Rules) Found {
 	case named != nil:
 		p = named
 		found.Token, found.Err = site.tokenOfNamedPolicy(r, named)
+		if named.MissingPasses && errors.Is(found.Err, ErrMissing) {
+			return Found{}
+		}
 	default:
 		p, found.Token, found.Err = site.choose(r)
 	}
@@ -104,6 +113,10 @@ func (site Site) choose(r *request) (p *Rules, token string, err error) {
 	}
 	if err != nil {
 		return p, "", err
+	}
+	if p != nil && p.MissingPasses && token == "" {
+		p = nil
+		r.posted = nil // It was read for that policy's names.
 	}
 
 	others, gaveUp, err := site.search(r, token)

@@ -27,6 +27,9 @@ type pathSource struct {
 	start     *regexp.Regexp // the same without its last slash, and with any text behind it
 	// before and after are the rest of the token's segment, cut at each other {name}.
 	before, after []string
+
+	pattern Pattern // as an item of paths
+	segment int     // which segment has the token, or its start
 }
 
 func parsePathSource(text string) Source {
@@ -43,7 +46,11 @@ func parsePathSource(text string) Source {
 	pattern := strings.Replace(regexp.QuoteMeta(bare), `\{token\}`, token, 1)
 	pattern = "^" + quotedNamedPart.ReplaceAllLiteralString(pattern, "[^/]+")
 	around := tokenSegment.FindStringSubmatch(bare)
+	listed := newPattern(text)
+	listed.ofSource = true
 	return &pathSource{
+		pattern:   listed,
+		segment:   slices.IndexFunc(splitPath(bare), tokenSegment.MatchString),
 		text:      text,
 		takesRest: takesRest,
 		whole:     regexp.MustCompile(pattern + "$"),
@@ -66,9 +73,7 @@ func pathSources(sources []Source) (paths []*pathSource) {
 // PathsOf lists the paths that the sources name. They need a token just as those in the setting paths do.
 func PathsOf(sources []Source) (patterns []Pattern) {
 	for _, source := range pathSources(sources) {
-		pattern := newPattern(source.text)
-		pattern.ofSource = true
-		patterns = append(patterns, pattern)
+		patterns = append(patterns, source.pattern)
 	}
 	return patterns
 }
@@ -89,7 +94,12 @@ func (*pathSource) SurvivesRedirect() bool { return true }
 // names guesses the name of the route's parameter. Laravel's $request->token prefers the query and the body to it.
 func (*pathSource) names() fields.Names { return tokenName }
 
-func (p *pathSource) values(r *request, _ *Rules) ([]string, error) {
+func (*pathSource) plainName() string { return "token" }
+
+func (p *pathSource) values(r *request, policy *Rules) ([]string, error) {
+	if policy.IsOpaque {
+		return p.inEveryReading(r, policy.Format)
+	}
 	path := DecodedPath(r.Request)
 	if p.takesRest {
 		path = signing.Unescape(r.Path())

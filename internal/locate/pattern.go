@@ -95,6 +95,23 @@ func matchSegment(pattern, segment string) bool {
 	return matches
 }
 
+// Remounted gives a path the start of this pattern, in each way that makes it match. A site may serve a package under
+// any prefix. What is left of the path must match at least one segment that the pattern spells out.
+func (p Pattern) Remounted(path string) (paths []string) {
+	own, segments := splitPath(p.Text), splitPath(path)
+	for kept := 1; kept <= min(len(p.typed), len(segments)); kept++ {
+		replaced := len(p.typed) - kept
+		moved := "/" + strings.Join(slices.Concat(own[:replaced], segments[len(segments)-kept:]), "/")
+		if strings.HasSuffix(p.Text, "/") {
+			moved += "/"
+		}
+		if strings.Join(p.typed[replaced:], "") != "" && p.matches(foldedSegments(moved)) {
+			paths = append(paths, moved)
+		}
+	}
+	return paths
+}
+
 // overlaps reports that some path matches both.
 func (p Pattern) overlaps(q Pattern) bool {
 	if len(p.segments) > len(q.segments) {

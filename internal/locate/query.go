@@ -33,6 +33,8 @@ func newQuerySource(name string) querySource {
 
 func (q querySource) names() fields.Names { return q.loose }
 
+func (q querySource) plainName() string { return q.name }
+
 func (querySource) SurvivesRedirect() bool { return true }
 
 func (q querySource) values(r *request, _ *Rules) ([]string, error) {
@@ -82,8 +84,11 @@ func inQuery(query, name string) (values []string) {
 	return values
 }
 
-// longParameters lists the pairs that are long enough for a token, as any framework might split the query.
-func longParameters(query string) (parameters []parameter) {
+// longParameters lists the pairs that are long enough for a signed token.
+func longParameters(query string) []parameter { return parametersOf(query, signing.MinToken) }
+
+// parametersOf lists the pairs of at least that length, as any framework might split the query.
+func parametersOf(query string, shortest int) (parameters []parameter) {
 	beforeFragment, _, hasFragment := strings.Cut(query, "#")
 	if hasFragment { // Some servers cut that off, and others do not.
 		query += "&" + beforeFragment
@@ -92,7 +97,7 @@ func longParameters(query string) (parameters []parameter) {
 		query += "&" + strings.ReplaceAll(query, ";", "&")
 	}
 	for pair := range strings.SplitSeq(query, "&") {
-		if len(pair) >= signing.MinToken {
+		if len(pair) >= shortest {
 			parameters = append(parameters, readParameter(pair))
 		}
 	}

@@ -53,6 +53,9 @@ func (r *request) sourcesOf(p *Rules) []Source {
 
 // tokenInPlace is the value of the first source that has one, or "" if none has.
 func (r *request) tokenInPlace(p *Rules) (string, error) {
+	if p.IsOpaque && r.call == nil {
+		return r.soleValue(p)
+	}
 	sources := r.sourcesOf(p)
 	for _, source := range sources {
 		values, err := source.values(r, p)

@@ -45,6 +45,9 @@ type search struct {
 func (site Site) search(r *request, known string) (valid []validToken, gaveUp *Rules, err error) {
 	s := &search{request: r, known: known}
 	for _, p := range site {
+		if p.IsOpaque {
+			continue
+		}
 		s.begin(p)
 		for _, source := range r.sourcesOf(p) {
 			err = source.search(s)

@@ -13,6 +13,8 @@ type Source interface {
 	values(*request, *Rules) ([]string, error)
 	// names are those under which a view could ask its framework for this token, in the query and the body alike.
 	names() fields.Names
+	// plainName is the one of those names that the source itself spells out, or "".
+	plainName() string
 	// search offers each text here that an application could take for a token, on whatever path. A valid one is
 	// spent even where no policy lists the path, so a place that a browser fills by itself must offer nothing.
 	search(*search) error
@@ -83,3 +85,5 @@ func (outsideURI) rewrite(uri string, _ repair) string { return uri }
 type unnamed struct{}
 
 func (unnamed) names() fields.Names { return nil }
+
+func (unnamed) plainName() string { return "" }

@@ -55,6 +55,9 @@ func (w *Watch) Add(data []byte, isLast bool) (unsettled int, err error) {
 }
 
 func (w *Watch) check(found []fields.Field) error {
+	if w.policy.IsOpaque {
+		return w.request.requireSameFields(w.policy, w.token, found)
+	}
 	var texts []string
 	for _, field := range found {
 		if len(field.Value) >= signing.MinToken {

@@ -32,8 +32,12 @@ func CheckClashes(r Reader, p *Policy) {
 		"cannot go with a path in token_from: a token cannot name a path that holds it")
 	refuse(p.SpendOn == SpendOnConfirm && !slices.ContainsFunc(p.Sources, locate.Source.SurvivesRedirect), "spend_on",
 		"confirm needs a token that a browser sends again: in the query, the path or a cookie")
+	if p.IsUndated() {
+		checkUndated(r, p)
+	}
 
-	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit {
+	// An opaque token is rightly released on the application's page for a wrong link, which is often a 200.
+	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit && !p.IsOpaque {
 		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; "+
 			"it suits only a form that redirects on success, with spend_on: submit")
 	}
@@ -78,11 +82,19 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 	check := func(reads func(*Policy) bool, report func(Reader, string, string, ...any), why, key string) {
 		for i, p := range policies {
 			r := top.For(typed[i])
-			if !reads(p) && r.Changed(key) && (r.Owns(key) || !slices.ContainsFunc(policies, reads)) {
+			switch {
+			case reads(p) || !r.Changed(key):
+			case r.Owns(key):
+				report(r, key, "%s", why)
+			case slices.ContainsFunc(policies, reads):
+			case p.IsUndated(): // Its environment may have the secret of signed links that are yet to be guarded.
+				r.Warn(key, "%s", why)
+			default:
 				report(r, key, "%s", why)
 			}
 		}
 	}
+	warnOfKeysNotInherited(top, typed)
 	for _, key := range Keys {
 		if key.OfFormat {
 			check(func(p *Policy) bool { return p.Signing.Reads(key.Name) }, Reader.Fault,
@@ -91,6 +103,13 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 	}
 	check(func(p *Policy) bool { return p.Signing.Kind().TokenIn == nil }, Reader.Fault,
 		"does not apply where the whole URL is the token", "token_from")
+	check(func(p *Policy) bool { return p.IsOpaque }, Reader.Fault,
+		"applies only to format: opaque", "on_missing")
+	check((*Policy).IsUndated, Reader.Fault,
+		"applies only to format: opaque, whose tokens anyone can invent", "max_stored")
+	isSigned := func(p *Policy) bool { return !p.IsUndated() }
+	check(isSigned, Reader.Warn, "has no effect, since an opaque token's releases are not counted", "max_releases")
+	check(isSigned, Reader.Warn, "has no effect, since an opaque token's use is deleted after max_age", "history")
 	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
 	check(func(p *Policy) bool { return p.Store.IsRedis }, Reader.Warn,
 		"has no effect, since the store is not Redis", "key_prefix")

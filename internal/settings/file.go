@@ -46,9 +46,13 @@ func ReadFile(path string, report *Report) (File, error) {
 	if err != nil {
 		return File{}, err
 	}
+	return parseFile(path, text, report)
+}
+
+func parseFile(path string, text []byte, report *Report) (File, error) {
 	var root, extra yaml.Node
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	err = decoder.Decode(&root)
+	err := decoder.Decode(&root)
 	if errors.Is(err, io.EOF) {
 		return File{}, nil
 	}

@@ -21,7 +21,7 @@ func (r Reader) Format(maxAge time.Duration) (signing.Format, signing.Options) {
 			r.Text(key.Name) // An empty value is a slip, even in a key that this format does not read.
 		}
 	}
-	return signing.Open(name, maxAge, formatReader{r})
+	return signing.Open(r.policy.Name, name, maxAge, formatReader{r})
 }
 
 // formatReader is the signing.Settings of one policy.

@@ -17,6 +17,8 @@ type Key struct {
 	List    bool
 	// OfFormat is set for a key that applies only if the policy's format reads it.
 	OfFormat bool
+	// ForSignedLinks is set for a key that a policy with no signed date does not inherit from the top level.
+	ForSignedLinks bool
 	// MayBeEmpty is set where nothing means "none". Elsewhere it is a slip, such as an unset shell variable.
 	MayBeEmpty bool
 }
@@ -47,12 +49,15 @@ var Keys = []Key{
 	{Name: "log_level", Server: true, Default: "info", Help: "`level`: debug, info, warn or error"},
 	{Name: "log_format", Server: true, Default: "text", Help: "`format`: text or json"},
 
-	{Name: "format", Default: "django", Help: "token `format`: django, itsdangerous, jwt, laravel or rails"},
-	{Name: "secret", OfFormat: true, MayBeEmpty: true},
-	{Name: "secret_file", OfFormat: true, MayBeEmpty: true, Help: "`file` that holds the signing secret"},
-	{Name: "fallback_secrets", OfFormat: true, List: true, MayBeEmpty: true},
+	{Name: "format", Default: "django", Help: "token `format`: django, itsdangerous, jwt, laravel, rails or opaque"},
+	{Name: "secret", ForSignedLinks: true, OfFormat: true, MayBeEmpty: true},
 	{
-		Name: "fallback_secrets_file", OfFormat: true, MayBeEmpty: true,
+		Name: "secret_file", ForSignedLinks: true, OfFormat: true, MayBeEmpty: true,
+		Help: "`file` that holds the signing secret",
+	},
+	{Name: "fallback_secrets", ForSignedLinks: true, OfFormat: true, List: true, MayBeEmpty: true},
+	{
+		Name: "fallback_secrets_file", ForSignedLinks: true, OfFormat: true, MayBeEmpty: true,
 		Help: "`file` that holds one older secret on each line",
 	},
 	{Name: "salt", OfFormat: true, Help: "the `salt` that the application signs with"},
@@ -79,55 +84,88 @@ var Keys = []Key{
 	{Name: "issuer", OfFormat: true, MayBeEmpty: true, Help: "`iss` that a JWT must have"},
 	{Name: "audience", OfFormat: true, MayBeEmpty: true, Help: "`aud` that a JWT must have"},
 	{Name: "payload", OfFormat: true, Default: "json", Help: "`kind` of payload: json or text"},
-	{Name: "max_age", Default: "30m", Help: "`time` for which a token is valid, such as 90s, 10m, 2h or 3d"},
+	{Name: "token_pattern", OfFormat: true, Help: "regular `expression` that the whole of an opaque token must match"},
+	{
+		Name: "max_age", ForSignedLinks: true, Default: "30m",
+		Help: "`time` for which a token is valid, such as 90s, 10m, 2h or 3d",
+	},
 	{Name: "clock_skew", Default: "2s", Help: "`time` by which clocks may disagree"},
-	{Name: "subject_field", Help: "payload `field` that says whose token it is (default: user_id, or sub for a JWT)"},
+	{
+		Name: "subject_field", ForSignedLinks: true,
+		Help: "payload `field` that says whose token it is (default: user_id, or sub for a JWT)",
+	},
 	{
 		Name: "paths", List: true, MayBeEmpty: true,
 		Help: "`patterns` of the paths that need a token, such as /reset/ or /files/{name...}",
 	},
 	{Name: "except_paths", List: true, MayBeEmpty: true, Help: "`paths` inside paths that need no token"},
 	{
-		Name: "token_from", List: true, Default: "query:token,bearer",
+		Name: "token_from", ForSignedLinks: true, List: true, Default: "query:token,bearer",
 		Help: "`places` where a client's request carries the token",
 	},
+	{Name: "on_missing", Default: "refuse", Help: "`action` on a request that has no opaque token: refuse or pass"},
 	{Name: "max_body", Default: "1MiB", Help: "largest `size` of a body that the proxy reads before it decides"},
 	{
 		Name: "allow_origins", List: true, MayBeEmpty: true,
 		Help: "`origins` whose scripts may read oncegate's own answers, such as https://app.example.com",
 	},
 	{
-		Name: "spend_on", Default: "request",
+		Name: "spend_on", ForSignedLinks: true, Default: "request",
 		Help: "`moment` at which a gateway spends a token: request, confirm or submit",
 	},
 	{Name: "on_head", Default: "refuse", Help: "`action` on a HEAD request: refuse, or pass it and spend nothing"},
 	{
-		Name: "release_on", List: true, MayBeEmpty: true,
+		Name: "release_on", ForSignedLinks: true, List: true, MayBeEmpty: true,
 		Help: "`answers` of the application that undo a use: " +
 			"a status, a class such as 5xx, redirect, redirect:PATH, asked or always",
 	},
-	{Name: "max_releases", Default: "10", Help: "`number` of times that one token can be released"},
+	{
+		Name: "max_releases", ForSignedLinks: true, Default: "10",
+		Help: "`number` of times that one token can be released",
+	},
 	{Name: "max_wait", Default: "10s", Help: "longest `time` that a repeat waits in the proxy for a running use"},
 	{Name: "keep_answer", Default: "30s", Help: "`time` for which an answer is kept for a browser that missed it"},
 	{Name: "max_answer", Default: "1MiB", Help: "largest `size` of an answer that is kept"},
-	{Name: "max_uses", Default: "1", Help: "`number` of times that a token passes"},
-	{Name: "reuse_window", Default: "0", Help: "`time` after the first use in which repeats pass too"},
-	{Name: "path_field", MayBeEmpty: true, Help: "payload `field` that must equal the request's path"},
-	{Name: "method_field", MayBeEmpty: true, Help: "payload `field` that must equal the request's method"},
+	{Name: "max_uses", ForSignedLinks: true, Default: "1", Help: "`number` of times that a token passes"},
+	{
+		Name: "reuse_window", ForSignedLinks: true, Default: "0",
+		Help: "`time` after the first use in which repeats pass too",
+	},
+	{
+		Name: "path_field", ForSignedLinks: true, MayBeEmpty: true,
+		Help: "payload `field` that must equal the request's path",
+	},
+	{
+		Name: "method_field", ForSignedLinks: true, MayBeEmpty: true,
+		Help: "payload `field` that must equal the request's method",
+	},
 	{Name: "help_url", MayBeEmpty: true, Help: "`URL` where a person gets a new link, for the refusal pages"},
 	{Name: "pages_dir", MayBeEmpty: true, Help: "`folder` of templates that replace the built-in pages"},
 	{Name: "store", Help: "`URL` of the store (default: SQLite in the state folder)"},
 	{Name: "store_ca_file", MayBeEmpty: true, Help: "PEM `file` of the authority that signed the store's certificate"},
+	{Name: "max_stored", Help: "`size` that one sidecar may keep in the store for an opaque policy (default: 64MiB)"},
 	{Name: "store_timeout", Default: "1s", Help: "longest `time` that a request waits for the store"},
 	{Name: "key_prefix", Default: "used_token:", Help: "`text` that every Redis key starts with"},
-	{Name: "on_loss", Default: "refuse", Help: "`action` on older tokens after the store loses data: refuse or allow"},
+	{
+		Name: "on_loss", ForSignedLinks: true, Default: "refuse",
+		Help: "`action` on older tokens after the store loses data: refuse or allow",
+	},
 	{
 		Name: "trust_empty_store", Default: "true",
 		Help: "`true` or false: whether an empty store with no record of use is new",
 	},
-	{Name: "mode", Default: "blacklist", Help: "`method`: blacklist, or registry for a row for each token"},
-	{Name: "registry_table", MayBeEmpty: true, Help: "`name` of the application's table of nonces"},
-	{Name: "history", Default: "30d", Help: "`time` for which a SQL store keeps a record after its token expires"},
+	{
+		Name: "mode", ForSignedLinks: true, Default: "blacklist",
+		Help: "`method`: blacklist, or registry for a row for each token",
+	},
+	{
+		Name: "registry_table", ForSignedLinks: true, MayBeEmpty: true,
+		Help: "`name` of the application's table of nonces",
+	},
+	{
+		Name: "history", ForSignedLinks: true, Default: "30d",
+		Help: "`time` for which a SQL store keeps a record after its token expires",
+	},
 }
 
 const envPrefix = "ONCEGATE_"

@@ -48,6 +48,9 @@ func (r Reader) origin(name string) (place int, where string) {
 	if own {
 		return inPolicy, "policies." + r.policy.Name + "." + name
 	}
+	if r.ignoresTopLevel(key) {
+		return unset, "policies." + r.policy.Name + "." + name
+	}
 	if r.flags.Changed(key.Flag()) {
 		return inFlag, name + " (--" + key.Flag() + ")"
 	}
@@ -65,6 +68,10 @@ func (r Reader) value(name string) any {
 	value, own := r.policy.Values[name]
 	if own {
 		return value
+	}
+	key, _ := find(name)
+	if r.ignoresTopLevel(key) {
+		return key.Default
 	}
 	return r.top.Get(name)
 }

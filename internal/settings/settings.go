@@ -66,7 +66,11 @@ type Policy struct {
 	Store                     store.Config
 	StoreTimeout, KeepHistory time.Duration
 	IgnoreFence               bool // on_loss: allow
+	MaxStored                 int  // 0 unless the policy IsUndated
 }
+
+// IsUndated reports that its tokens have no signed date, so that max_age is how long a use is remembered.
+func (p *Policy) IsUndated() bool { return p.Signing.Kind().Undated }
 
 // BodyBudget is the most memory that the proxy gives to all the bodies that it holds for the policy.
 func (p *Policy) BodyBudget() int { return max(16<<20, 4*p.MaxBody) }

@@ -21,10 +21,13 @@ var (
 
 // Diagnose names the likely reason why o does not accept raw. It never quotes a secret.
 func Diagnose(o Options, raw string) string {
-	_, o, _ = reopen(o) // This fills in the defaults.
+	_, o, _ = Reopen(o) // This fills in the defaults.
+	if o.Kind().Opaque {
+		return o.Kind().explain(o, raw, verify)
+	}
 	if djangoResetToken.MatchString(raw) {
 		return "this looks like a token of Django's PasswordResetTokenGenerator, which hashes the user's row, " +
-			"so no sidecar can verify it; issue the link with django.core.signing instead"
+			"so no sidecar can verify it; guard it with format: opaque, or issue the link with django.core.signing"
 	}
 	// Only where the setting payload applies can a bad payload have a cause that the error does not name.
 	err := verify(o, raw)

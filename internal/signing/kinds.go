@@ -3,12 +3,13 @@ package signing
 import (
 	"regexp"
 	"slices"
+	"strings"
 
 	"oncegate/internal/client"
 )
 
 // kinds are the formats, of which the first is the default. A new one is a file like django.go, and a name here.
-var kinds = []*Kind{&django, &itsdangerous, &jsonWebToken, &laravel, &rails}
+var kinds = []*Kind{&django, &itsdangerous, &jsonWebToken, &laravel, &rails, &opaque}
 
 // Kind describes a format.
 type Kind struct {
@@ -17,6 +18,10 @@ type Kind struct {
 	ObjectsOnly  bool   // its payload must be a JSON object
 	OnlyExpiry   bool   // its tokens never say when they were issued
 	PathSuffixes bool   // its framework routes /a.json, with any ending, to the view of /a
+	// Undated is set if nothing vouches for a token's date. max_age is then how long a use is remembered.
+	Undated bool
+	// Opaque is set if only the application can tell a token from junk, so anyone can invent one.
+	Opaque bool
 	// TokenIn is set if the format signs the request itself, so that token_from does not apply.
 	// It returns "" for a request that is not signed.
 	TokenIn func(client.Request) string
@@ -34,7 +39,7 @@ type Kind struct {
 }
 
 func kindNamed(name string) *Kind {
-	i := slices.IndexFunc(kinds, func(k *Kind) bool { return k.Name == name })
+	i := slices.IndexFunc(kinds, func(k *Kind) bool { return strings.EqualFold(k.Name, strings.TrimSpace(name)) })
 	return kinds[max(0, i)]
 }
 

@@ -36,6 +36,7 @@ type Values map[string]string
 
 // Options are all that it takes to build a format again. A key that is missing has the format's default.
 type Options struct {
+	Policy  string // its name
 	Format  string
 	Secrets []string      // the first one signs
 	MaxAge  time.Duration // for the expiry of the tokens that it signs
@@ -65,22 +66,24 @@ func (o Options) with(key, value string) Options {
 
 // Open builds a format from a user's settings, to which it reports each fault. After a fault, the Format may be nil.
 // The Options have the keys that the format has read, with its defaults filled in.
-func Open(name string, maxAge time.Duration, settings Settings) (Format, Options) {
+func Open(policy, name string, maxAge time.Duration, settings Settings) (Format, Options) {
 	kind := kindNamed(name)
-	r := &reader{Settings: settings, read: Options{Format: kind.Name, MaxAge: maxAge, Values: Values{}}}
+	read := Options{Policy: policy, Format: kind.Name, MaxAge: maxAge, Values: Values{}}
+	r := &reader{Settings: settings, read: read}
 	format := kind.open(r)
 	return format, r.read
 }
 
 // New builds a format from options that are known already.
 func New(o Options) (Format, error) {
-	format, _, err := reopen(o)
+	format, _, err := Reopen(o)
 	return format, err
 }
 
-func reopen(o Options) (Format, Options, error) {
+// Reopen is New, and also returns what Open does of the options.
+func Reopen(o Options) (Format, Options, error) {
 	settings := &fixedSettings{options: o}
-	format, read := Open(o.Format, o.MaxAge, settings)
+	format, read := Open(o.Policy, o.Format, o.MaxAge, settings)
 	if settings.faults != nil {
 		return nil, read, settings.faults
 	}

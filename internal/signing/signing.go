@@ -38,7 +38,7 @@ type Token struct {
 	ID      string // lower-case hex SHA-256
 	Signer  string // which of the format's Signers made it
 	Payload json.RawMessage
-	// Any of these may be zero, but not both of the first two.
+	// Any of these may be zero, but both of the first two only if the format is Undated.
 	IssuedAt, Expires, NotBefore time.Time
 
 	startsWithSubject bool // a payload that is an array has the subject first

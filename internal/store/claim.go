@@ -71,6 +71,8 @@ type Claim struct {
 	IssuedAt time.Time
 	// OnlyExpiry is set if the token does not say when it was issued. IssuedAt is then MaxAge before its expiry.
 	OnlyExpiry bool
+	// Undated is set if the token has no date at all. IssuedAt is then Now.
+	Undated bool
 
 	// Subject was read from SubjectField of the Payload. The store fills in SubjectFields,
 	// which are all the fields by which the key's tokens may have been revoked.
@@ -115,9 +117,15 @@ func (c *Claim) Marker() Marker {
 		Terms:      c.Terms,
 		Kind:       c.Kind,
 		IsExtraUse: c.ExtraUses > 0,
-		Signer:     c.Signer,
-		IssuedAt:   c.IssuedAt,
 	}
+}
+
+// Expiry is the time after which no policy needs the marker.
+func (c *Claim) Expiry() time.Time {
+	if c.Undated {
+		return c.Now.Add(c.TTL)
+	}
+	return c.IssuedAt.Add(c.MaxAge + c.ClockSkew)
 }
 
 // Writing is what a backend calls before the claim's write can take effect.

@@ -63,6 +63,9 @@ type Notes struct {
 // Refuses reports that the token could have been spent or revoked before a loss.
 func (n Notes) Refuses(c *Claim) bool {
 	issued := c.IssuedAt.UnixMilli()
+	if c.Undated { // It may have been used at any time that is still remembered.
+		issued -= c.MaxAge.Milliseconds()
+	}
 	for _, f := range n.Fences {
 		if f.Lifted || c.IgnoreFence {
 			continue

@@ -38,8 +38,10 @@ type Backend interface {
 
 // Advice is what the operator should know about a store that answers.
 type Advice struct {
-	Schema   string   // the PostgreSQL schema that has the tables
-	Warnings []string // the server's settings that lose data, and the losses that cannot be seen
+	Schema string // the PostgreSQL schema that has the tables
+	// MaxMemory is the most that Redis may hold, on all its masters together. It is 0 if no limit is known.
+	MaxMemory int
+	Warnings  []string // the server's settings that lose data, and the losses that cannot be seen
 }
 
 // Address is a parsed store URL. Each kind of store has its own type, which must be comparable.

@@ -15,6 +15,8 @@ type Undo struct {
 	// CountFor is how long Redis must remember their number.
 	MaxReleases int
 	CountFor    time.Duration
+	// LeavesNothing is set for a token that anyone could have invented. Its undo is in no count and no history.
+	LeavesNothing bool
 }
 
 // Marker tells one use of a token from every other.
@@ -29,8 +31,6 @@ type Marker struct {
 	Terms      Terms
 	Kind       Kind
 	IsExtraUse bool
-	Signer     string
-	IssuedAt   time.Time
 }
 
 // Reason says why a use is undone. It is a value of a metric's label and of a SQL column, so it must not change.

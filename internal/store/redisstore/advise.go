@@ -1,9 +1,11 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -14,47 +16,56 @@ import (
 // Advise says which of the servers' settings lose data, and which losses cannot be seen.
 // It fails if a server would not take oncegate's writes.
 func (s *Store) Advise(ctx context.Context) (store.Advice, error) {
-	warnings, err := s.warnings(ctx)
-	return store.Advice{Warnings: append(s.setup.state.Advice(s.setup.Config), warnings...)}, err
-}
-
-func (s *Store) warnings(ctx context.Context) (advice []string, err error) {
+	advice := store.Advice{Warnings: s.setup.state.Advice(s.setup.Config)}
 	shards, err := s.discover(ctx)
 	if err != nil {
-		return nil, err
+		return advice, err
 	}
+	var warnings []string
 	for _, shard := range shards {
-		client, err := shard.master(ctx)
+		ofShard, err := s.adviseOn(ctx, shard)
 		if err != nil {
-			return nil, err
+			return advice, err
 		}
-		err = shard.tryWriting(ctx, client)
-		if err != nil {
-			return nil, err
-		}
-		err = shard.tryScripts(ctx, client)
-		switch {
-		case err != nil && s.setup.SomeCountUses:
-			return nil, fmt.Errorf(
-				"max_uses needs the commands EVAL, SADD, SREM, SCARD, SISMEMBER and PEXPIRE: %w",
-				err,
-			)
-		case err != nil && s.setup.SomeRelease:
-			return nil, fmt.Errorf("release_on needs the command EVAL: %w", err)
-		case err != nil:
-			advice = append(advice, "EVAL is denied, so a token whose request gets a 503 or a 502 may stay spent")
-		}
-		pipe := client.Pipeline()
-		info := askServer(ctx, pipe, true)
-		_, _ = pipe.Exec(ctx) // each command holds its own error
-		err = info.err()
-		if err != nil {
-			return nil, err
-		}
-		advice = append(advice, info.advice()...)
+		warnings = append(warnings, ofShard.Warnings...)
+		advice.MaxMemory += ofShard.MaxMemory
 	}
-	slices.Sort(advice)
-	return slices.Compact(advice), nil
+	slices.Sort(warnings)
+	advice.Warnings = append(advice.Warnings, slices.Compact(warnings)...)
+	return advice, nil
+}
+
+func (s *Store) adviseOn(ctx context.Context, shard *shard) (advice store.Advice, err error) {
+	client, err := shard.master(ctx)
+	if err != nil {
+		return advice, err
+	}
+	err = shard.tryWriting(ctx, client)
+	if err != nil {
+		return advice, err
+	}
+	err = shard.tryScripts(ctx, client)
+	switch {
+	case err != nil && s.setup.SomeCountUses:
+		return advice, fmt.Errorf(
+			"max_uses needs the commands EVAL, SADD, SREM, SCARD, SISMEMBER and PEXPIRE: %w",
+			err,
+		)
+	case err != nil && s.setup.SomeRelease:
+		return advice, fmt.Errorf("release_on needs the command EVAL: %w", err)
+	case err != nil:
+		advice.Warnings = []string{"EVAL is denied, so a token whose request gets a 503 or a 502 may stay spent"}
+	}
+	pipe := client.Pipeline()
+	info := askServer(ctx, pipe, true)
+	_, _ = pipe.Exec(ctx) // each command holds its own error
+	err = info.err()
+	if err != nil {
+		return advice, err
+	}
+	advice.Warnings = append(advice.Warnings, info.advice()...)
+	advice.MaxMemory, _ = strconv.Atoi(cmp.Or(info.info("maxmemory"), info.setting("maxmemory")))
+	return advice, nil
 }
 
 // tryWriting uses each command that a claim or a fence needs, and leaves nothing.

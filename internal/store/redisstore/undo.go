@@ -14,16 +14,20 @@ import (
 const undoScript = `
 local key, kept, terms, releases = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local own, secret, counts, most, ttl = ARGV[1], ARGV[2], ARGV[3] == '1', tonumber(ARGV[4]), ARGV[5]
-local isTurn = ARGV[6] == '1'
+local isTurn, leavesNothing, ended = ARGV[6] == '1', ARGV[7] == '1', KEYS[5]
 local marker = redis.call('GET', key)
 if not marker then return 'absent' end
 if counts then
   if secret == '' or #marker ~= #own or string.sub(marker, -#secret) ~= secret then return 'taken' end
+else
+  if marker ~= own or (not isTurn and redis.call('GET', kept)) then return 'taken' end
+end
+if leavesNothing then
+  redis.call('DEL', kept, ended)
+elseif counts then
   local count = tonumber(redis.call('GET', releases) or 0)
   if count >= most then return 'too many' end
   redis.call('SET', releases, count + 1, 'PX', ttl)
-else
-  if marker ~= own or (not isTurn and redis.call('GET', kept)) then return 'taken' end
 end
 redis.call('DEL', key, terms)
 return 'erased'`
@@ -58,8 +62,11 @@ func (s *shard) sendUndo(ctx context.Context, pipe redis.Pipeliner, u *store.Und
 	if u.IsExtraUse {
 		return s.sendExtraUseUndo(ctx, pipe, u.Marker)
 	}
-	keys := []string{u.Key, s.beside(u.Key, "kept"), s.beside(u.Key, "terms"), s.beside(u.Key, "releases")}
+	keys := []string{u.Key}
+	for _, name := range []string{"kept", "terms", "releases", "ended"} {
+		keys = append(keys, s.beside(u.Key, name))
+	}
 	return pipe.Eval(ctx, undoScript, keys,
 		markerValue(u.Marker), u.Secret, u.Reason.Counts(), u.MaxReleases, u.CountFor.Milliseconds(),
-		u.Kind == store.Turn)
+		u.Kind == store.Turn, u.LeavesNothing)
 }

@@ -134,7 +134,7 @@ func insertUse(c *claim) []query {
 				ON CONFLICT DO NOTHING RETURNING array_position($1, token_id), NULL`,
 			args: []any{
 				c.TokenID, 1, c.attempt(), c.Policy, c.Signer, storable(c.Subject), store.TargetSubject(c.Subject),
-				c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.IssuedAt.Add(c.MaxAge + c.ClockSkew).UnixMilli(),
+				c.IssuedAt.UnixMilli(), c.Now.UnixMilli(), c.Expiry().UnixMilli(),
 				!c.Terms.MoreUses, c.Terms.Window.Milliseconds(), orNull(c.Secret), orNull(c.Nonce),
 			},
 			changed: &c.inserted,

@@ -15,12 +15,15 @@ const mostUncounted = 100
 
 // useRow is the row of oncegate_uses that an undo has found.
 type useRow struct {
-	number int
-	nonce  string // in registry mode
+	number   int
+	nonce    string // in registry mode
+	signer   string
+	issuedAt int64
 }
 
-// Undo takes a use's row out of the way, and returns its nonce to the registry. The row of a turn, or of a claim
-// that did not pass, is deleted. That of a released use stays in the history, with a number below 0.
+// Undo takes a use's row out of the way, and returns its nonce to the registry. The row of a turn, of a claim that
+// did not pass, or of a token that LeavesNothing, is deleted.
+// That of any other released use stays in the history, with a number below 0.
 func (s *Store) Undo(ctx context.Context, u store.Undo) (undone store.Undone, err error) {
 	if s.RegistryTable != "" && u.Reason == store.NotPassed {
 		// During the stall, the application may have set used to cancel the link, and nothing would show that.
@@ -64,9 +67,9 @@ func findUse(run runner, u store.Undo) (row useRow, undone store.Undone, err err
 		},
 		query{
 			sql: `UPDATE oncegate_uses SET kept = kept WHERE token_id = $1 AND number > 0 AND ` + match + `
-				RETURNING number, COALESCE(nonce, ''), kept IS TRUE`,
+				RETURNING number, COALESCE(nonce, ''), kept IS TRUE, signer, issued_at`,
 			args: args,
-			row:  into(&found, &row.number, &row.nonce, &kept),
+			row:  into(&found, &row.number, &row.nonce, &kept, &row.signer, &row.issuedAt),
 		},
 		query{
 			sql:  `SELECT COUNT(*) FROM oncegate_uses WHERE token_id = $1 AND number < 0 AND secret IS NOT NULL`,
@@ -82,7 +85,7 @@ func findUse(run runner, u store.Undo) (row useRow, undone store.Undone, err err
 		undone = store.NotThisUse
 	case kept && !counts: // Only a gateway's repeat of the same use can have passed on a row with a secret.
 		undone = store.NotThisUse
-	case counts && releases >= u.MaxReleases:
+	case counts && !u.LeavesNothing && releases >= u.MaxReleases:
 		undone = store.TooManyReleases
 	default:
 		undone = store.Erased
@@ -91,10 +94,10 @@ func findUse(run runner, u store.Undo) (row useRow, undone store.Undone, err err
 }
 
 func (s *Store) eraseUse(u store.Undo, row useRow) (queries []query) {
-	if u.Reason == store.NotPassed || u.Reason == store.Always {
+	if u.Reason == store.NotPassed || u.Reason == store.Always || u.LeavesNothing {
 		queries = []query{
 			deleteUse(u.TokenID, row.number),
-			raiseCutoff(u.Signer, targetUndone, u.IssuedAt.UnixMilli()),
+			raiseCutoff(row.signer, targetUndone, row.issuedAt),
 		}
 	} else {
 		queries = moveToHistory(u, row)

@@ -1,0 +1,82 @@
+package signing
+
+import (
+	"errors"
+	"regexp"
+	"strings"
+	"time"
+
+	"oncegate/internal/client"
+)
+
+// opaque is a token that only the application can judge. All that is checked here is its spelling.
+var opaque = Kind{
+	Name:    "opaque",
+	Undated: true,
+	Opaque:  true,
+	open:    openOpaque,
+	explain: func(o Options, _ string, _ func(Options, string) error) string {
+		return "the whole token must match token_pattern, which is " + o.Values["token_pattern"]
+	},
+}
+
+type opaqueFormat struct {
+	pattern *regexp.Regexp
+	signer  string
+}
+
+func openOpaque(r *reader) Format {
+	typed := r.text("token_pattern", "")
+	if typed == "" {
+		r.Fault("token_pattern", "policy %s has none; format: opaque needs a regular expression "+
+			"for the whole token, such as '[0-9a-f]{64}'", r.read.Policy)
+		return nil
+	}
+	// It is compiled alone first, since text such as a)|(b would break out of the brackets around it.
+	alone, err := regexp.Compile(typed)
+	if err != nil {
+		r.Fault("token_pattern", "%v; the syntax is RE2's, which has no lookaround and no backreference", err)
+		return nil
+	}
+	whole, err := regexp.Compile(`\A(?:` + alone.String() + `)\z`)
+	switch {
+	case err != nil:
+		r.Fault("token_pattern", `has a \Q with no \E`)
+		return nil
+	case len(typed) > 2 && strings.HasPrefix(typed, "/") && strings.HasSuffix(typed, "/"):
+		r.Fault("token_pattern", "has slashes around it, which a token would need too; remove them")
+	case whole.MatchString(" ") || whole.MatchString(strings.Repeat("a", 32)+" "):
+		r.Warn("token_pattern", "allows white space, which many applications strip from a token; "+
+			"each such spelling would then pass once")
+	}
+	// There is no key. Stores keep revocations by signer, so the policy stands in for one.
+	return &opaqueFormat{pattern: whole, signer: fingerprint([]byte(r.read.Policy), "opaque")}
+}
+
+func (f *opaqueFormat) Verify(raw string, _ client.Request) (Token, error) {
+	switch {
+	case len(raw) > MaxToken:
+		return Token{}, ErrTooLarge
+	case raw == "" || !f.pattern.MatchString(raw):
+		return Token{}, ErrMalformed
+	}
+	return Token{ID: opaqueID(raw), Signer: f.signer}, nil
+}
+
+// opaqueID keeps clear of the ids of JWTs. Those are hashes of text that has a colon or a dot and
+// no signature, so a stranger who guessed that text could otherwise spend the JWT from here.
+func opaqueID(raw string) string {
+	if strings.ContainsAny(raw, ":.") {
+		return tokenID("opaque " + raw)
+	}
+	return tokenID(raw)
+}
+
+func (*opaqueFormat) Sign(string, time.Time) (string, error) {
+	return "", errors.New("only the application can make the tokens of format: opaque")
+}
+
+func (f *opaqueFormat) Signers() []string { return []string{f.signer} }
+
+// Shape allows no repair, since nothing could show that a guess is right.
+func (*opaqueFormat) Shape() Shape { return Shape{repairs: func(string) []string { return nil }} }
