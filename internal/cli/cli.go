@@ -102,6 +102,7 @@ func Root(core Core) *cobra.Command {
 	}
 	root.AddCommand(
 		core.serveCommand(),
+		core.initCommand(),
 		core.signCommand(),
 		core.inspectCommand(),
 		core.checkCommand(),
@@ -151,21 +152,28 @@ type (
 
 // bindPolicies is bind for a command that works on the policy that --policy names, or else on all of them.
 func (core Core) bindPolicies(run policiesCommand, cmd *cobra.Command) *cobra.Command {
-	name := cmd.Flags().String("policy", "", "`name` of one policy (default: all of them)")
+	cmd.Flags().String("policy", "", "`name` of one policy (default: all of them)")
 	return core.bind(func(c call) error {
-		cfg, err := c.LoadConfig(c.flags)
+		cfg, policies, err := c.policies()
 		if err != nil {
 			return err
 		}
-		policies := cfg.Policies
-		if *name != "" {
-			policies, err = named(cfg, *name)
-			if err != nil {
-				return err
-			}
-		}
 		return run(c, cfg, policies)
 	}, cmd)
+}
+
+// policies loads the configuration, and lists the policy that --policy names, or else all of them.
+func (c call) policies() (*settings.Config, []*settings.Policy, error) {
+	cfg, err := c.LoadConfig(c.flags)
+	if err != nil {
+		return nil, nil, err
+	}
+	name, _ := c.flags.GetString("policy")
+	if name == "" {
+		return cfg, cfg.Policies, nil
+	}
+	policies, err := named(cfg, name)
+	return cfg, policies, err
 }
 
 // bindOnePolicy is bind for a command that works on a single policy.

@@ -25,33 +25,50 @@ import (
 )
 
 func (core Core) inspectCommand() *cobra.Command {
-	cmd := core.bindPolicies(inspect, &cobra.Command{
+	cmd := core.bind(inspect, &cobra.Command{
 		Use:   "inspect TOKEN",
 		Short: "Explain a token or a link, without spending it",
 		Long: "Show a token's age, payload and state, or the likely cause of its refusal.\n" +
+			"If no policy takes a link that looks like one of a recipe's, name that recipe.\n" +
 			"TOKEN may be a whole link, or - for standard input. The exit status is 0 if it would pass.",
 		Example: "  oncegate inspect 'https://example.com/reset?token=...'",
 	})
-	cmd.Flag("policy").Usage = "`name` of the policy (default: the one that the token or the link belongs to)"
+	cmd.Flags().String("policy", "", "`name` of the policy (default: the one that the token or the link belongs to)")
 	return cmd
 }
 
-func inspect(c call, cfg *settings.Config, policies []*settings.Policy) error {
-	outcome := explain(c, cfg, likeliest(policies, c.argument))
+func inspect(c call) error {
+	cfg, policies, err := c.policies()
+	if err != nil {
+		showRecipes(c.argument) // Whoever has no configuration yet needs one most.
+		return err
+	}
+	p := likeliest(policies, c.argument)
+	outcome := explain(c, cfg, p)
+	isTaken := func(p *settings.Policy) bool {
+		return accepts(p, c.argument) || p.IsOpaque && listsPathOf(p, c.argument)
+	}
+	if !slices.ContainsFunc(cfg.Policies, isTaken) {
+		showRecipes(c.argument)
+	}
 	show("result", outcome)
+	if outcome == result.Unguarded {
+		return failure.Mark(errors.New("no policy guards this link"))
+	}
 	if !outcome.Passes() {
 		return failure.Mark(errors.New(outcome.Message()))
 	}
 	return nil
 }
 
-// likeliest prefers the policy that accepts the token, then the one that lists the link's path, then the default,
-// and then one in whose format the token is.
+// likeliest prefers the policy that accepts the token, by a signature before a pattern.
+// Then comes the one that lists the link's path, then the default, and then one in whose format the token is.
 func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 	score := func(p *settings.Policy) (points int) {
 		_, err := signing.Read(p.Format, tokenIn(text, p).Token, client.Request{})
 		for _, holds := range []bool{
-			err == nil,
+			err == nil && !p.IsOpaque,
+			accepts(p, text),
 			errors.Is(err, signing.ErrBadPayload),
 			listsPathOf(p, text),
 			p.Name == settings.DefaultPolicy,
@@ -65,6 +82,23 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 		return points
 	}
 	return slices.MaxFunc(policies, func(a, b *settings.Policy) int { return score(a) - score(b) })
+}
+
+// accepts reports a token that is valid under the policy, if it is looked for in this link at all.
+func accepts(p *settings.Policy, text string) bool {
+	_, err := signing.Read(p.Format, tokenIn(text, p).Token, client.Request{})
+	return err == nil && (!p.IsOpaque || !isOffItsPaths(p, text))
+}
+
+func isLink(text string) bool { return strings.HasPrefix(uriOf(text), "/") }
+
+// isOffItsPaths is false for a link whose token is only ever posted. That leads to a page which is rightly not listed.
+func isOffItsPaths(p *settings.Policy, text string) bool {
+	mustBeListed := p.Paths != nil && !p.TakesTokenFromBody()
+	if p.IsOpaque {
+		mustBeListed = !p.HasOnlyBodySources()
+	}
+	return mustBeListed && isLink(text) && !listsPathOf(p, text)
 }
 
 func listsPathOf(p *settings.Policy, link string) bool {
@@ -85,6 +119,11 @@ func uriOf(text string) string {
 func show(name string, value any) { fmt.Printf("%-9s %v\n", name+":", value) }
 
 func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
+	listsIt := func(other *settings.Policy) bool { return listsPathOf(other, c.argument) }
+	if p.IsOpaque && isOffItsPaths(p, c.argument) && !slices.ContainsFunc(cfg.Policies, listsIt) {
+		show("cause", "the link's path matches no policy's paths, and an opaque token is guarded nowhere else")
+		return result.Unguarded
+	}
 	show("policy", p.Name)
 	found := tokenIn(c.argument, p)
 	if found.Err != nil {
@@ -96,9 +135,7 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 		show("cause", diagnose(cfg, p, found.Token))
 		return result.RefusalFor(err).Result
 	}
-	// A link whose token is posted leads to a page that is rightly not listed.
-	mustBeListed := p.Paths != nil && !p.TakesTokenFromBody()
-	if mustBeListed && strings.HasPrefix(uriOf(c.argument), "/") && !listsPathOf(p, c.argument) {
+	if isOffItsPaths(p, c.argument) {
 		show("note", "the link's path matches none of the policy's paths; "+
 			"correct paths or token_from, or the link is not fully guarded")
 	}
@@ -129,6 +166,23 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 
 func showToken(p *settings.Policy, token signing.Token) {
 	show("token id", token.ID)
+	if p.IsOpaque {
+		show("note", "it is well formed; only the application knows whether it is valid")
+	} else {
+		showSignedParts(p, token)
+	}
+	if p.ReleaseOn.Always {
+		show("note", "under release_on: always, only the application knows whether it has been used")
+	}
+	show("store", p.Store.Label)
+	file, isSQLite := p.Store.Address.(sqlstore.SQLiteAddress)
+	_, err := os.Stat(string(file))
+	if isSQLite && err != nil {
+		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
+	}
+}
+
+func showSignedParts(p *settings.Policy, token signing.Token) {
 	if !p.Store.Registry {
 		show("subject", answer.EscapeSubject(token.Subject(p.SubjectField)))
 	}
@@ -136,12 +190,6 @@ func showToken(p *settings.Policy, token signing.Token) {
 	_, until := token.Valid(p.MaxAge)
 	show("issued", describeTime(token.Issued(p.MaxAge)))
 	show("expires", describeTime(until))
-	show("store", p.Store.Label)
-	file, isSQLite := p.Store.Address.(sqlstore.SQLiteAddress)
-	_, err := os.Stat(string(file))
-	if isSQLite && err != nil {
-		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
-	}
 }
 
 func showState(p *settings.Policy, v decision.Verdict) {
@@ -163,6 +211,8 @@ func showState(p *settings.Policy, v decision.Verdict) {
 		show("state", "spent at "+describeTime(v.FirstUse))
 	case v.Outlived:
 		show("cause", decision.WhyOutlived)
+	case v.Result == result.StateLost && p.IsUndated():
+		show("cause", "the store has lost data, and on_loss: refuse stops the whole policy for max_age after that")
 	case v.Result == result.StateLost:
 		show("cause", "since it was issued, the store lost data or the store settings changed, so a fence refuses it; "+
 			"a new link will work")
@@ -175,8 +225,11 @@ func showState(p *settings.Policy, v decision.Verdict) {
 // It has an error only for a link that has a token, and would be refused for what stands beside it.
 func tokenIn(text string, p *settings.Policy) locate.Found {
 	_, err := p.Format.Verify(text, client.Request{})
-	if err == nil || p.Signing.Kind().TokenIn != nil {
+	if err == nil && (!p.IsOpaque || !isLink(text)) || p.Signing.Kind().TokenIn != nil {
 		return locate.Found{Token: strings.Trim(text, "<>\"' \t\r\n")}
+	}
+	if p.IsOpaque && p.HasOnlyBodySources() && isLink(text) {
+		return locate.Found{Token: cmp.Or(wellFormedPiece(p, text), text)}
 	}
 	link := client.Request{Method: http.MethodGet, URI: uriOf(text)}
 	site := locate.Site{&p.Rules}
@@ -193,8 +246,7 @@ func tokenIn(text string, p *settings.Policy) locate.Found {
 
 func diagnose(cfg *settings.Config, p *settings.Policy, raw string) string {
 	for _, other := range cfg.Policies {
-		_, err := signing.Read(other.Format, raw, client.Request{})
-		if err == nil {
+		if accepts(other, raw) {
 			return "it belongs to another policy; use --policy " + other.Name
 		}
 	}

@@ -1,0 +1,108 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"oncegate/internal/settings"
+	"oncegate/recipes"
+)
+
+func (Core) initCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "init [RECIPE...]",
+		Short: "Print a configuration for the links of well-known packages",
+		Long: "Print one configuration that is ready to edit, from the recipes that are named.\n" +
+			"With no name, list the recipes. A setting that is given as a flag goes into the file.",
+		Example:   "  oncegate init django-auth --upstream http://127.0.0.1:8000 > oncegate.yaml",
+		ValidArgs: recipeNames(),
+		Args:      cobra.ArbitraryArgs,
+		RunE:      func(cmd *cobra.Command, names []string) error { return initConfig(cmd.Flags(), names) },
+	}
+}
+
+func recipeNames() (names []string) {
+	for _, recipe := range recipes.All() {
+		names = append(names, recipe.Name)
+	}
+	return names
+}
+
+func initConfig(flags *pflag.FlagSet, names []string) error {
+	if flags.Changed("config") {
+		return errors.New("init reads no file and writes none; save what it prints, as in > oncegate.yaml")
+	}
+	if len(names) == 0 {
+		for _, recipe := range recipes.All() {
+			fmt.Printf("%-20s %s\n", recipe.Name, recipe.Summary())
+		}
+		return nil
+	}
+
+	chosen, err := recipesNamed(names)
+	if err != nil {
+		return err
+	}
+	fmt.Print(topLevel(flags, slices.ContainsFunc(chosen, needsSecret)), "policies:")
+	for _, recipe := range chosen {
+		fmt.Print("\n", recipe.Entries())
+	}
+	return nil
+}
+
+// recipesNamed keeps the order of the names, and takes each recipe once.
+func recipesNamed(names []string) (chosen []recipes.Recipe, err error) {
+	all := recipes.All()
+	for _, name := range names {
+		i := slices.IndexFunc(all, func(recipe recipes.Recipe) bool { return strings.EqualFold(recipe.Name, name) })
+		if i < 0 {
+			return nil, fmt.Errorf("each recipe must be one of: %s", strings.Join(recipeNames(), ", "))
+		}
+		if !slices.Contains(chosen, all[i]) {
+			chosen = append(chosen, all[i])
+		}
+	}
+	return chosen, nil
+}
+
+func needsSecret(recipe recipes.Recipe) bool {
+	return slices.ContainsFunc(policiesOf(recipe), func(p *settings.Policy) bool { return p.Signing.Reads("secret") })
+}
+
+// topLevel has the keys that every site must look at, and then whatever other flags were given.
+func topLevel(flags *pflag.FlagSet, withSecret bool) string {
+	var text strings.Builder
+	written := map[string]bool{}
+	write := func(name, comment, otherwise string) {
+		written[name] = true
+		line := otherwise
+		flag := flags.Lookup(settings.Key{Name: name}.Flag())
+		if flag.Changed {
+			line = name + ": " + settings.AsYAML(name, flag.Value.String())
+		}
+		text.WriteString(comment + line + "\n\n")
+	}
+
+	text.WriteString("# Look at each comment that says Edit. Then run: oncegate serve --config oncegate.yaml\n\n")
+	write("upstream", "# Edit: where the application listens. Only oncegate may reach it there.\n",
+		"upstream: http://127.0.0.1:8000")
+	write("proxy_listen", "# Where oncegate serves the site. Point your gateway or load balancer here.\n",
+		"proxy_listen: 127.0.0.1:8080")
+	write("store", "# Where uses are recorded. Unset, it is a SQLite file, which serves one machine.\n",
+		"# store: redis://localhost:6379/0")
+	if withSecret {
+		write("secret_file", "# Edit: a file with the key that the application signs with. Or set ONCEGATE_SECRET.\n",
+			"# secret_file: /run/secrets/site")
+	}
+	for _, key := range settings.Keys {
+		if flags.Changed(key.Flag()) && !written[key.Name] {
+			write(key.Name, "", "")
+		}
+	}
+	return text.String()
+}

@@ -1,0 +1,70 @@
+package cli
+
+// This file tells which recipes a link may belong to. It goes by their settings alone.
+
+import (
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+
+	"oncegate/internal/client"
+	"oncegate/internal/locate"
+	"oncegate/internal/settings"
+	"oncegate/internal/signing"
+	"oncegate/recipes"
+)
+
+func policiesOf(recipe recipes.Recipe) []*settings.Policy { return settings.Outline(recipe.Text) }
+
+// showRecipes is for a link that no policy takes. A token that is only ever posted has a link
+// to a page of the site's own, with any path, so that counts only if no recipe's path fits.
+func showRecipes(link string) {
+	names := recipesWith(func(p *settings.Policy) bool { return hasPathAndTokenOf(p, link) })
+	if names == nil && isLink(link) {
+		names = recipesWith(func(p *settings.Policy) bool {
+			return p.IsOpaque && p.HasOnlyBodySources() && wellFormedPiece(p, link) != ""
+		})
+	}
+	for _, name := range names {
+		show("recipe", "it looks like a link of "+name+"; compare oncegate init "+name)
+	}
+}
+
+func recipesWith(fits func(*settings.Policy) bool) (names []string) {
+	for _, recipe := range recipes.All() {
+		if slices.ContainsFunc(policiesOf(recipe), fits) {
+			names = append(names, recipe.Name)
+		}
+	}
+	return names
+}
+
+// wellFormedPiece looks in the fragment too, where a single-page application may have its routes.
+func wellFormedPiece(p *settings.Policy, link string) string {
+	isBreak := func(c rune) bool { return strings.ContainsRune("/?#&=<>\"' \t\r\n", c) }
+	for _, piece := range slices.Backward(strings.FieldsFunc(link, isBreak)) {
+		if isWellFormed(p, signing.Unescape(piece)) {
+			return signing.Unescape(piece)
+		}
+	}
+	return ""
+}
+
+func hasPathAndTokenOf(p *settings.Policy, link string) bool {
+	path, query, _ := strings.Cut(uriOf(link), "?")
+	for _, pattern := range p.Paths {
+		for _, moved := range pattern.Remounted(path) {
+			request := client.Request{Method: http.MethodGet, URI: moved + "?" + query}
+			if isWellFormed(p, locate.Site{&p.Rules}.Find(request, &p.Rules).Token) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func isWellFormed(p *settings.Policy, token string) bool {
+	_, err := signing.Read(p.Format, token, client.Request{})
+	return err == nil || errors.Is(err, signing.ErrBadSignature) && signing.HasSignature(p.Format, token)
+}
