@@ -18,6 +18,7 @@ class Site < Rails::Application
   config.log_level = :fatal
   config.autoloader = :classic
   config.hosts.clear
+  config.action_controller.per_form_csrf_tokens = false # A form's token then fits any path, as that of csrf_meta_tags does.
   config.action_mailer.delivery_method = :test
   config.action_mailer.default_url_options = {host: "site"}
   secrets.secret_key_base = "predictable-secret"
