@@ -35,14 +35,14 @@ func startExample(t *testing.T, front string) *site {
 	return s
 }
 
-func (s *site) startDjango(address string, env ...string) {
+func (s *site) startDjango(address string, env ...string) *testserver.Process {
 	manage := func(args ...string) *exec.Cmd {
 		cmd := exec.Command(needPython(s.t), append([]string{"-B", filepath.Join(exampleFolder, "manage.py")}, args...)...)
 		cmd.Env = append([]string{"DJANGO_SECRET_KEY=" + secret, "EXAMPLE_DATA=" + s.dir}, env...)
 		return cmd
 	}
 	expect.Must(manage("migrate", "--run-syncdb").Output())
-	testserver.Start(s.t, manage("runserver", "--noreload", address))
+	return testserver.Start(s.t, manage("runserver", "--noreload", address))
 }
 
 // link takes a new link from the example's home page.

@@ -71,7 +71,7 @@ func startTwoSidecars(t *testing.T, front string) *twoSidecars {
 			"upstream="+s.slowly.URL, "proxy_listen="+address, "max_wait=1m").start()
 	}
 	balancer := httptest.NewServer(handOn(func(r *http.Request) string {
-		if !r.URL.Query().Has("token") {
+		if !r.URL.Query().Has("token") && !strings.HasPrefix(r.URL.Path, "/accounts/") {
 			return proxies[0]
 		}
 		return proxies[s.requests.Add(1)%2]
@@ -184,6 +184,20 @@ var impatientPeople = []struct {
 			expect.In(t, p.submitPassword("short", 0, gap), "too short")
 		}
 		expect.In(t, p.submitPassword("long enough", 0), passwordChanged)
+	}},
+	{"double clicks on Django's own reset", func(t *testing.T, p person) {
+		const passwordSet = "The built-in reset set a password"
+		before, link := p.count(passwordSet), p.open("own-reset")
+		p.click(0, 30)
+		expect.In(t, p.nextPage(), "New password")
+		expect.In(t, textAfter(t, openBrowser(t), chromedp.Navigate(link)), "already been used")
+		expect.In(t, p.submitPassword("short", 0, 30), "too short")
+
+		repeats := p.repeats()
+		p.holdNextUse()
+		expect.In(t, p.submitPassword("long enough", 0, 150, 5000, 20000), passwordSet)
+		expect.Equal(t, "changes", p.count(passwordSet), before+1)
+		expect.Equal(t, "the answer was repeated", p.repeats() > repeats, true)
 	}},
 	{"Reload while Continue is loading", func(t *testing.T, p person) {
 		before := p.count(someoneSignedIn)

@@ -1,5 +1,6 @@
 # The same links, for a gateway that runs its file of deploy/. oncegate does not see the
 # site's answers then, so links/receipts.py tells it when the reset form has failed.
+# Django's own password reset is not guarded here, since that takes the proxy.
 help_url: /
 policies:
   reset:

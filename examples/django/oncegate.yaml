@@ -29,3 +29,21 @@ policies:
   invite:
     salt: invite
     release_on: [asked]
+  # Django's own password reset. These two are what oncegate init django-auth prints.
+  django-auth-link:
+    format: opaque
+    token_pattern: '[0-9a-z]{1,13}-[0-9a-f]{20,32}'
+    token_from: ['path:/accounts/reset/{uid}/{token}/']
+    except_paths: ['/accounts/reset/{uid}/set-password/']
+    help_url: /accounts/password_reset/
+    max_age: 3d
+    spend_on: confirm
+    release_on: [200, 301, 4xx, 5xx]
+  django-auth-form:
+    format: opaque
+    token_pattern: '[a-z0-9]{32}|[\w.-]+:\w+:[\w-]+'
+    paths: ['/accounts/reset/{uid}/set-password/']
+    token_from: ['cookie:sessionid']
+    on_missing: pass
+    spend_on: submit
+    release_on: [always]

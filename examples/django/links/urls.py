@@ -1,4 +1,6 @@
+from django.contrib.auth import views as auth
 from django.urls import URLPattern, path, re_path
+from django.views.generic import RedirectView
 
 from . import invitations, views
 
@@ -13,4 +15,11 @@ urlpatterns: list[URLPattern] = [
     path("invite/<token>/", invitations.accept),
     # A mail program may join the ) or the comma that follows a link to it.
     re_path(r"^[Ii]nvite/(?P<token>[^/]+)/?", invitations.mend),
+    # Django's own reset. The home page stands in for the one that sends mail.
+    path("accounts/password_reset/", RedirectView.as_view(url="/")),
+    path("accounts/reset/<uidb64>/<token>/",
+         auth.PasswordResetConfirmView.as_view(template_name="reset.html"),
+         name="password_reset_confirm"),
+    path("accounts/reset/done/", RedirectView.as_view(url="/"),
+         name="password_reset_complete"),
 ]

@@ -7,10 +7,15 @@ import secrets
 from django.contrib.auth import login
 from django.contrib.auth.forms import SetPasswordForm
 from django.contrib.auth.models import User
+from django.contrib.auth.tokens import default_token_generator
 from django.core import signing
 from django.core.exceptions import PermissionDenied
+from django.db.models.signals import post_save
+from django.dispatch import receiver
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
+from django.urls import reverse
+from django.utils.http import urlsafe_base64_encode
 
 from .models import Event
 
@@ -28,11 +33,26 @@ def user_of(token: str, salt: str) -> User:
     return User.objects.get(pk=payload["user_id"])
 
 
+def own_reset_link() -> str:
+    """Make a new user, since one user's links of one second are equal."""
+    user = User.objects.create(username="guest-" + secrets.token_hex(8))
+    uid = urlsafe_base64_encode(str(user.pk).encode())
+    token = default_token_generator.make_token(user)
+    return reverse("password_reset_confirm", args=[uid, token])
+
+
+@receiver(post_save, sender=User)
+def note_own_reset(instance: User, created: bool, **_: object) -> None:
+    if instance.username.startswith("guest-") and not created:
+        Event.objects.create(text="The built-in reset set a password.")
+
+
 def home(request: HttpRequest) -> HttpResponse:
     """Show the links that a real site would send by mail."""
     user, _ = User.objects.get_or_create(username="demo")
     return render(request, "home.html", {
         "reset": sign(user, "reset"),
+        "own_reset": own_reset_link(),
         "signin": sign(user, "signin"),
         "activate": sign(user, "activate"),
         "download": sign(user, "download", path="/files/report.txt"),
