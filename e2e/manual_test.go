@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -30,6 +31,30 @@ func (p *page) awaitSite() {
 
 func (p *page) proxyListen() string { return "ONCEGATE_PROXY_LISTEN=" + p.address["8080"] }
 
+// expectOneReset follows a link of Django's own reset, and then tries it in another browser.
+func expectOneReset(t *testing.T, address, link string) {
+	t.Helper()
+	v := newVisitor(address)
+	action, form := v.open(link).filledForm(goodPassword)
+	expect.Equal(t, "the form's answer", v.step("POST", action, form).header.Get("Location"), "/accounts/reset/done/")
+	expect.Equal(t, "a second click", v.step("POST", action, form).result(), "repeated")
+	expect.Equal(t, "another browser", newVisitor(address).open(link).result(), "replayed")
+}
+
+func (p *page) followTheStockReset() {
+	django, stopDjango := p.serve("8000", p.block("startproject"))
+	defer stopDjango()
+	_, stop := p.serve("8080", p.block("oncegate init"), p.proxyListen())
+	defer stop()
+
+	v := newVisitor(p.address["8080"])
+	v.submit(v.get("/accounts/password_reset/"), "demo@example.com")
+	link := regexp.MustCompile(`/accounts/reset/\S+/\n`)
+	mail := func() string { return strings.ReplaceAll(django.Output(), "=\n", "") }
+	testserver.Eventually(p.t, "the mail", func() bool { return link.MatchString(mail()) })
+	expectOneReset(p.t, v.address, strings.TrimSpace(link.FindString(mail())))
+}
+
 func TestTheReadme(t *testing.T) {
 	t.Parallel()
 	p := openPage(t, "../README.md")
@@ -41,12 +66,21 @@ func TestTheReadme(t *testing.T) {
 	expect.In(t, p.run(strings.Repeat(curl.FindString(dev.Output()), 2)), `"result":"ok"`, `"result":"replayed"`)
 	stop()
 
+	s := &site{t: t, dir: t.TempDir(), address: p.address["8080"]}
+	example := s.startDjango(p.address["8000"])
+	_, stop = p.serve("8080", p.block("oncegate init"), p.proxyListen())
+	s.awaitFront()
+	expectOneReset(t, s.address, s.link("own-reset"))
+	stop()
+	example.Stop(syscall.SIGKILL)
+	p.run("rm -r oncegate-data")
+
 	p.save("sign.py", "from django.conf import settings\nsettings.configure(SECRET_KEY='"+secret+"')\n"+p.block("signing.dumps")+"print(link)")
 	config := p.block("policies:")
 	p.save("oncegate.yaml", config)
 	p.serve("6379", p.changes.Replace("redis-server --bind 127.0.0.1 --port 6379"))
 	serveApplication(t, p.address["8000"])
-	_, stop = p.serve("9180", p.block("go install"), "DJANGO_SECRET_KEY="+secret)
+	_, stop = p.serve("9180", p.block("ONCEGATE_SECRET="), "DJANGO_SECRET_KEY="+secret)
 	passesOnce := func(way string) {
 		p.awaitSite()
 		link := strings.Replace(strings.TrimSpace(p.run("python3 sign.py")), "localhost", "127.0.0.1", 1)
@@ -65,7 +99,7 @@ func TestTheReadme(t *testing.T) {
 
 	stop()
 	p.save("oncegate.yaml", config+p.block("upstream:"))
-	p.serve("8080", p.block("go install"), "DJANGO_SECRET_KEY="+secret, p.proxyListen())
+	p.serve("8080", p.block("ONCEGATE_SECRET="), "DJANGO_SECRET_KEY="+secret, p.proxyListen())
 	passesOnce("the proxy")
 }
 
@@ -83,16 +117,18 @@ func TestTheTutorial(t *testing.T) {
 	})
 	stop()
 
+	p.followTheStockReset()
+
 	p.run(p.block("mkdir tutorial"))
 	p.dir = filepath.Join(p.dir, "tutorial")
-	site, config := p.block("urlpatterns"), p.block("policies:")
+	site, config := p.block("def new_link"), p.block("policies:")
 	p.save("mysite.py", site)
-	_, stopSite := p.serve("8000", p.block("runserver"))
+	_, stopSite := p.serve("8000", p.block("mysite.py runserver"))
 	p.follow(p.block(`"http://127.0.0.1:8000$LINK"`))
 	restart := func(port, config string, env ...string) {
 		stop()
 		p.save("oncegate.yaml", config)
-		_, stop = p.serve(port, p.block("oncegate serve"), env...)
+		_, stop = p.serve(port, p.block("\noncegate serve"), env...)
 		testserver.Eventually(t, "oncegate", func() bool { return send("GET", "http://"+p.address["9180"]+"/readyz", "").status == 200 })
 	}
 	restart("9180", config)
@@ -117,7 +153,7 @@ func TestTheTutorial(t *testing.T) {
 	p.run(p.block("pip install"))
 	site = regexp.MustCompile(`(?s)def gift.*?\n\n`).ReplaceAllLiteralString(site, p.block("@single_use"))
 	p.save("mysite.py", strings.Replace(site, "configure(", "configure(ONCEGATE_URL='http://"+p.address["9180"]+"', ONCEGATE_TIMEOUT=30, ", 1))
-	p.serve("8000", p.block("runserver"))
+	p.serve("8000", p.block("mysite.py runserver"))
 	p.follow(strings.ReplaceAll(tryTheLink, p.address["8080"], p.address["8000"]))
 
 	p.serve("6380", p.block("redis-server"))

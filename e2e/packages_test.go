@@ -38,6 +38,7 @@ type packageLink struct {
 	// scriptSince is set if only some versions take the script's call.
 	scriptSince string
 
+	sessionForm   string // is set if the link moves its token into the session, and leads to a path like this
 	takesPassword bool
 	needsSignIn   bool
 	expired       string // what the package says of a link that has expired, or "" if it never does
@@ -48,7 +49,7 @@ const djangoToken = `[0-9a-z]+-[0-9a-f]{32}` //nolint:gosec // It is a pattern.
 var realPackages = []realPackage{
 	{
 		recipe: "django-auth", command: djangoSite("django"),
-		links:    []packageLink{{kind: "reset", token: djangoToken, hasForm: true, takesPassword: true, expired: "link was invalid"}},
+		links:    []packageLink{{kind: "reset", token: djangoToken, hasForm: true, takesPassword: true, expired: "link was invalid", sessionForm: "/accounts/reset/MQ/set-password/"}},
 		pages:    []string{"/accounts/password_reset/done/", "/accounts/reset/done/", "/accounts/reset/MQ/set-password/"},
 		mailPage: "/accounts/password_reset/",
 	},
@@ -57,6 +58,7 @@ var realPackages = []realPackage{
 		links: []packageLink{
 			{
 				kind: "reset", token: `[0-9a-f]{32}`, hasForm: true, takesPassword: true, expired: "Bad Token", scriptSince: " 65.",
+				sessionForm: "/accounts/password/reset/key/1-set-password/",
 				script: func(v *visitor, m mailed, password string) scriptCall {
 					v.cookies["csrftoken"] = strings.Repeat("a", 32)
 					return scriptCall{"POST", m.Link, url.Values{"csrfmiddlewaretoken": {v.cookies["csrftoken"]}, "password1": {password}, "password2": {password}}}

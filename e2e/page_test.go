@@ -94,7 +94,7 @@ func (p *page) installPrograms(home string) {
 func (p *page) block(text string) (found string) {
 	p.t.Helper()
 	for i, block := range p.blocks {
-		if strings.Contains(block, text) {
+		if strings.Contains("\n"+block, text) {
 			if found != "" {
 				p.t.Fatalf("two blocks hold %q", text)
 			}

@@ -361,7 +361,7 @@ func (m mailed) invented(random *rand.Rand) mailed {
 	for i := len(token) - 16; i < len(token)-2; i++ {
 		token[i] = "abcdef"[random.IntN(6)]
 	}
-	return mailed{Link: strings.Replace(m.Link, m.token, string(token), 1), User: m.User, token: string(token)}
+	return mailed{Link: strings.Replace(m.Link, m.token, string(token), 1), User: "nobody@example.com", token: string(token)}
 }
 
 // sendInvented takes the shortest way to a claim. Some of its paths are ones that the site answers with a 404.
@@ -374,6 +374,12 @@ func (l packageLink) sendInvented(v *visitor, m mailed, n int) {
 		m.Link = "/index.php" + m.Link
 	}
 	stranger := &visitor{address: v.address, cookies: maps.Clone(v.cookies)}
+	if l.sessionForm != "" && n%2 == 1 {
+		stranger.cookies["sessionid"] = m.token[len(m.token)-32:]
+		stranger.step("GET", l.sessionForm, "")
+		stranger.step("POST", l.sessionForm, "new_password1=a")
+		return
+	}
 	if stranger.step("GET", m.Link, "").result() == "confirm" {
 		stranger.step("POST", m.Link, "")
 		stranger.step("GET", m.Link, "")
