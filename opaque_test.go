@@ -297,7 +297,7 @@ policies:
 
 func TestAWrongOpaquePolicyIsNamed(t *testing.T) {
 	const valid = "format: opaque, token_pattern: a+, paths: [/a]"
-	for policy, want := range map[string]string{
+	for policy, want := range map[string]string{ //nolint:gosec // None is a real secret.
 		"format: opaque, paths: [/a]":                         "token_pattern: policy p has none",
 		"format: opaque, token_pattern: a+":                   "only to listed paths",
 		"format: opaque, token_pattern: 'a)|(b', paths: [/a]": "token_pattern: error parsing",
@@ -309,6 +309,7 @@ func TestAWrongOpaquePolicyIsNamed(t *testing.T) {
 		valid + ", mode: registry":                            "registry needs a nonce",
 		valid + ", subject_field: id":                         "needs a payload",
 		valid + ", on_missing: maybe":                         "on_missing: must be one of",
+		valid + ", max_stored: 64":                            "max_stored: has no room",
 		valid + ", max_stored: lots":                          "max_stored: must be a size",
 		valid + ", token_from: 'body:token'":                  "set upstream",
 		"secret: abc, token_pattern: a+":                      "token_pattern: does not apply",

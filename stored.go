@@ -60,7 +60,8 @@ func (p *policy) hasRoomForAnswer(size int) bool {
 	if limit == 0 {
 		limit = 8 * p.AnswerBudget()
 	}
-	return p.stored.TakeForAnswer(quota.Entry{Size: size + quota.AnswerOverhead, From: p.now(), For: p.KeepAnswer}, limit)
+	answer := quota.Entry{Size: size + quota.AnswerOverhead, From: p.now(), For: p.KeepAnswer}
+	return p.stored.TakeForAnswer(answer, limit)
 }
 
 // storedRatio is the share of max_stored that is taken.

@@ -30,7 +30,7 @@ type realPackage struct {
 // packageLink is one kind of link that a package mails.
 type packageLink struct {
 	kind  string
-	token string // finds it in the link
+	shape string // finds the token in the link
 
 	// A link leads to a form, or is used by a script, or both. With neither, opening it is the action.
 	hasForm bool
@@ -44,12 +44,12 @@ type packageLink struct {
 	expired       string // what the package says of a link that has expired, or "" if it never does
 }
 
-const djangoToken = `[0-9a-z]+-[0-9a-f]{32}` //nolint:gosec // It is a pattern.
+const djangoShape = `[0-9a-z]+-[0-9a-f]{32}`
 
 var realPackages = []realPackage{
 	{
 		recipe: "django-auth", command: djangoSite("django"),
-		links:    []packageLink{{kind: "reset", token: djangoToken, hasForm: true, takesPassword: true, expired: "link was invalid", sessionForm: "/accounts/reset/MQ/set-password/"}},
+		links:    []packageLink{{kind: "reset", shape: djangoShape, hasForm: true, takesPassword: true, expired: "link was invalid", sessionForm: "/accounts/reset/MQ/set-password/"}},
 		pages:    []string{"/accounts/password_reset/done/", "/accounts/reset/done/", "/accounts/reset/MQ/set-password/"},
 		mailPage: "/accounts/password_reset/",
 	},
@@ -57,14 +57,14 @@ var realPackages = []realPackage{
 		recipe: "django-allauth", command: djangoSite("allauth"),
 		links: []packageLink{
 			{
-				kind: "reset", token: `[0-9a-f]{32}`, hasForm: true, takesPassword: true, expired: "Bad Token", scriptSince: " 65.",
+				kind: "reset", shape: `[0-9a-f]{32}`, hasForm: true, takesPassword: true, expired: "Bad Token", scriptSince: " 65.",
 				sessionForm: "/accounts/password/reset/key/1-set-password/",
 				script: func(v *visitor, m mailed, password string) scriptCall {
 					v.cookies["csrftoken"] = strings.Repeat("a", 32)
 					return scriptCall{"POST", m.Link, url.Values{"csrfmiddlewaretoken": {v.cookies["csrftoken"]}, "password1": {password}, "password2": {password}}}
 				},
 			},
-			{kind: "confirm", token: `[\w-]{43}`, hasForm: true, expired: "expired or is invalid"},
+			{kind: "confirm", shape: `[\w-]{43}`, hasForm: true, expired: "expired or is invalid"},
 		},
 		pages: []string{
 			"/accounts/login/", "/accounts/confirm-email/", "/accounts/password/reset/done/",
@@ -74,15 +74,15 @@ var realPackages = []realPackage{
 	},
 	{
 		recipe: "django-registration", command: djangoSite("django_registration"),
-		links: []packageLink{{kind: "activate", token: `[\w-]{43}`, expired: "has expired"}},
+		links: []packageLink{{kind: "activate", shape: `[\w-]{43}`, expired: "has expired"}},
 		pages: []string{"/accounts/register/", "/accounts/register/complete/", "/accounts/activate/complete/"},
 	},
 	{
 		recipe: "djoser", command: djangoSite("djoser"),
 		links: []packageLink{
-			{kind: "activate", token: djangoToken, script: djoserCall("activation"), expired: "Invalid token"},
-			{kind: "reset", token: djangoToken, script: djoserCall("reset_password_confirm"), takesPassword: true, expired: "Invalid token"},
-			{kind: "username", token: djangoToken, script: djoserCall("reset_username_confirm"), expired: "Invalid token"},
+			{kind: "activate", shape: djangoShape, script: djoserCall("activation"), expired: "Invalid token"},
+			{kind: "reset", shape: djangoShape, script: djoserCall("reset_password_confirm"), takesPassword: true, expired: "Invalid token"},
+			{kind: "username", shape: djangoShape, script: djoserCall("reset_username_confirm"), expired: "Invalid token"},
 		},
 		pages: []string{"/auth/users/me.json", "/auth/users/activation.json", "/auth/users/reset_password_confirm.json"},
 	},
@@ -90,12 +90,12 @@ var realPackages = []realPackage{
 		recipe: "flask-security", command: flaskSite,
 		links: []packageLink{
 			{
-				kind: "reset", token: `[\w-]{27}$`, hasForm: true, takesPassword: true, expired: "New instructions have been sent",
+				kind: "reset", shape: `[\w-]{27}$`, hasForm: true, takesPassword: true, expired: "New instructions have been sent",
 				script: func(v *visitor, m mailed, password string) scriptCall {
 					return scriptCall{"POST", m.Link, map[string]string{"csrf_token": v.hidden("/login", "csrf_token"), "password": password, "password_confirm": password}}
 				},
 			},
-			{kind: "confirm", token: `[\w-]{27}$`, expired: "New instructions to confirm"},
+			{kind: "confirm", shape: `[\w-]{27}$`, expired: "New instructions to confirm"},
 		},
 		pages:    []string{"/login", "/confirm"},
 		mailPage: "/reset",
@@ -104,7 +104,7 @@ var realPackages = []realPackage{
 		recipe: "devise", command: deviseSite,
 		links: []packageLink{
 			{
-				kind: "reset", token: `[\w-]{20}$`, hasForm: true, takesPassword: true, expired: "has expired",
+				kind: "reset", shape: `[\w-]{20}$`, hasForm: true, takesPassword: true, expired: "has expired",
 				script: func(v *visitor, m mailed, password string) scriptCall {
 					return scriptCall{"PUT", "/users/password.json", map[string]any{
 						"authenticity_token": v.hidden("/users/password/edit?reset_password_token="+m.token, "authenticity_token"),
@@ -112,8 +112,8 @@ var realPackages = []realPackage{
 					}}
 				},
 			},
-			{kind: "confirm", token: `[\w-]{20}$`, expired: "needs to be confirmed within"},
-			{kind: "unlock", token: `[\w-]{20}$`},
+			{kind: "confirm", shape: `[\w-]{20}$`, expired: "needs to be confirmed within"},
+			{kind: "unlock", shape: `[\w-]{20}$`},
 		},
 		pages:    []string{"/users/sign_in", "/users/password/edit", "/users/confirmation", "/users/confirmation/new", "/users/unlock/new"},
 		mailPage: "/users/password/new",
@@ -122,14 +122,14 @@ var realPackages = []realPackage{
 		recipe: "laravel", command: laravelSite,
 		links: []packageLink{
 			{
-				kind: "reset", token: `[0-9a-f]{64}`, hasForm: true, takesPassword: true, expired: "passwords.token",
+				kind: "reset", shape: `[0-9a-f]{64}`, hasForm: true, takesPassword: true, expired: "passwords.token",
 				script: func(v *visitor, m mailed, password string) scriptCall {
 					return scriptCall{"POST", "/reset-password", map[string]string{
 						"_token": v.hidden("/login", "_token"), "token": m.token, "email": m.User, "password": password, "password_confirmation": password,
 					}}
 				},
 			},
-			{kind: "verify", token: `[0-9a-f]{64}`, needsSignIn: true, expired: "Invalid signature"},
+			{kind: "verify", shape: `[0-9a-f]{64}`, needsSignIn: true, expired: "Invalid signature"},
 		},
 		pages:    []string{"/login", "/index.php/login", "/email/verify/1/a"},
 		mailPage: "/forgot-password",
@@ -137,10 +137,10 @@ var realPackages = []realPackage{
 	{
 		recipe: "better-auth", command: betterAuthSite,
 		links: []packageLink{
-			{kind: "sign-in", token: `[A-Za-z]{32}`, expired: "INVALID_TOKEN"},
-			{kind: "verify", token: `[\w-]{43}&`, expired: "TOKEN_EXPIRED"},
+			{kind: "sign-in", shape: `[A-Za-z]{32}`, expired: "INVALID_TOKEN"},
+			{kind: "verify", shape: `[\w-]{43}&`, expired: "TOKEN_EXPIRED"},
 			{
-				kind: "reset", token: `[A-Za-z0-9]{24}`, takesPassword: true, expired: "INVALID_TOKEN",
+				kind: "reset", shape: `[A-Za-z0-9]{24}`, takesPassword: true, expired: "INVALID_TOKEN",
 				script: func(_ *visitor, m mailed, password string) scriptCall {
 					return scriptCall{"POST", "/api/auth/reset-password", map[string]string{"token": m.token, "newPassword": password}}
 				},
@@ -277,7 +277,7 @@ func (s *packageSite) mail(address string, l packageLink, options string) (m mai
 	if json.Unmarshal([]byte(answer.body), &m) != nil || m.Link == "" {
 		s.t.Fatalf("no link: %d %.200q", answer.status, answer.body)
 	}
-	m.token = strings.TrimSuffix(regexp.MustCompile(l.token).FindString(m.Link), "&")
+	m.token = strings.TrimSuffix(regexp.MustCompile(l.shape).FindString(m.Link), "&")
 	return m
 }
 

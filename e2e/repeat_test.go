@@ -186,8 +186,8 @@ var impatientPeople = []struct {
 		expect.In(t, p.submitPassword("long enough", 0), passwordChanged)
 	}},
 	{"double clicks on Django's own reset", func(t *testing.T, p person) {
-		const passwordSet = "The built-in reset set a password"
-		before, link := p.count(passwordSet), p.open("own-reset")
+		const wasSet = "The built-in reset set a password"
+		before, link := p.count(wasSet), p.open("own-reset")
 		p.click(0, 30)
 		expect.In(t, p.nextPage(), "New password")
 		expect.In(t, textAfter(t, openBrowser(t), chromedp.Navigate(link)), "already been used")
@@ -195,8 +195,8 @@ var impatientPeople = []struct {
 
 		repeats := p.repeats()
 		p.holdNextUse()
-		expect.In(t, p.submitPassword("long enough", 0, 150, 5000, 20000), passwordSet)
-		expect.Equal(t, "changes", p.count(passwordSet), before+1)
+		expect.In(t, p.submitPassword("long enough", 0, 150, 5000, 20000), wasSet)
+		expect.Equal(t, "changes", p.count(wasSet), before+1)
 		expect.Equal(t, "the answer was repeated", p.repeats() > repeats, true)
 	}},
 	{"Reload while Continue is loading", func(t *testing.T, p person) {

@@ -40,17 +40,12 @@ func (core Core) inspectCommand() *cobra.Command {
 func inspect(c call) error {
 	cfg, policies, err := c.policies()
 	if err != nil {
-		showRecipes(c.argument) // Whoever has no configuration yet needs one most.
+		showRecipes(c.argument, nil) // Whoever has no configuration yet needs one most.
 		return err
 	}
 	p := likeliest(policies, c.argument)
 	outcome := explain(c, cfg, p)
-	isTaken := func(p *settings.Policy) bool {
-		return accepts(p, c.argument) || p.IsOpaque && listsPathOf(p, c.argument)
-	}
-	if !slices.ContainsFunc(cfg.Policies, isTaken) {
-		showRecipes(c.argument)
-	}
+	showRecipes(c.argument, cfg.Policies)
 	show("result", outcome)
 	if outcome == result.Unguarded {
 		return failure.Mark(errors.New("no policy guards this link"))
@@ -171,6 +166,9 @@ func showToken(p *settings.Policy, token signing.Token) {
 	} else {
 		showSignedParts(p, token)
 	}
+	if takesAnyPage(p) {
+		show("note", "it is guarded only if the link's page posts it to one of the policy's paths")
+	}
 	if p.ReleaseOn.Always {
 		show("note", "under release_on: always, only the application knows whether it has been used")
 	}
@@ -228,7 +226,7 @@ func tokenIn(text string, p *settings.Policy) locate.Found {
 	if err == nil && (!p.IsOpaque || !isLink(text)) || p.Signing.Kind().TokenIn != nil {
 		return locate.Found{Token: strings.Trim(text, "<>\"' \t\r\n")}
 	}
-	if p.IsOpaque && p.HasOnlyBodySources() && isLink(text) {
+	if takesAnyPage(p) && isLink(text) {
 		return locate.Found{Token: cmp.Or(wellFormedPiece(p, text), text)}
 	}
 	link := client.Request{Method: http.MethodGet, URI: uriOf(text)}

@@ -17,14 +17,22 @@ import (
 
 func policiesOf(recipe recipes.Recipe) []*settings.Policy { return settings.Outline(recipe.Text) }
 
-// showRecipes is for a link that no policy takes. A token that is only ever posted has a link
-// to a page of the site's own, with any path, so that counts only if no recipe's path fits.
-func showRecipes(link string) {
+// takesAnyPage reports a policy whose token is only ever posted, and has no signature.
+// Its link leads to a page of the site's own, so it is known only by the look of one of its pieces.
+func takesAnyPage(p *settings.Policy) bool { return p.IsOpaque && p.HasOnlyBodySources() }
+
+// showRecipes says nothing if one of the site's own policies surely takes the link.
+func showRecipes(link string, own []*settings.Policy) {
+	takesIt := func(p *settings.Policy) bool {
+		return accepts(p, link) && !takesAnyPage(p) || p.IsOpaque && listsPathOf(p, link)
+	}
+	if slices.ContainsFunc(own, takesIt) {
+		return
+	}
+	mayBePosted := func(p *settings.Policy) bool { return takesAnyPage(p) && wellFormedPiece(p, link) != "" }
 	names := recipesWith(func(p *settings.Policy) bool { return hasPathAndTokenOf(p, link) })
-	if names == nil && isLink(link) {
-		names = recipesWith(func(p *settings.Policy) bool {
-			return p.IsOpaque && p.HasOnlyBodySources() && wellFormedPiece(p, link) != ""
-		})
+	if names == nil && isLink(link) && !slices.ContainsFunc(own, mayBePosted) {
+		names = recipesWith(mayBePosted)
 	}
 	for _, name := range names {
 		show("recipe", "it looks like a link of "+name+"; compare oncegate init "+name)

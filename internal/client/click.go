@@ -39,7 +39,8 @@ func WasClicked(header http.Header, token string, now time.Time, clockSkew time.
 	return false
 }
 
-// IsPostByScript reports a POST that says that no page has sent it, and whose body has been read. The button has no body.
+// IsPostByScript reports a POST that says that no page has sent it, and whose body has been read.
+// The button sends no body.
 func IsPostByScript(r Request) bool {
 	saysSo := r.Header.Get("X-Requested-With") == "XMLHttpRequest" ||
 		strings.HasPrefix(r.Header.Get("Content-Type"), "application/json") ||

@@ -9,7 +9,7 @@ import (
 )
 
 // UseSize is what one use is counted as. It covers its marker and its ending, with their indexes, on every store.
-const UseSize = 768
+const UseSize = 1024
 
 // AnswerOverhead is what a kept answer is counted as, beyond its own bytes.
 const AnswerOverhead = 512

@@ -6,6 +6,7 @@ package settings
 import (
 	"slices"
 
+	"oncegate/internal/quota"
 	"oncegate/internal/signing"
 )
 
@@ -38,6 +39,9 @@ func (r Reader) MaxStored() int {
 	size := defaultMaxStored
 	if r.Text("max_stored") != "" {
 		size = r.Size("max_stored", mostStored)
+	}
+	if 0 < size && size < quota.UseSize {
+		r.Fault("max_stored", "has no room for a single use; give it a unit, as in 64MiB")
 	}
 	if !r.isUndated() {
 		return 0

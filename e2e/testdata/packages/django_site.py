@@ -25,7 +25,7 @@ from django.test import Client
 from django.urls import include, path
 
 PACKAGE = os.environ["PACKAGE"]
-APPS, PREFIX, URLS = {
+PACKAGES: dict[str, tuple[list[str], str, str]] = {
     "django-auth": ([], "accounts/", "django.contrib.auth.urls"),
     "django-allauth": (
         ["allauth", "allauth.account", "allauth.socialaccount"],
@@ -34,7 +34,8 @@ APPS, PREFIX, URLS = {
         ["django_registration"],
         "accounts/", "django_registration.backends.activation.urls"),
     "djoser": (["rest_framework", "djoser"], "auth/", "djoser.urls"),
-}[PACKAGE]
+}
+APPS, PREFIX, URLS = PACKAGES[PACKAGE]
 VERSION = version(PACKAGE) if APPS else ""
 # django-registration comes with no templates.
 TEMPLATES = {
