@@ -172,8 +172,9 @@ func (s *packageSite) checkRace(l packageLink) {
 }
 
 var (
-	lastSegment = regexp.MustCompile(`^([^?]*?)/?(\?|$)`)
-	uidOfDjango = regexp.MustCompile(`(/reset/[\w-]+?)(/[0-9a-z]+-)`)
+	lastSegment       = regexp.MustCompile(`^([^?]*?)/?(\?|$)`)
+	beforeLastSegment = regexp.MustCompile(`^(/[^?]*)/([^/?])`)
+	uidOfDjango       = regexp.MustCompile(`(/reset/[\w-]+?)(/[0-9a-z]+-)`)
 )
 
 // pathSpellings are what some framework routes to the same view, and tokenSpellings what some package takes for the token.
@@ -183,6 +184,15 @@ var (
 		func(uri string) string { return "/" + strings.Replace(uri[1:], "/", "//", 1) },
 		func(uri string) string { return "/index.php" + uri },
 		func(uri string) string { return "/x/.." + uri },
+		func(uri string) string { return "//x" + uri },
+		func(uri string) string { return beforeLastSegment.ReplaceAllString(uri, "$1//../$2") },
+		func(uri string) string { return beforeLastSegment.ReplaceAllString(uri, "$1/x//%2e./../$2") },
+		func(uri string) string { return beforeLastSegment.ReplaceAllString(uri, "$1/./$2") },
+		func(uri string) string { return beforeLastSegment.ReplaceAllString(uri, "$1%2F$2") },
+		func(uri string) string { return lastSegment.ReplaceAllString(uri, "$1;a$2") },
+		func(uri string) string { return lastSegment.ReplaceAllString(uri, "$1/%0A$2") },
+		func(uri string) string { return lastSegment.ReplaceAllString(uri, "$1%20$2") },
+		func(uri string) string { return strings.ToUpper(uri[:3]) + uri[3:] },
 		func(uri string) string { return lastSegment.ReplaceAllString(uri, "$1$2") },
 		func(uri string) string { return lastSegment.ReplaceAllString(uri, "$1/$2") },
 		func(uri string) string { return lastSegment.ReplaceAllString(uri, "$1.json$2") },
@@ -232,6 +242,9 @@ func (s *packageSite) checkScanner(l packageLink) {
 	send("GET", link, "")
 	send("GET", link, "", "Accept: application/json")
 	send("GET", link, "", "User-Agent: Slackbot-LinkExpanding 1.0")
+	for _, spell := range pathSpellings { // A spelling that slipped past oncegate would get no button.
+		newVisitor(s.guarded).get(spell(m.Link))
+	}
 	newVisitor(s.guarded).get(m.Link) // Many scanners run a browser, and follow its redirects.
 	expect.Equal(s.t, "actions of the scanners", s.actions(m), 0)
 
@@ -375,9 +388,10 @@ func (l packageLink) sendInvented(v *visitor, m mailed, n int) {
 	}
 	stranger := &visitor{address: v.address, cookies: maps.Clone(v.cookies)}
 	if l.sessionForm != "" && n%2 == 1 {
-		stranger.cookies["sessionid"] = m.token[len(m.token)-32:]
-		stranger.step("GET", l.sessionForm, "")
-		stranger.step("POST", l.sessionForm, "new_password1=a")
+		for _, method := range []string{"GET", "POST"} { // Django's answer removes the cookie.
+			stranger.cookies["sessionid"] = m.token[len(m.token)-32:]
+			stranger.step(method, l.sessionForm, "")
+		}
 		return
 	}
 	if stranger.step("GET", m.Link, "").result() == "confirm" {

@@ -107,7 +107,7 @@ var cases = []struct{ declared, body, want string }{
 	{asMultipart, "This is MIME.\r\n" + parts(`CD name="user[key]"`+"\r\nContent-Transfer-Encoding: 8bit") + "The end.", "user[key]=S"},
 	{asMultipart, strings.ReplaceAll(parts(`CD name=token`), "\r", ""), "token=S"},
 	{asMultipart, parts(`CD name="a"; name="token"`), "=S"},
-	{asMultipart, parts(`CD name="a"; b="; name=token;"`), "=S"},
+	{asMultipart, parts(`CD name="a"; b="; name=token;"`), "a=S"},
 	{asMultipart, parts(`CD name*=UTF-8''%74oken`), "token=S"},
 	{asMultipart, parts(`Content-ID: token`), "=S"},
 	{asMultipart, parts(`Content-Type: token`), "=S"},

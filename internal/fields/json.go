@@ -118,12 +118,6 @@ func nextInComment(state jsonState, c byte) jsonState {
 
 // readStructure gives up at a byte that no parser takes, so that a file which merely starts with { is left alone.
 func (j *jsonParser) readStructure(c byte) error {
-	if len(j.value) > 0 && !isOfLiteral(c) {
-		err := j.endLiteral()
-		if err != nil {
-			return err
-		}
-	}
 	switch {
 	case c == ' ' || c == '\t' || c == '\r' || c == '\n':
 	case c == '/':
@@ -140,20 +134,8 @@ func (j *jsonParser) readStructure(c byte) error {
 		j.state = inString
 	case c != ':' && !isOfLiteral(c):
 		j.state = finished
-	case c != ':' && j.name.matched:
-		j.value = append(j.value, c)
 	}
 	return nil
-}
-
-// endLiteral reports a number or a boolean, which an application may turn into text. That is no plain reading.
-func (j *jsonParser) endLiteral() error {
-	literal := string(j.value)
-	j.value = j.value[:0]
-	if literal == "null" {
-		return nil
-	}
-	return j.keep(Field{Value: literal})
 }
 
 func isOfLiteral(c byte) bool {

@@ -13,16 +13,21 @@ import (
 var (
 	encodedSlash  = strings.NewReplacer("%2F", "%252F", "%2f", "%252f")
 	pathParameter = regexp.MustCompile(`;[^/]*`)
+	leadingHost   = regexp.MustCompile(`^/[/\\]+[^/\\]*`)
+	encodedDot    = strings.NewReplacer("%2e", ".", "%2E", ".")
 )
 
 // rereadings are what a gateway or an application may do to a path before it routes. Each may or may not happen.
 var rereadings = []func(string) string{
 	withoutFragment,
+	withoutHost,
+	withoutDotSegments,
 	withoutParameters,
 	unescapeSegments,
 	signing.Unescape,
 	func(p string) string { return strings.ReplaceAll(p, `\`, "/") },
 	withoutParameters,
+	withoutDotSegments,
 	afterScript(regexp.MustCompile(`/index\.php`)),
 	afterScript(regexp.MustCompile(`(?i)/index\.php`)), // Some file systems ignore case.
 	func(p string) string { return path.Clean("/" + p) },
@@ -42,6 +47,25 @@ func afterScript(name *regexp.Regexp) func(string) string {
 func withoutFragment(p string) string {
 	p, _, _ = strings.Cut(p, "#")
 	return p
+}
+
+// withoutHost is for an application that resolves the path against its own URL, and so takes //a/b for /b on host a.
+func withoutHost(p string) string { return leadingHost.ReplaceAllLiteralString(p, "") }
+
+// withoutDotSegments does as the URL parser of browsers and Node.js.
+// Unlike path.Clean, it lets .. remove an empty segment, so that /a//../b is /a/b.
+func withoutDotSegments(p string) string {
+	var kept []string
+	for segment := range strings.SplitSeq(strings.TrimPrefix(strings.ReplaceAll(p, `\`, "/"), "/"), "/") {
+		switch encodedDot.Replace(segment) {
+		case ".":
+		case "..":
+			kept = kept[:max(0, len(kept)-1)]
+		default:
+			kept = append(kept, segment)
+		}
+	}
+	return "/" + strings.Join(kept, "/")
 }
 
 // unescapeSegments leaves an encoded slash inside its segment.
@@ -83,5 +107,6 @@ func readingsOf(raw string) ([]string, error) {
 func hasOneReading(raw string) bool {
 	return !strings.ContainsAny(raw, `%;#\`) &&
 		!strings.Contains(raw, "/.") &&
+		!strings.HasPrefix(raw, "//") &&
 		!strings.Contains(strings.ToLower(raw), ".php")
 }

@@ -73,6 +73,12 @@ func setForwardedHeaders(r *http.Request, trusted []netip.Prefix) {
 			delete(r.Header, name)
 		}
 	}
+	// Some applications join these two to the path, and route on the URL that this gives.
+	for _, name := range []string{"X-Forwarded-Proto", "X-Forwarded-Host"} {
+		if strings.ContainsAny(strings.Join(r.Header[name], ""), `/\?#`) {
+			delete(r.Header, name)
+		}
+	}
 	r.Header.Set("X-Forwarded-For", strings.Join(append(r.Header["X-Forwarded-For"], peer.String()), ", "))
 	if r.Header["X-Forwarded-Host"] == nil {
 		r.Header.Set("X-Forwarded-Host", r.Host)
