@@ -32,6 +32,8 @@ type Field struct {
 	// Name is as a form writes it, such as user[token]. It is empty unless that is the field's plain reading.
 	Name  string
 	Value string
+	// IsDisputed is set if some parser could give the field another name, which is also one that was asked for.
+	IsDisputed bool
 }
 
 // parser reads one kind of body.

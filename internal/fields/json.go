@@ -16,6 +16,10 @@ import (
 // maxDepth is PHP's limit. Ruby's is 100.
 const maxDepth = 512
 
+// nonText is reported once, for all the numbers and booleans under a name that matches.
+// An application may turn them into text, and so into a token that has no signature.
+const nonText = "\x00"
+
 var errTooDeep = result.Refusal{
 	Result: result.TooLarge,
 	Detail: "The body is nested more than " + strconv.Itoa(maxDepth) + " levels deep.",
@@ -52,6 +56,7 @@ type jsonParser struct {
 	name       *matcher // of the current member, such as user[token]
 	expectsKey bool
 	value      []byte // only under a name that matches
+	hasNonText bool   // nonText has been reported
 
 	codePoint, highSurrogate rune
 	digits                   int // that the code point still needs
@@ -134,6 +139,9 @@ func (j *jsonParser) readStructure(c byte) error {
 		j.state = inString
 	case c != ':' && !isOfLiteral(c):
 		j.state = finished
+	case j.name.matched && !j.hasNonText && !strings.ContainsRune(":null", rune(c)):
+		j.hasNonText = true
+		return j.keep(Field{Value: nonText})
 	}
 	return nil
 }

@@ -51,9 +51,10 @@ type multipartParser struct {
 
 // part is what a part's head says.
 type part struct {
-	matches  bool
-	name     string
-	encoding string // Content-Transfer-Encoding
+	matches    bool
+	name       string
+	isDisputed bool
+	encoding   string // Content-Transfer-Encoding
 }
 
 func newMultipartParser(r *Reader, boundary string) *multipartParser {
@@ -204,11 +205,11 @@ func (m *multipartParser) readContent(text []byte) (used int, err error) {
 func (m *multipartParser) keepPart(value []byte) error {
 	switch m.part.encoding {
 	case "", "7bit", "8bit", "binary":
-		return m.keep(Field{Name: m.part.name, Value: string(value)})
+		return m.keep(Field{Name: m.part.name, IsDisputed: m.part.isDisputed, Value: string(value)})
 	case "quoted-printable": // Go decodes this, and the others do not.
 		decoded, err := io.ReadAll(quotedprintable.NewReader(bytes.NewReader(value)))
 		if err == nil && m.keep(Field{Value: string(value)}) == nil {
-			return m.keep(Field{Name: m.part.name, Value: string(decoded)})
+			return m.keep(Field{Name: m.part.name, IsDisputed: m.part.isDisputed, Value: string(decoded)})
 		}
 	}
 	return errMultipart // Django decodes base64, and skips whatever is not of its alphabet.
@@ -263,9 +264,7 @@ func (m *multipartParser) readPart(lines string) (p part, err error) {
 			p.name = parameters["name"]
 		}
 	}
-	if slices.ContainsFunc(readings, func(reading string) bool { return !strings.HasPrefix(reading, p.name) }) {
-		p.name = ""
-	}
+	p.isDisputed = slices.ContainsFunc(readings, func(name string) bool { return !strings.HasPrefix(name, p.name) })
 	return p, nil
 }
 

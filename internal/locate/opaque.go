@@ -90,10 +90,17 @@ func (r *request) underNames(p *Rules, token string) (candidates []candidate, er
 	case !r.hasReadableBody():
 		return nil, errUnreadableBody
 	}
-	for _, field := range posted.found {
+	return append(candidates, p.candidatesAmong(posted.found)...), nil
+}
+
+func (p *Rules) candidatesAmong(found []fields.Field) (candidates []candidate) {
+	for _, field := range found {
+		if field.IsDisputed {
+			field.Name = ""
+		}
 		candidates = append(candidates, p.candidateUnder(field.Name, field.Value))
 	}
-	return candidates, nil
+	return candidates
 }
 
 // candidateUnder is for a name that is loosely one of the policy's. It is "" if the name has no plain reading.
@@ -142,15 +149,6 @@ func (r *request) requireSameValue(p *Rules, token string, candidates []candidat
 		}
 	}
 	return nil
-}
-
-// requireSameFields is for the part of a body that streams.
-func (r *request) requireSameFields(p *Rules, token string, found []fields.Field) error {
-	var candidates []candidate
-	for _, field := range found {
-		candidates = append(candidates, p.candidateUnder(field.Name, field.Value))
-	}
-	return r.requireSameValue(p, token, candidates)
 }
 
 // inEveryReading lists what stands in the token's place, in each reading of the path that the source matches.

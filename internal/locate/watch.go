@@ -56,7 +56,7 @@ func (w *Watch) Add(data []byte, isLast bool) (unsettled int, err error) {
 
 func (w *Watch) check(found []fields.Field) error {
 	if w.policy.IsOpaque {
-		return w.request.requireSameFields(w.policy, w.token, found)
+		return w.request.requireSameValue(w.policy, w.token, w.policy.candidatesAmong(found))
 	}
 	var texts []string
 	for _, field := range found {
