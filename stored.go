@@ -32,14 +32,14 @@ func (p *policy) claimIfRoom(ctx context.Context, claim store.Claim) (store.Outc
 		if err != nil {
 			return outcome, err
 		}
-		if outcome.State == store.Fresh {
+		if outcome.State == store.Fresh && !outcome.AskedBefore {
 			return store.Outcome{}, errFull
 		}
 		p.stored.TakeForUse(use, math.MaxInt) // The token may be released before the claim below.
 	}
 
 	outcome, err := p.markers.Claim(ctx, claim)
-	if outcome.Use == nil {
+	if outcome.Use == nil || outcome.AskedBefore {
 		p.stored.GiveBack(use)
 	}
 	return outcome, err

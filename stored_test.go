@@ -32,6 +32,17 @@ func TestPastMaxStoredOnlyNewUsesAreRefused(t *testing.T) {
 	})
 }
 
+func TestAGatewayThatAsksTwiceTakesRoomOnce(t *testing.T) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
+		p := start(onLink + roomFor(2))
+		for range 2 {
+			repeated := question{token: invented(), gatewayID: "a request"}
+			expect.Equal(t, "both answers", fmt.Sprint(p.ask(repeated).Result, p.ask(repeated).Result), "ok ok")
+		}
+		expect.Equal(t, "a third use", p.use(invented()), result.StoreUnavailable)
+	})
+}
+
 func TestRacersCannotOverfillAPolicy(t *testing.T) {
 	w := newWorld(t)
 	p, done := w.policy(onLink+roomFor(10)), make(chan struct{})

@@ -39,6 +39,9 @@ type Outcome struct {
 	// Outlived is set on a Lost token that would be refused with no fence too, so that lifting one would not help.
 	Outlived bool
 
+	// AskedBefore is set on a Fresh token whose marker an earlier claim of the same attempt wrote.
+	AskedBefore bool
+
 	// These two are set when a Fresh token was spent.
 	Secret string  // the marker's, which in a gateway's repeat is that of the first claim
 	Use    *Marker // what an Undo of this use must name

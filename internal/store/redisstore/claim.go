@@ -88,6 +88,7 @@ func nextMove(c *store.Claim, w writes, r reply, now time.Time) move {
 func moveByMarker(c *store.Claim, r reply, outcome store.Outcome) move {
 	if outcome.State == store.Fresh {
 		outcome.Secret = r.secret
+		outcome.AskedBefore = r.marker == markerRepeated
 	}
 	switch {
 	case c.Peek:

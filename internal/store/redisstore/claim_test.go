@@ -54,7 +54,7 @@ func TestWhatAClaimDoesNext(t *testing.T) {
 		"its own write, sent twice":    {writes: sent, reply: reply{marker: markerOurs}, want: pass},
 		"a replay":                     {writes: sent, reply: reply{marker: markerTaken, firstUse: noon}, want: spent(store.Terms{})},
 		"a gateway's repeat":           {reply: reply{marker: markerRepeated}, want: move{action: keepMarker}},
-		"the same, once kept":          {reply: reply{marker: markerRepeated, kept: true}, want: pass},
+		"the same, once kept":          {reply: reply{marker: markerRepeated, kept: true}, want: move{outcome: store.Outcome{State: store.Fresh, AskedBefore: true}}},
 		"a repeat in the window":       {claim: store.Claim{Terms: window}, reply: reply{marker: markerTaken, firstUse: noon, terms: window}, want: move{action: keepMarker}},
 		"that too, once kept":          {claim: store.Claim{Terms: window}, reply: reply{marker: markerTaken, firstUse: noon, terms: window, kept: true}, want: spent(window)},
 		"a single use, under a window": {claim: store.Claim{Terms: window}, reply: reply{marker: markerTaken, firstUse: noon}, want: spent(store.Terms{})},

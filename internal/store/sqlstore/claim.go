@@ -197,6 +197,7 @@ func (s *Store) decide(c *claim, fenced bool) []query {
 	}
 	c.answer.Secret = c.Secret
 	if isRepeat && c.usedAt != c.Now.UnixMilli() { // The gateway asks again.
+		c.answer.AskedBefore = true
 		return keepRow(c)
 	}
 	return recordKind(c)
