@@ -65,6 +65,10 @@ var opaqueRequests = []struct{ line, header, body, want string }{
 	{"GET /query?token=", "", "", "unguarded"},
 	{"OPTIONS /query", "", "", "unguarded"},
 	{"GET /elsewhere?token={T}", "", "", "unguarded"},
+	{"GET /a//../../query?token={T}", "", "", "query ok"},
+	{"GET //host/query?token={T}", "", "", "query ok"},
+	{"GET /path//../1-{T}/", "", "", "path ok"},
+	{`GET /path/a%5Cb/%2e%2E\1-{T}/`, "", "", "path ok"},
 	{"GET /strict", "", "", "strict missing"},
 	{"GET /query?token={T}&other={S}", "", "", "query ok"},
 	{"GET /query?token={T}.", "", "", "query malformed"},
@@ -293,6 +297,25 @@ policies:
 	cfg = expect.Must(load(t, "secret: "+testSecret+"\nmax_uses: 3\nreuse_window: 5s\npolicies: {a: {format: opaque, token_pattern: '[^/]+', paths: [/a], history: 1d}}"))
 	expect.Equal(t, "a single use", cfg.Policies[0].IsSingleUse(), true)
 	expect.In(t, strings.Join(cfg.Warnings, "\n"), "secret: has no effect", "max_uses: has no effect", "history: has no effect", "allows white space")
+}
+
+func TestAPatternThatAllowsASpaceDrawsAWarning(t *testing.T) {
+	for pattern, warns := range map[string]bool{`[0-9a-f]{64}\s*`: true, `.{20}`: true, `[^/]{64}`: true, `a|b ?`: true, `[\w.-]+`: false, `\S+`: false} {
+		cfg := expect.Must(load(t, "format: opaque\npaths: [/a]\ntoken_pattern: '"+pattern+"'"))
+		expect.Equal(t, pattern, strings.Contains(fmt.Sprint(cfg.Warnings), "allows white space"), warns)
+	}
+}
+
+func TestASignedTokenMayStandBesideManyNumbers(t *testing.T) {
+	p := startProxied(t, "token_from: query:t")
+	numbers := `{"t": [` + strings.Repeat("1700000000, ", 9000) + "1]}"
+	expect.Equal(t, "the answer", gist(p.Send("POST /?t="+p.byDefault().fresh(), numbers, false, asJSON)), "200")
+}
+
+func TestAGatewaysHeaderCannotCarryALink(t *testing.T) {
+	p := startProxied(t, onLink)
+	p.Ask("GET /other", "X-Forwarded-Proto: http://a/link?token=S#", "X-Forwarded-Host: a/link?")
+	expect.Equal(t, "what the application gets", fmt.Sprint(p.Last().Header["X-Forwarded-Proto"], p.Last().Header["X-Forwarded-Host"]), "[http] [site.example]")
 }
 
 func TestAWrongOpaquePolicyIsNamed(t *testing.T) {

@@ -2,13 +2,14 @@
 #
 # It adds: of any number of racing requests, one changes the password or confirms the address.
 # A double click shows that result. Codes that are typed in, and allauth.headless, are not guarded.
-# It changes: a reset link first shows a Continue button, and then works only in the browser that pressed it.
+# It changes: a reset link first shows a Continue button, which leads to the form once. To come back later takes a new link.
 # A script can still post the form to the link, and gets that button for a GET.
 # allauth still shows its own page for a link that has expired, unless a confirmation is older than max_age.
 #
 # The secret is Django's SECRET_KEY.
 # Edit /accounts, in every line that has it, to where the site includes allauth.urls.
-# Under i18n_patterns it is /{language}/accounts.
+# A path that is not listed is not guarded. Under i18n_patterns, put /{language} in front of
+# each of them but help_url. With prefix_default_language=False, list each in both ways.
 policies:
   # Opening the link moves its key into the session. That happens once.
   django-allauth-reset-link:
@@ -26,12 +27,14 @@ policies:
     format: opaque
     token_pattern: '[a-z0-9]{32}|[\w.-]+:\w+:[\w-]+'  # a session's key, or a signed_cookies session
     paths: ['/accounts/password/reset/key/{uid}-set-password/']
-    token_from: ['cookie:sessionid']  # Edit: SESSION_COOKIE_NAME.
+    token_from: ['cookie:sessionid']  # Edit: SESSION_COOKIE_NAME. A browser with two such cookies is refused.
     on_missing: pass
     spend_on: submit
     release_on: [always]
 
   # Under ACCOUNT_CONFIRM_EMAIL_ON_GET, add spend_on: confirm, or a mail scanner confirms the address.
+  # With ACCOUNT_EMAIL_CONFIRMATION_HMAC = False, replace format and salt
+  # with format: opaque and token_pattern: '[a-z0-9]{64}'.
   django-allauth-confirm:
     format: django
     salt: account  # Edit: ACCOUNT_SALT.

@@ -1,7 +1,7 @@
 # Django's own password reset, from django.contrib.auth.urls.
 #
 # It adds: of any number of racing requests, one changes the password. A double click shows that result.
-# It changes: the link first shows a Continue button, and then works only in the browser that pressed it.
+# It changes: the link first shows a Continue button, which leads to the form once. To come back later takes a new link.
 # Django still judges the link, and shows its own page for one that is wrong or has expired.
 policies:
   # Opening the link moves its token into the session. That happens once.
@@ -9,7 +9,8 @@ policies:
     format: opaque
     token_pattern: '[0-9a-z]{1,13}-[0-9a-f]{20,32}'
     # Edit /accounts, in all four lines that have it, to where the site includes those URLs.
-    # Under i18n_patterns it is /{language}/accounts. A path that is not listed is not guarded.
+    # A path that is not listed is not guarded. Under i18n_patterns, put /{language} in front of
+    # each of them but help_url. With prefix_default_language=False, list each in both ways.
     token_from: ['path:/accounts/reset/{uid}/{token}/']
     except_paths: ['/accounts/reset/{uid}/set-password/']
     help_url: /accounts/password_reset/
@@ -22,7 +23,7 @@ policies:
     format: opaque
     token_pattern: '[a-z0-9]{32}|[\w.-]+:\w+:[\w-]+'  # a session's key, or a signed_cookies session
     paths: ['/accounts/reset/{uid}/set-password/']
-    token_from: ['cookie:sessionid']  # Edit: SESSION_COOKIE_NAME.
+    token_from: ['cookie:sessionid']  # Edit: SESSION_COOKIE_NAME. A browser with two such cookies is refused.
     on_missing: pass
     spend_on: submit
     release_on: [always]

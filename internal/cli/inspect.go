@@ -116,7 +116,8 @@ func show(name string, value any) { fmt.Printf("%-9s %v\n", name+":", value) }
 func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 	listsIt := func(other *settings.Policy) bool { return listsPathOf(other, c.argument) }
 	if p.IsOpaque && isOffItsPaths(p, c.argument) && !slices.ContainsFunc(cfg.Policies, listsIt) {
-		show("cause", "the link's path matches no policy's paths, and an opaque token is guarded nowhere else")
+		show("cause", "the link's path matches no policy's paths, and an opaque token is guarded nowhere else; "+
+			"if its page posts the token to a listed path, that request is guarded")
 		return result.Unguarded
 	}
 	show("policy", p.Name)
@@ -133,6 +134,9 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 	if isOffItsPaths(p, c.argument) {
 		show("note", "the link's path matches none of the policy's paths; "+
 			"correct paths or token_from, or the link is not fully guarded")
+	}
+	if p.Paths != nil && p.TakesTokenFromBody() && isLink(c.argument) && !listsPathOf(p, c.argument) {
+		show("note", "it is guarded only if the link's page posts it to one of the policy's paths")
 	}
 	showToken(p, token)
 
@@ -165,9 +169,6 @@ func showToken(p *settings.Policy, token signing.Token) {
 		show("note", "it is well formed; only the application knows whether it is valid")
 	} else {
 		showSignedParts(p, token)
-	}
-	if takesAnyPage(p) {
-		show("note", "it is guarded only if the link's page posts it to one of the policy's paths")
 	}
 	if p.ReleaseOn.Always {
 		show("note", "under release_on: always, only the application knows whether it has been used")

@@ -3,6 +3,8 @@ package signing
 import (
 	"errors"
 	"regexp"
+	"regexp/syntax"
+	"slices"
 	"strings"
 	"time"
 
@@ -32,25 +34,42 @@ func openOpaque(r *reader) Format {
 			"for the whole token, such as '[0-9a-f]{64}'", r.read.Policy)
 		return nil
 	}
-	// It is compiled alone first, since text such as a)|(b would break out of the brackets around it.
-	alone, err := regexp.Compile(typed)
+	// It is parsed alone first, since text such as a)|(b would break out of the brackets around it.
+	alone, err := syntax.Parse(typed, syntax.Perl)
 	if err != nil {
 		r.Fault("token_pattern", "%v; the syntax is RE2's, which has no lookaround and no backreference", err)
 		return nil
 	}
-	whole, err := regexp.Compile(`\A(?:` + alone.String() + `)\z`)
+	whole, err := regexp.Compile(`\A(?:` + typed + `)\z`)
 	switch {
 	case err != nil:
 		r.Fault("token_pattern", `has a \Q with no \E`)
 		return nil
 	case len(typed) > 2 && strings.HasPrefix(typed, "/") && strings.HasSuffix(typed, "/"):
 		r.Fault("token_pattern", "has slashes around it, which a token would need too; remove them")
-	case whole.MatchString(" ") || whole.MatchString(strings.Repeat("a", 32)+" "):
+	case allowsSpace(alone):
 		r.Warn("token_pattern", "allows white space, which many applications strip from a token; "+
 			"each such spelling would then pass once")
 	}
 	// There is no key. Stores keep revocations by signer, so the policy stands in for one.
 	return &opaqueFormat{pattern: whole, signer: fingerprint([]byte(r.read.Policy), "opaque")}
+}
+
+// allowsSpace reports that some character of a token may be a space.
+func allowsSpace(pattern *syntax.Regexp) bool {
+	switch pattern.Op {
+	case syntax.OpAnyChar, syntax.OpAnyCharNotNL:
+		return true
+	case syntax.OpLiteral:
+		return slices.Contains(pattern.Rune, ' ')
+	case syntax.OpCharClass:
+		for bounds := range slices.Chunk(pattern.Rune, 2) {
+			if bounds[0] <= ' ' && ' ' <= bounds[1] {
+				return true
+			}
+		}
+	}
+	return slices.ContainsFunc(pattern.Sub, allowsSpace)
 }
 
 func (f *opaqueFormat) Verify(raw string, _ client.Request) (Token, error) {
