@@ -66,6 +66,7 @@ var opaqueRequests = []struct{ line, header, body, want string }{
 	{"OPTIONS /query", "", "", "unguarded"},
 	{"GET /elsewhere?token={T}", "", "", "unguarded"},
 	{"GET /a//../../query?token={T}", "", "", "query ok"},
+	{`GET /a%5Cb/..\%71uery?token={T}`, "", "", "query ok"},
 	{"GET //host/query?token={T}", "", "", "query ok"},
 	{"GET /path//../1-{T}/", "", "", "path ok"},
 	{`GET /path/a%5Cb/%2e%2E\1-{T}/`, "", "", "path ok"},
@@ -127,6 +128,7 @@ var opaqueRequests = []struct{ line, header, body, want string }{
 	{"GET /cookie", "Cookie: session={T}; Session={S}", "", "cookie malformed"},
 	{"GET /cookie", `Cookie: session="\101"`, "", "cookie malformed"},
 	{"GET /cookie", "Cookie: \xa0session=X", "", "cookie malformed"},
+	{"GET /cookie?a=1", "Content-Type: a/b; charset=utf-7", "", "cookie malformed"},
 	{"GET /cookie", "Cookie: other={S}", "", "unguarded"},
 	{"POST /header", "X-Key: {T}|Content-Type: image/png", padding, "header ok"},
 	{"GET /header", "X_Key: x", "", "header malformed"},
@@ -191,6 +193,11 @@ policies:
   jwt: {format: jwt, algorithm: HS256, audience: a, paths: [/jwt], token_from: "query:jwt"}`)
 	signed := p.named("signed").fresh()
 	expect.Equal(t, "beside an opaque token", gist(p.Ask("GET /opaque?key="+invented()+"&token="+signed)), "401 malformed")
+	second := "token=" + p.named("signed").fresh()
+	expect.Equal(t, "with a second in the body", gist(p.Send("POST /opaque?token="+signed, second, false, asForm)), "401 malformed")
+	for range 2 {
+		expect.Equal(t, "a long opaque token on another path", gist(p.Ask("GET /other?key=1:"+strings.Repeat("a", 40))), "200")
+	}
 	expect.Equal(t, "alone", gist(p.Ask("GET /opaque?token="+signed)), "200")
 	expect.Equal(t, "again", gist(p.Ask("GET /opaque?token="+signed)), "403 replayed")
 
