@@ -135,6 +135,7 @@ var opaqueRequests = []struct{ line, header, body, want string }{
 	{"GET /header", "X-Key: {T}|Authorization: Basic YTpi", "", "header ok"},
 	{"GET /header", "X-Key: {T}|Authorization: Bearer x", "", "header malformed"},
 	{"GET /header", `Authorization: Token token="{S}"`, "", "header malformed"},
+	{"GET /header", "Authorization: Token token={S}", "", "header malformed"},
 }
 
 const asMultipart = "Content-Type: multipart/form-data; boundary=B"

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/url"
+	"regexp"
 	"strings"
 	"time"
 	"unicode/utf16"
@@ -25,6 +26,11 @@ policies:
   body: {salt: body, paths: [/body], token_from: ['body:token']}
   nested: {salt: nested, paths: [/nested], token_from: ['body:user.token']}`, oddMaxBody)
 
+// opaqueOddPolicies take the same tokens by their looks alone.
+var opaqueOddPolicies = `format: opaque
+token_pattern: '[\w.-]+:\w+:[\w-]+'
+on_missing: pass` + regexp.MustCompile(`salt: \w+, `).ReplaceAllString(oddPolicies, "")
+
 type oddRequest struct {
 	raw       []byte
 	tokens    []string
@@ -39,9 +45,13 @@ type oddMaker struct {
 	body           string
 }
 
-func makeOddRequest(seed uint64) oddRequest {
+// makeOddRequest keeps to listed paths for an opaque token, and often leaves the fresh one out.
+func makeOddRequest(seed uint64, isOpaque bool) oddRequest {
 	m := &oddMaker{Rand: rand.New(rand.NewPCG(seed, 1)), keys: []string{"token"}} //nolint:gosec // Seeded on purpose.
 	path := m.pick("url", "url", "url", "body", "body", "nested", "nested", "unlisted")
+	if isOpaque && path == "unlisted" {
+		path = "url"
+	}
 	if path == "nested" {
 		m.keys = []string{"user", "token"}
 	}
@@ -52,7 +62,7 @@ func makeOddRequest(seed uint64) oddRequest {
 
 	inBody := ""
 	switch {
-	case path == "unlisted":
+	case path == "unlisted", isOpaque && m.chance(2):
 	case path == "url" || m.chance(2):
 		m.query = append(m.query, m.plainName()+"="+own)
 	default:

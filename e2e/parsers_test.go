@@ -89,10 +89,11 @@ func readBy(address string, request []byte, tokens []string) []string {
 
 // relay stands behind the proxy, and gives every parser exactly the bytes that came, even if they broke off.
 type relay struct {
-	t       *testing.T
-	parsers map[string]string
-	tokens  sync.Map // of each seed
-	work    sync.WaitGroup
+	t        *testing.T
+	parsers  map[string]string
+	tokens   sync.Map // of each seed
+	beforeID string   // is hashed with a token, for its id
+	work     sync.WaitGroup
 
 	mu     sync.Mutex
 	counts map[string]int
@@ -119,7 +120,7 @@ func (r *relay) serve(conn net.Conn) {
 			break
 		}
 		for _, token := range readBy(address, raw.Bytes(), tokens.([]string)) {
-			if fmt.Sprintf("%x", sha256.Sum256([]byte(token))) == request.Header.Get("X-Token-Id") {
+			if fmt.Sprintf("%x", sha256.Sum256([]byte(r.beforeID+token))) == request.Header.Get("X-Token-Id") {
 				r.count(name + " read the token that was spent")
 			} else {
 				r.t.Errorf("seed %s: %s read a token that was not spent in\n%.1500q", request.Header.Get("Seed"), name, raw.Bytes())
@@ -131,7 +132,16 @@ func (r *relay) serve(conn net.Conn) {
 
 func TestNoParserReadsAnotherTokenThanTheOneThatWasSpent(t *testing.T) {
 	t.Parallel()
-	r := &relay{t: t, parsers: startParsers(t), counts: map[string]int{}}
+	parsers := startParsers(t)
+	t.Run("signed", func(t *testing.T) { holdToParsers(t, parsers, false) })
+	t.Run("opaque", func(t *testing.T) { holdToParsers(t, parsers, true) })
+}
+
+func holdToParsers(t *testing.T, parsers map[string]string, isOpaque bool) {
+	r, policies := &relay{t: t, parsers: parsers, counts: map[string]int{}}, oddPolicies
+	if isOpaque {
+		r.beforeID, policies = "opaque ", opaqueOddPolicies
+	}
 	listener := expect.Must(net.Listen("tcp", "127.0.0.1:0"))
 	r.work.Go(func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
@@ -139,12 +149,12 @@ func TestNoParserReadsAnotherTokenThanTheOneThatWasSpent(t *testing.T) {
 		}
 	})
 	s := newSite(t, "..")
-	s.startFront(proxyAlone, listener.Addr().String(), "config="+writeFile(t, filepath.Join(s.dir, "config.yaml"), oddPolicies))
+	s.startFront(proxyAlone, listener.Addr().String(), "config="+writeFile(t, filepath.Join(s.dir, "config.yaml"), policies))
 
 	const quickRun = 500
 	end := time.Now().Add(*parsersFor)
 	for n := uint64(0); (n < quickRun || time.Now().Before(end)) && !t.Failed(); n++ {
-		request := makeOddRequest(*parsersFrom + n)
+		request := makeOddRequest(*parsersFrom+n, isOpaque)
 		r.tokens.Store(strconv.FormatUint(*parsersFrom+n, 10), request.tokens)
 		r.count("sent")
 		answer := sendRaw(s.address, request.raw, request.breaksOff)

@@ -30,24 +30,28 @@ var afterScheme = regexp.MustCompile(`(?i)(?:bearer|token)[^!-~]+(?:token=)?"?([
 func (bearerSource) search(s *search) error {
 	texts := inBearer(s.Header)
 	for _, line := range s.Header["Authorization"] {
-		if isPlainBearer(line) {
-			continue
-		}
-		for _, match := range afterScheme.FindAllStringSubmatch(line, -1) {
-			texts = append(texts, match[1])
-			texts = append(texts, strings.FieldsFunc(match[1], partsCredentials)...)
+		if !isPlainBearer(line) {
+			texts = append(texts, credentialsIn(line)...)
 		}
 	}
 	return s.offer(texts...)
 }
 
-// everyReading has each word, since many views take the second one whatever the scheme is.
+func credentialsIn(line string) (texts []string) {
+	for _, match := range afterScheme.FindAllStringSubmatch(line, -1) {
+		texts = append(texts, match[1])
+		texts = append(texts, strings.FieldsFunc(match[1], partsCredentials)...)
+	}
+	return texts
+}
+
+// everyReading also has each word, since many views take the second one whatever the scheme is.
 func (bearerSource) everyReading(header http.Header) (candidates []candidate) {
 	for _, line := range header["Authorization"] {
 		if isPlainBearer(line) {
 			continue
 		}
-		for _, word := range strings.FieldsFunc(line, partsCredentials) {
+		for _, word := range append(credentialsIn(line), strings.FieldsFunc(line, partsCredentials)...) {
 			candidates = append(candidates, candidate{texts: []string{word}, doubtful: true})
 		}
 	}
