@@ -69,7 +69,8 @@ func TestInitPrintsAValidConfiguration(t *testing.T) {
 		if strings.Contains(config, "secret_file") {
 			with = s.with("secret=" + secret)
 		}
-		expect.Equal(t, recipe.Name+" has a warning", strings.Contains(check(with, config), "warning"), false)
+		explained := strings.Count(recipe.Text, "the warning that oncegate gives")
+		expect.Equal(t, "warnings of "+recipe.Name, strings.Count(check(with, config), "warning"), explained)
 		expect.Equal(t, "the file by itself", check(with.with("upstream=http://127.0.0.1:1"), recipe.Text), check(with, config))
 	}
 	expect.In(t, check(s.with("secret="+secret), s.run(0, append([]string{"init", "Devise"}, all...)...)), "policy devise-reset", "policy laravel-reset")

@@ -400,11 +400,31 @@ func (l packageLink) sendInvented(v *visitor, m mailed, n int) {
 	}
 }
 
+func startDjangoRegistration(t *testing.T) *packageSite {
+	isIt := func(p realPackage) bool { return p.recipe == "django-registration" }
+	return startPackage(t, realPackages[slices.IndexFunc(realPackages, isIt)])
+}
+
+// django-registration answers every failure with a 200.
+func TestAFailedActivationLeavesTheLinkUnspent(t *testing.T) {
+	t.Parallel()
+	s := startDjangoRegistration(t)
+	m := s.mail(s.guarded, s.links[0], "")
+	misspelt := newVisitor(s.guarded).open(strings.TrimSuffix(m.Link, "/") + ".html/")
+	expect.In(t, misspelt.body, "invalid")
+	newVisitor(s.guarded).open(m.Link)
+	expect.Equal(t, "activations", s.actions(m), 1)
+
+	expired := s.mail(s.guarded, s.links[0], "&expired=1")
+	for range 2 {
+		expect.In(t, newVisitor(s.guarded).open(expired.Link).body, s.links[0].expired)
+	}
+}
+
 func TestABannedAccountStaysBanned(t *testing.T) {
 	t.Parallel()
-	p := realPackages[slices.IndexFunc(realPackages, func(p realPackage) bool { return p.recipe == "django-registration" })]
-	s := startPackage(t, p)
-	m := s.mail(s.guarded, p.links[0], "")
+	s := startDjangoRegistration(t)
+	m := s.mail(s.guarded, s.links[0], "")
 	newVisitor(s.guarded).open(m.Link)
 	send("GET", "http://"+s.alone+"/test/ban?user="+m.User, "")
 	expect.Equal(t, "the link after a ban", newVisitor(s.guarded).open(m.Link).result(), "replayed")

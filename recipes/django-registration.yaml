@@ -2,7 +2,7 @@
 #
 # It adds: the link works once. Alone it races, and it activates the account again after a ban.
 # It changes: up to version 3, the link first shows a Continue button. A used link gets oncegate's page.
-# A link that has expired gets the site's own page once, unless it is older than max_age.
+# A link that has expired gets the site's own page, unless it is older than max_age.
 #
 # The secret is Django's SECRET_KEY.
 # Edit /accounts, in every line that has it, to where the site includes the package's URLs.
@@ -15,7 +15,8 @@ policies:
     except_paths: [/accounts/activate/complete/]
     max_age: 30d  # Edit: at least ACCOUNT_ACTIVATION_DAYS.
     spend_on: confirm
-    release_on: [301, 4xx, 5xx]
+    # A success is a 302, and every failure a 200. So the warning that oncegate gives of a 2xx does not apply.
+    release_on: [200, 301, 4xx, 5xx]
 
   # From version 5, the link opens a form. Its page is refused if the URL has no key.
   django-registration-form:

@@ -39,7 +39,7 @@ func CheckClashes(r Reader, p *Policy) {
 	// An opaque token is rightly released on the application's page for a wrong link, which is often a 200.
 	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit && !p.IsOpaque {
 		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; "+
-			"it suits only a form that redirects on success, with spend_on: submit")
+			"that is safe only if the view redirects on success")
 	}
 	if p.ReleaseOn.Redirect { // It names no policy, so it is said once.
 		r.report.Warn("release_on", "with redirect, a link works max_releases more times if its view acts and then "+
