@@ -104,6 +104,9 @@ function testRoutes(string $actions): void
 
 $folder = getenv('FOLDER');
 @mkdir("$folder/bootstrap/cache", recursive: true);
+// Workers that compiled one template into one file could read it half written, and opcache would keep that.
+$compiledViews = "$folder/views-" . getmypid();
+@mkdir($compiledViews);
 touch("$folder/db");
 $app = new Application($folder);
 $app['env'] = 'production';
@@ -124,7 +127,7 @@ $app->instance('config', new Illuminate\Config\Repository([
     'database' => ['default' => 'sqlite', 'connections' => ['sqlite' => ['driver' => 'sqlite', 'database' => "$folder/db"]]],
     'logging' => ['default' => 'log', 'channels' => ['log' => ['driver' => 'errorlog']]],
     'session' => ['driver' => 'file', 'files' => $folder, 'cookie' => 'laravel_session', 'lifetime' => 120, 'lottery' => [0, 1], 'path' => '/', 'domain' => null, 'expire_on_close' => false],
-    'view' => ['paths' => [$folder], 'compiled' => $folder],
+    'view' => ['paths' => [$folder], 'compiled' => $compiledViews],
 ]));
 $app->singleton(Illuminate\Contracts\Debug\ExceptionHandler::class, Illuminate\Foundation\Exceptions\Handler::class);
 $app->booted(function () use ($folder): void {
