@@ -41,9 +41,11 @@ var migrations = [][]string{{
 	`CREATE INDEX oncegate_cutoffs_by_age ON oncegate_cutoffs (through)`,
 }}
 
+type addition struct{ table, column, statement string }
+
 // additions are columns and tables that a legacy sidecar does not know, and can ignore. They leave the
 // format version as it is, so that old and new sidecars can run at once. Each is made if it is missing.
-var additions = []struct{ table, column, statement string }{
+var additions = []addition{
 	{"oncegate_guard", "record", `CREATE TABLE oncegate_guard (id INTEGER PRIMARY KEY, record TEXT NOT NULL)`},
 	{
 		"oncegate_heartbeats",
@@ -68,7 +70,8 @@ var additions = []struct{ table, column, statement string }{
 	},
 }
 
-// prepare runs in a store's first transaction, and again after a fault.
+// prepare runs in a store's first transaction, and again after a fault. It keeps its round trips few,
+// since each is a chance for a bad connection to start it over.
 func (s *Store) prepare(run runner) error {
 	err := s.migrate(run)
 	if err != nil {
@@ -81,70 +84,95 @@ func (s *Store) prepare(run runner) error {
 	return s.checkRegistryTable(run)
 }
 
-// migrate keeps the version in a table of its own, since the database may be the application's.
+// migrate takes the lock only if there is something to make, since every sidecar would queue for it after a fault.
 func (s *Store) migrate(run runner) error {
-	var exists bool
-	var version int
-	err := run(
-		query{sql: s.lock},
-		query{sql: s.hasColumn, args: []any{"oncegate_schema", "version"}, row: into(&exists)},
-	)
-	if err == nil && exists { // It has no row if every table was emptied.
-		err = run(query{sql: `SELECT COALESCE(MAX(version), 1) FROM oncegate_schema`, row: into(&exists, &version)})
+	version, missing, err := s.readSchema(run)
+	if err != nil || version == len(migrations) && len(missing) == 0 {
+		return err
 	}
-	if version > len(migrations) {
-		return fmt.Errorf(
-			"they have format version %d, and this oncegate reads up to %d: upgrade it",
-			version, len(migrations),
-		)
+	err = run(query{sql: s.lock})
+	if err != nil {
+		return err
 	}
-	for ; err == nil && version < len(migrations); version++ {
+	version, missing, err = s.readSchema(run) // Another sidecar may have made it in the meantime.
+	if err != nil {
+		return err
+	}
+
+	for ; version < len(migrations); version++ {
 		for _, statement := range migrations[version] { // one by one, since each may need the one before
-			err := run(query{sql: statement})
+			err = run(query{sql: statement})
 			if err != nil {
 				return fmt.Errorf("making them needs the right to CREATE tables: %w", err)
 			}
 		}
 		err = run(query{sql: `INSERT INTO oncegate_schema VALUES ($1)`, args: []any{version + 1}})
-	}
-	for _, a := range additions {
-		exists = false
-		if err == nil {
-			err = run(query{sql: s.hasColumn, args: []any{a.table, a.column}, row: into(&exists)})
-		}
-		if err == nil && !exists {
-			err = run(query{sql: a.statement})
-			if err != nil {
-				return fmt.Errorf(
-					"upgrading them needs the right to CREATE tables, and to ALTER those that are there: %w",
-					err,
-				)
-			}
+		if err != nil {
+			return err
 		}
 	}
-	return err
+	for _, a := range missing {
+		err = run(query{sql: a.statement})
+		if err != nil {
+			return fmt.Errorf(
+				"upgrading them needs the right to CREATE tables, and to ALTER those that are there: %w",
+				err,
+			)
+		}
+	}
+	return nil
+}
+
+// readSchema finds the version in a table of its own, since the database may be the application's.
+func (s *Store) readSchema(run runner) (version int, missing []addition, err error) {
+	var hasVersion bool
+	hasAddition := make([]bool, len(additions))
+	queries := []query{{sql: s.hasColumn, args: []any{"oncegate_schema", "version"}, row: into(&hasVersion)}}
+	for i, a := range additions {
+		queries = append(queries, query{sql: s.hasColumn, args: []any{a.table, a.column}, row: into(&hasAddition[i])})
+	}
+	err = run(queries...)
+	if err == nil && hasVersion { // It has no row if every table was emptied.
+		err = run(query{sql: `SELECT COALESCE(MAX(version), 1) FROM oncegate_schema`, row: into(new(bool), &version)})
+	}
+	if version > len(migrations) {
+		err = fmt.Errorf(
+			"they have format version %d, and this oncegate reads up to %d: upgrade it",
+			version, len(migrations),
+		)
+	}
+	for i, a := range additions {
+		if !hasAddition[i] {
+			missing = append(missing, a)
+		}
+	}
+	return version, missing, err
 }
 
 // checkRights runs each kind of statement on no rows, so that a missing right shows before a token needs it.
+// The database's error names the table.
 func checkRights(run runner) error {
-	for _, t := range []struct{ table, column string }{
+	tables := []struct{ table, column string }{
 		{"oncegate_uses", "kept"},
 		{"oncegate_cutoffs", "through"},
 		{"oncegate_registry", "used"},
 		{"oncegate_guard", "record"},
 		{"oncegate_heartbeats", "count"},
 		{"oncegate_answers", "expires_at"},
+	}
+	for _, statement := range []string{
+		"SELECT %[2]s FROM %[1]s",
+		"INSERT INTO %[1]s SELECT * FROM %[1]s",
+		"UPDATE %[1]s SET %[2]s = %[2]s",
+		"DELETE FROM %[1]s",
 	} {
-		for _, statement := range []string{
-			"SELECT %[2]s FROM %[1]s",
-			"INSERT INTO %[1]s SELECT * FROM %[1]s",
-			"UPDATE %[1]s SET %[2]s = %[2]s",
-			"DELETE FROM %[1]s",
-		} {
-			err := run(query{sql: fmt.Sprintf(statement, t.table, t.column) + " WHERE FALSE"})
-			if err != nil {
-				return fmt.Errorf("oncegate needs the right to %s in %s: %w", statement[:6], t.table, err)
-			}
+		var queries []query
+		for _, t := range tables {
+			queries = append(queries, query{sql: fmt.Sprintf(statement, t.table, t.column) + " WHERE FALSE"})
+		}
+		err := run(queries...)
+		if err != nil {
+			return fmt.Errorf("oncegate needs the right to %s in its tables: %w", statement[:6], err)
 		}
 	}
 	return nil

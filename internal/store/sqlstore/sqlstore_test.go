@@ -72,6 +72,24 @@ func TestSidecarsThatStartTogetherMigrateOnce(t *testing.T) {
 	})
 }
 
+func TestTablesThatAreUpToDateNeedNoLock(t *testing.T) {
+	t.Parallel()
+	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	defer cancel()
+	address, _ := ParsePostgres(testserver.NewDatabase(t), "")
+	s, other := openAt(t, address, store.Config{}, store.Options{}), openAt(t, address, store.Config{}, store.Options{})
+	if err := errors.Join(s.Ping(ctx), other.Ping(ctx)); err != nil {
+		t.Fatal(err)
+	}
+	s.prepared.Store(false) // as after a lost connection
+	err := other.db.transact(ctx, true, func(run runner) error {
+		return errors.Join(run(query{sql: other.lock}), s.Ping(ctx))
+	})
+	if err != nil {
+		t.Errorf("a claim while another sidecar has the lock: %v", err)
+	}
+}
+
 func TestBatchesThatOverlapPassEachTokenOnce(t *testing.T) {
 	onBoth(t, func(t *testing.T, ctx context.Context, open func(store.Options) *Store) {
 		const tokens = 400
