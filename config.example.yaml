@@ -90,6 +90,9 @@ fallback_secrets: []
 # Use json for signing.dumps and sign_object, and text for TimestampSigner.sign.
 payload: json
 
+# With payload, Django or itsdangerous tokens that differ only in their date count as one. It needs release_on: [always].
+id_from: token
+
 # For opaque, a regular expression for the whole token. It must allow only one spelling of each.
 # token_pattern: '[0-9a-f]{64}'
 

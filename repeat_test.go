@@ -5,10 +5,12 @@ import (
 	"database/sql"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -171,6 +173,38 @@ func TestStoreGivesOneTurnAtATime(t *testing.T) {
 		expect.Equal(t, "as soon as the last answer has come", impatient.Ask("POST "+link, "Do-Crash: header").Status, 502)
 		expect.Equal(t, "after a crash", impatient.Ask("POST "+link).Status, 200)
 	})
+}
+
+func TestStoreGivesOneTurnToAPayloadThatIsSignedAgain(t *testing.T) {
+	onStores(t, func(t *testing.T, start func(string) sidecar) {
+		for idFrom, want := range map[string]result.Result{"token": result.OK, "payload": result.InProgress} {
+			p := start("upstream: http://127.0.0.1:1\nmax_wait: 0\n" + inTurns + "id_from: " + idFrom)
+			sign := func(payload string, age time.Duration) string {
+				return expect.Must(p.Format.Sign(payload, time.Now().Add(-age)))
+			}
+			first := p.submit(sign("1", time.Minute), "")
+			expect.Equal(t, "the mailed token", first.Result, result.OK)
+			expect.Equal(t, "a later one, by its "+idFrom, p.submit(sign("1", 30*time.Second), "").Result, want)
+			expect.Equal(t, "another payload", p.submit(sign("2", time.Minute), "").Result, result.OK)
+			p.deliver(first, 200, "done")
+			expect.Equal(t, "after the turn", p.submit(sign("1", 0), "").Result, result.OK)
+		}
+	}, slices.Collect(maps.Keys(storesUnderTest))...)
+}
+
+func TestARevocationCoversAPayloadThatIsSignedAgain(t *testing.T) {
+	t.Parallel()
+	p := newWorld(t).policy("upstream: http://127.0.0.1:1\n" + inTurns + "id_from: payload")
+	sign := func(payload string) string { return expect.Must(p.Format.Sign(payload, p.now())) }
+	mailed := sign("2")
+	expect.Must(p.Revoke(t.Context(), admin.Revocation{Token: sign("1")}))
+	expect.Must(p.Revoke(t.Context(), admin.Revocation{Subject: "2"}))
+
+	later := p.now().Add(time.Minute)
+	p.now = func() time.Time { return later }
+	expect.Equal(t, "a later copy of a revoked token", p.submit(sign("1"), "").Result, result.Revoked)
+	expect.Equal(t, "the link of a revoked subject", p.submit(mailed, "").Result, result.Revoked)
+	expect.Equal(t, "its later link", p.submit(sign("2"), "").Result, result.OK)
 }
 
 func TestStoreGivesTheKeptAnswerInPlaceOfATurn(t *testing.T) {

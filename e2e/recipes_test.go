@@ -16,6 +16,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
@@ -45,6 +46,7 @@ var linkChecks = []struct {
 }{
 	{"a race", (*packageSite).checkRace},
 	{"a race in many spellings", (*packageSite).checkSpeltRace},
+	{"forms that were opened later", (*packageSite).checkLaterForms},
 	{"a scanner", (*packageSite).checkScanner},
 	{"a rejected form", (*packageSite).checkRejectedForm},
 	{"an expired link", (*packageSite).checkExpiredLink},
@@ -233,6 +235,25 @@ func (s *packageSite) checkSpeltRace(l packageLink) {
 			expect.Equal(s.t, fmt.Sprintf("winners of race %d, from spelling %d", i, first), race(s.guarded, l, speltFrom(first)), 1)
 		}
 	}
+}
+
+// checkLaterForms lets the clock move on, since a form may post a token that was signed again for it.
+func (s *packageSite) checkLaterForms(l packageLink) {
+	if !l.hasForm {
+		s.t.Skip("this link has no form")
+	}
+	m := s.mail(s.guarded, l, "") // It grows older during the race.
+	inThreeSeconds := func(racer int, text, _ string) string {
+		time.Sleep(time.Duration(racer%3) * time.Second)
+		return text
+	}
+	expect.Equal(s.t, "winners", s.raceBrowsers(s.guarded, l, inThreeSeconds), 1)
+
+	v := l.owner(s.guarded, m)
+	action, form := v.open(m.Link).filledForm(goodPassword)
+	first, second := v.request("POST", action, form), v.request("POST", action, form)
+	expect.Equal(s.t, "a second click", fmt.Sprint(second.status, second.result()), fmt.Sprint(first.status, "repeated"))
+	expect.Equal(s.t, "actions of two clicks", s.actions(m), 1)
 }
 
 func (s *packageSite) checkScanner(l packageLink) {

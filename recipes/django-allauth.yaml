@@ -33,11 +33,12 @@ policies:
     release_on: [always]
 
   # Under ACCOUNT_CONFIRM_EMAIL_ON_GET, add spend_on: confirm, or a mail scanner confirms the address.
-  # With ACCOUNT_EMAIL_CONFIRMATION_HMAC = False, replace format and salt
+  # With ACCOUNT_EMAIL_CONFIRMATION_HMAC = False, replace format, salt and id_from
   # with format: opaque and token_pattern: '[a-z0-9]{64}'.
   django-allauth-confirm:
     format: django
     salt: account  # Edit: ACCOUNT_SALT.
+    id_from: payload  # The page signs the address again, so its form posts another token each second.
     token_from: ['path:/accounts/confirm-email/{token}/']
     help_url: /accounts/email/
     max_age: 365d  # allauth's own limit, which is 3 days, applies before this one.

@@ -26,6 +26,8 @@ func CheckClashes(r Reader, p *Policy) {
 	refuse(p.ReleaseOn.Always && p.Store.RegistryTable != "", "release_on",
 		"always cannot go with registry_table: each release would clear the column used, which is the "+
 			"application's own record; use mode: blacklist")
+	refuse(p.Signing.HasIDFromPayload() && !p.ReleaseOn.Always, "id_from",
+		"payload needs release_on: [always], or one use would spend the later links with that payload too")
 	refuse(p.PathField != "" && p.Signing.HasTextPayload(), "path_field", "needs payload: json")
 	refuse(p.MethodField != "" && p.Signing.HasTextPayload(), "method_field", "needs payload: json")
 	refuse(p.PathField != "" && locate.PathsOf(p.Sources) != nil, "path_field",
@@ -68,6 +70,9 @@ func CheckSharing(policies []*Policy, report *Report) {
 				report.Fault("policies", "%s and %s accept the same tokens, but record them in different places; "+
 					"give each its own salt or key, or both the same store, "+
 					"key_prefix, mode and registry_table", b.Name, a.Name)
+			}
+			if shareAKey && a.Signing.HasIDFromPayload() != b.Signing.HasIDFromPayload() {
+				report.Fault("id_from", "must be the same for %s and %s, which accept the same tokens", b.Name, a.Name)
 			}
 			if a.Store.Place == b.Store.Place && a.Store.TrustEmpty != b.Store.TrustEmpty {
 				report.Fault("trust_empty_store", "must be the same for %s and %s, which share a store", b.Name, a.Name)

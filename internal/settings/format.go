@@ -14,6 +14,7 @@ func (r Reader) Format(maxAge time.Duration) (signing.Format, signing.Options) {
 		// Of the top-level keys that every policy may override, only these have values that can be judged alone.
 		r.Choice("key_derivation", signing.KeyDerivations()...)
 		r.Choice("payload", "json", "text")
+		r.Choice("id_from", "token", "payload")
 		return nil, signing.Options{Format: name}
 	}
 	for _, key := range Keys {

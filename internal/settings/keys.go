@@ -84,6 +84,10 @@ var Keys = []Key{
 	{Name: "issuer", OfFormat: true, MayBeEmpty: true, Help: "`iss` that a JWT must have"},
 	{Name: "audience", OfFormat: true, MayBeEmpty: true, Help: "`aud` that a JWT must have"},
 	{Name: "payload", OfFormat: true, Default: "json", Help: "`kind` of payload: json or text"},
+	{
+		Name: "id_from", OfFormat: true, Default: "token",
+		Help: "`part` that tells one token from another: token, or payload to leave out its date",
+	},
 	{Name: "token_pattern", OfFormat: true, Help: "regular `expression` that the whole of an opaque token must match"},
 	{
 		Name: "max_age", ForSignedLinks: true, Default: "30m",

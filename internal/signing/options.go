@@ -55,6 +55,9 @@ func (o Options) Reads(key string) bool {
 // HasTextPayload reports that the payload is a plain string, and not JSON.
 func (o Options) HasTextPayload() bool { return o.Values["payload"] == "text" }
 
+// HasIDFromPayload reports that tokens which differ only in their date count as one.
+func (o Options) HasIDFromPayload() bool { return o.Values["id_from"] == "payload" }
+
 // with returns a copy in which one key has another value.
 func (o Options) with(key, value string) Options {
 	values := Values{}

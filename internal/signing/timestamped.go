@@ -28,6 +28,7 @@ const separatorRule = "must hold a character other than letters, digits and -_="
 type timestamped struct {
 	name, separator string
 	textPayload     bool
+	idFromPayload   bool
 	parseTime       func(string) (seconds int64, ok bool)
 	formatTime      func(seconds int64) string
 
@@ -40,10 +41,11 @@ type timestamped struct {
 // readTimestamped reads the settings that both libraries have. The format still needs its keys.
 func readTimestamped(r *reader, defaultAlgorithm, defaultSeparator string) *timestamped {
 	f := &timestamped{
-		name:        r.read.Format,
-		textPayload: r.choice("payload", "json", "json", "text") == "text",
-		hash:        hashes[r.choice("algorithm", defaultAlgorithm, hashNames...)],
-		separator:   r.text("separator", defaultSeparator),
+		name:          r.read.Format,
+		textPayload:   r.choice("payload", "json", "json", "text") == "text",
+		idFromPayload: r.choice("id_from", "token", "token", "payload") == "payload",
+		hash:          hashes[r.choice("algorithm", defaultAlgorithm, hashNames...)],
+		separator:     r.text("separator", defaultSeparator),
 	}
 	f.shape = base64Shape(f.separator, base64.RawURLEncoding.EncodedLen(f.hash().Size()))
 	f.shape.HoldsSlashes = f.textPayload || strings.Contains(f.separator, "/")
@@ -113,10 +115,20 @@ func (f *timestamped) Verify(raw string, _ client.Request) (Token, error) {
 			if err != nil {
 				return Token{}, err
 			}
-			return Token{ID: tokenID(raw), Signer: f.signers[i], IssuedAt: time.Unix(seconds, 0), Payload: payload}, nil
+			id := f.idOf(raw, value, f.signers[i])
+			return Token{ID: id, Signer: f.signers[i], IssuedAt: time.Unix(seconds, 0), Payload: payload}, nil
 		}
 	}
 	return Token{}, ErrBadSignature
+}
+
+// idOf leaves out the date under id_from: payload, for an application that signs a link's payload again.
+// The signer keeps that id from being guessed, and apart from the same payload under another salt.
+func (f *timestamped) idOf(raw, value, signer string) string {
+	if f.idFromPayload {
+		return tokenID("payload:" + signer + ":" + value)
+	}
+	return tokenID(raw)
 }
 
 func (f *timestamped) Sign(payload string, now time.Time) (string, error) {
