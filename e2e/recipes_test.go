@@ -131,6 +131,7 @@ func (s *packageSite) raceOneForm(address string, l packageLink, spell spelling)
 
 func (s *packageSite) raceScripts(address string, l packageLink, spell spelling) (actions int) {
 	m := s.mail(address, l, "")
+	var answers [racers]reply
 	atOnce(func(racer int) func() {
 		v := l.owner(address, m)
 		c := l.script(v, m, fmt.Sprint(goodPassword, racer))
@@ -138,8 +139,13 @@ func (s *packageSite) raceScripts(address string, l packageLink, spell spelling)
 		if fields, isJSON := c.body.(map[string]string); isJSON {
 			c.body = json.RawMessage(spell(racer, string(expect.Must(json.Marshal(fields))), m.token))
 		}
-		return func() { v.call(c) }
+		return func() { answers[racer] = v.call(c) }
 	})
+	// Without always, a script does not wait for a misspelt request that holds the token for a moment. It tries again.
+	if answers[0].result() == "replayed" {
+		v := l.owner(address, m)
+		v.call(l.script(v, m, goodPassword))
+	}
 	return s.actions(m)
 }
 
