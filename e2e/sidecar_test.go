@@ -35,6 +35,10 @@ var binFolder string
 func TestMain(m *testing.M) {
 	binFolder = expect.Must(os.MkdirTemp("", "oncegate-e2e-"))
 	defer os.RemoveAll(binFolder)
+	if underRaceDetector() {
+		// Only the detector needs cgo. With it, each test that follows a page would compile everything once more.
+		expect.Must(0, os.Setenv("CGO_ENABLED", "0"))
+	}
 	testserver.Run(m)
 }
 
@@ -59,12 +63,12 @@ var program = sync.OnceValue(func() string {
 		_, _ = os.Stat(path)
 		return nil
 	})
-	args := []string{"install"}
+	args, env := []string{"install"}, append(os.Environ(), "GOBIN="+binFolder, quickLinking())
 	if underRaceDetector() {
-		args = append(args, "-race")
+		args, env = append(args, "-race"), append(env, "CGO_ENABLED=1")
 	}
 	cmd := exec.Command("go", append(args, ".")...)
-	cmd.Dir, cmd.Env = "..", append(os.Environ(), "GOBIN="+binFolder, quickLinking())
+	cmd.Dir, cmd.Env = "..", env
 	if output, err := cmd.CombinedOutput(); err != nil {
 		panic(fmt.Sprintf("%v: %s", err, output))
 	}
