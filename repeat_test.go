@@ -5,12 +5,10 @@ import (
 	"database/sql"
 	"fmt"
 	"io"
-	"maps"
 	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -176,7 +174,7 @@ func TestStoreGivesOneTurnAtATime(t *testing.T) {
 }
 
 func TestStoreGivesOneTurnToAPayloadThatIsSignedAgain(t *testing.T) {
-	onStores(t, func(t *testing.T, start func(string) sidecar) {
+	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		for idFrom, want := range map[string]result.Result{"token": result.OK, "payload": result.InProgress} {
 			p := start("upstream: http://127.0.0.1:1\nmax_wait: 0\n" + inTurns + "id_from: " + idFrom)
 			sign := func(payload string, age time.Duration) string {
@@ -189,7 +187,7 @@ func TestStoreGivesOneTurnToAPayloadThatIsSignedAgain(t *testing.T) {
 			p.deliver(first, 200, "done")
 			expect.Equal(t, "after the turn", p.submit(sign("1", 0), "").Result, result.OK)
 		}
-	}, slices.Collect(maps.Keys(storesUnderTest))...)
+	})
 }
 
 func TestARevocationCoversAPayloadThatIsSignedAgain(t *testing.T) {

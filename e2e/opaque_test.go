@@ -55,7 +55,7 @@ func TestInventedTokensStayWithinMaxStored(t *testing.T) {
 
 func TestInitPrintsAValidConfiguration(t *testing.T) {
 	t.Parallel()
-	s := setup{t: t, dir: t.TempDir(), settings: []string{"store_timeout=10s"}}
+	s := newBareSetup(t)
 	check := func(s setup, config string) string {
 		return s.run(0, "check", "--config", writeFile(t, filepath.Join(s.dir, "oncegate.yaml"), config))
 	}
@@ -85,7 +85,7 @@ func TestInitPrintsAValidConfiguration(t *testing.T) {
 func TestInspectNamesARecipeOnlyForItsLinks(t *testing.T) {
 	t.Parallel()
 	const token = "cxyz12-0123456789abcdef0123456789abcdef"
-	bare := setup{t: t, dir: t.TempDir(), settings: []string{"store_timeout=10s"}}
+	bare := newBareSetup(t)
 	expect.In(t, bare.run(2, "inspect", "https://example.com/reset/MQ/"+token+"/"), "oncegate init django-auth")
 
 	s := bare.with("config=" + writeFile(t, filepath.Join(bare.dir, "oncegate.yaml"), bare.run(0, "init", "django-auth")))

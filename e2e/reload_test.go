@@ -29,7 +29,7 @@ func (c *sidecar) reload() (log string) {
 
 func withFile(t *testing.T, yaml string) (s setup, rewrite func(string)) {
 	path := writeFile(t, filepath.Join(t.TempDir(), "config.yaml"), yaml)
-	return setup{t: t, dir: t.TempDir(), settings: []string{"config=" + path, "store_timeout=10s"}}, func(yaml string) { writeFile(t, path, yaml) }
+	return newBareSetup(t).with("config=" + path), func(yaml string) { writeFile(t, path, yaml) }
 }
 
 func TestRotatingTheSecretUnderLoad(t *testing.T) {

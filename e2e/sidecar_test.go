@@ -92,8 +92,13 @@ type setup struct {
 }
 
 func newSetup(t testing.TB, settings ...string) setup {
+	return newBareSetup(t).with("secret=" + secret).with(settings...)
+}
+
+// newBareSetup has no secret.
+func newBareSetup(t testing.TB) setup {
 	// A busy test machine is no store fault.
-	return setup{t: t, dir: t.TempDir(), settings: append([]string{"secret=" + secret, "store_timeout=10s"}, settings...)}
+	return setup{t: t, dir: t.TempDir(), settings: []string{"store_timeout=10s"}}
 }
 
 func (s setup) with(settings ...string) setup {
