@@ -93,7 +93,11 @@ func isOffItsPaths(p *settings.Policy, text string) bool {
 	if p.IsOpaque {
 		mustBeListed = !p.HasOnlyBodySources()
 	}
-	return mustBeListed && isLink(text) && !listsPathOf(p, text)
+	return mustBeListed && isUnlistedLink(p, text)
+}
+
+func isUnlistedLink(p *settings.Policy, text string) bool {
+	return isLink(text) && !listsPathOf(p, text)
 }
 
 func listsPathOf(p *settings.Policy, link string) bool {
@@ -135,7 +139,7 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 		show("note", "the link's path matches none of the policy's paths; "+
 			"correct paths or token_from, or the link is not fully guarded")
 	}
-	if p.Paths != nil && p.TakesTokenFromBody() && isLink(c.argument) && !listsPathOf(p, c.argument) {
+	if p.Paths != nil && p.TakesTokenFromBody() && isUnlistedLink(p, c.argument) {
 		show("note", "it is guarded only if the link's page posts it to one of the policy's paths")
 	}
 	showToken(p, token)
