@@ -97,7 +97,13 @@ func TestMemoryIsBoundedHoweverManyBodiesArrive(t *testing.T) {
 	}
 	honest.Wait()
 
-	hog(t, s.address, 800, "POST /accept HTTP/1.1\r\nHost: a\r\nContent-Length: 1048576\r\n\r\n"+padding[:20<<10])
+	// The newest body gets room first, so the proxy must have begun to read these before the honest one is sent.
+	for range 800 {
+		conn := testserver.Client(s.address).Begin("POST /accept", "Content-Length: 1048576", "Expect: 100-continue")
+		defer conn.Close()
+		expect.Must(io.WriteString(conn, padding[:20<<10]))
+		expect.Must(io.ReadFull(conn, make([]byte, len("HTTP/1.1 100"))))
+	}
 	expect.Equal(t, "a large body behind those that have stalled", post().status, 200)
 	expect.Equal(t, "a small one", s.send("POST", "/accept", "token="+newToken()).status, 200)
 	s.sidecar.expectPeakUnder(128 + 16) // with the policy's budget
