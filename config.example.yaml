@@ -109,6 +109,10 @@ clock_skew: 2s
 
 ## The links
 
+# With false, the policy is on trial and protects nothing: the proxy and forward auth let every request through.
+# The audit log then shows what would have been refused. docs/rollout.md has the steps.
+enforce: true
+
 # Where a token is required. {name} is one segment, and {name...} is the rest.
 # If there is only one policy and it has no paths, it guards every path.
 # paths: [/reset/, '/files/{name...}']

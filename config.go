@@ -168,6 +168,7 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 		MethodField:  r.Text("method_field"),
 	}
 	p.Name = name
+	p.OnTrial = !r.Bool("enforce")
 	p.Sources = r.Sources()
 	p.ExceptPaths = r.ExceptPaths()
 	p.Format, p.Signing = r.Format(p.MaxAge)

@@ -30,6 +30,7 @@ type metrics struct {
 
 	verifications  *prometheus.CounterVec
 	unguarded      prometheus.Counter // the one series of verifications that has no policy
+	observed       *prometheus.CounterVec
 	peeks          *prometheus.CounterVec
 	releases       *prometheus.CounterVec
 	verifyDuration *prometheus.HistogramVec
@@ -66,6 +67,8 @@ func newMetrics() *metrics {
 
 		verifications: counter("oncegate_verifications_total",
 			"Answers of /verify, /auth/, /site/ and the proxy.", "policy", "result"),
+		observed: counter("oncegate_observed_total",
+			"Requests that enforce: false let through, and that would have been stopped.", "policy", "result"),
 		peeks: counter("oncegate_peeks_total",
 			"Answers of /peek.", "policy", "result"),
 		releases: counter("oncegate_releases_total",
@@ -104,6 +107,7 @@ func newMetrics() *metrics {
 // policyMetrics are one policy's series, which are looked up once and not for each request.
 type policyMetrics struct {
 	verifications, peeks  [result.Count]prometheus.Counter
+	observed              [result.Count]prometheus.Counter // nil for a result that passes
 	duration, replayDelay prometheus.Observer
 	releases              map[store.Reason]prometheus.Counter
 }
@@ -120,6 +124,9 @@ func (m *metrics) forPolicy(name string) *policyMetrics {
 	for r := range result.Unguarded {
 		p.verifications[r] = m.verifications.WithLabelValues(name, r.String())
 		p.peeks[r] = m.peeks.WithLabelValues(name, r.String())
+		if !r.Passes() {
+			p.observed[r] = m.observed.WithLabelValues(name, r.String())
+		}
 	}
 	return p
 }
@@ -145,6 +152,9 @@ func (s *policySet) record(e event) {
 		return
 	}
 	series.verifications[v.Result].Inc()
+	if v.OnTrial && !v.Result.Passes() {
+		series.observed[v.Result].Inc()
+	}
 	series.duration.Observe(time.Since(e.start).Seconds())
 	if v.Result == result.Replayed && !v.FirstUse.IsZero() {
 		series.replayDelay.Observe(max(0, e.start.Sub(v.FirstUse).Seconds()))

@@ -35,9 +35,9 @@ type repeats struct {
 
 func newRepeats() *repeats { return &repeats{fetching: semaphore.NewWeighted(fetchesAtOnce)} }
 
-// browserOf is zero under a policy that gives no cookie.
+// browserOf is zero under a policy that gives no cookie. One on trial gives none, so it keeps no answer either.
 func (g *gate) browserOf(p *policy, header http.Header, tokenID string) client.Browser {
-	if !p.GivesCookie() {
+	if !p.GivesCookie() || p.OnTrial {
 		return client.Browser{}
 	}
 	browser := client.BrowserOf(header, tokenID)

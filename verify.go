@@ -33,7 +33,7 @@ func (g *gate) Decide(r decision.Request) decision.Verdict {
 		running := g.current.Load() // A reload during the decision changes nothing in it.
 		start := time.Now()
 		v := g.decideNow(running, r)
-		if v.Earlier != decision.StillRunning || !g.waitForUse(&w, r, v) {
+		if v.Earlier != decision.StillRunning || v.OnTrial || !g.waitForUse(&w, r, v) {
 			running.record(event{request: r, verdict: v, start: start})
 			return v
 		}
@@ -59,6 +59,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	// From here on the verdict has the token, even if it is a refusal.
 	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
 	v = decision.Verdict{Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
+	v.OnTrial = p.OnTrial && r.Purpose == decision.Admit // An application that asks for itself is always told the truth.
 	if p.IsUndated() { // Its max_age counts from its use, and the application judges its age.
 		token.IssuedAt = v.At
 	}
@@ -96,6 +97,9 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 		if err != nil {
 			return refuse(v, err)
 		}
+	}
+	if v.OnTrial {
+		v.Watch = nil // It would cut the body off.
 	}
 
 	// The proxy will see the answer, so it can follow the use to its end, for the sake of a repeat.
@@ -242,7 +246,6 @@ func refuse(v decision.Verdict, cause error) decision.Verdict {
 }
 
 // locate leaves the search to internal/locate, unless a mistake in the setup makes it pointless.
-// A request whose policy cannot be chosen is refused under the first one.
 func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Found) {
 	var rules *locate.Rules // of the policy that the route names
 	named := cfg.Policy(r.Policy)
@@ -252,14 +255,14 @@ func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Fo
 
 	switch {
 	case r.Fault != nil:
-		found = locate.Found{Policy: cmp.Or(r.Policy, cfg.Policies[0].Name), Err: r.Fault}
+		found = locate.Found{Policy: cmp.Or(r.Policy, cfg.Site.First().Name), Err: r.Fault}
 	case named == nil && (r.Policy != "" || r.Purpose != decision.Admit):
-		found = locate.Found{Policy: cmp.Or(r.Policy, cfg.Policies[0].Name), Err: locate.ErrMissing}
+		found = locate.Found{Policy: cmp.Or(r.Policy, cfg.Site.First().Name), Err: locate.ErrMissing}
 	case r.Purpose != decision.Admit:
 		found = cfg.Site.FindInCall(r.Request, rules)
 	case named == nil && cfg.SiteFault != "":
 		refusal := g.advice.Refuse("The /site/ routes cannot choose a policy: " + cfg.SiteFault + ".")
-		found = locate.Found{Policy: cfg.Policies[0].Name, Err: refusal}
+		found = locate.Found{Policy: cfg.Site.First().Name, Err: refusal}
 	default:
 		found = cfg.Site.Find(r.Request, rules)
 	}
@@ -331,6 +334,7 @@ func (p *policy) intentOf(r decision.Request, found locate.Found, now time.Time)
 		return intent{onlyLooks: true, ifValid: result.Unspent, anyMethod: true}
 	case isHead: // Any HEAD that is no probe has on_head: pass.
 		return intent{onlyLooks: true, ifValid: result.Unspent, method: http.MethodGet}
+	case p.OnTrial: // It shows no page, so confirm counts as request.
 	case p.IsOpaque && client.IsPostByScript(r.Request):
 		// Some applications take a script's form at the link itself. It is neither a scanner's request nor a click.
 	case p.SpendOn == settings.SpendOnConfirm && !followsClick():

@@ -50,7 +50,11 @@ func check(c call, cfg *settings.Config, policies []*settings.Policy) (faults er
 		if advice.Schema != "" {
 			where += ", schema " + advice.Schema
 		}
-		fmt.Printf("ok: policy %s, max_age %s, store %s\n", p.Name, p.MaxAge, where)
+		trial := ""
+		if p.OnTrial {
+			trial = ", on trial"
+		}
+		fmt.Printf("ok: policy %s, max_age %s, store %s%s\n", p.Name, p.MaxAge, where, trial)
 	}
 	return failure.Mark(faults)
 }

@@ -89,6 +89,8 @@ type Verdict struct {
 	Policy *settings.Policy // nil if no policy guards the request
 	At     time.Time
 	Method string // the request's
+	// OnTrial is set under enforce: false. The Result is then the one that would have been, and stops nothing.
+	OnTrial bool
 
 	// Given is the token as it stood in the request, and Token is set if its signature is valid.
 	// A refusal has both too, and its answer must show neither.
@@ -117,6 +119,9 @@ type Verdict struct {
 	Earlier  Earlier   // on a replay, what else is known of the use that came first
 	Outlived bool      // the result is state_lost because a setting has changed, and lifting a fence would not help
 }
+
+// LetsThrough reports that the request goes on to the application.
+func (v Verdict) LetsThrough() bool { return v.Result.Passes() || v.OnTrial }
 
 // Earlier is what a person can be told about the use of a link that came before their request.
 type Earlier int

@@ -50,6 +50,8 @@ type Rules struct {
 	IsOpaque bool
 	// MissingPasses is set under on_missing: pass.
 	MissingPasses bool
+	// OnTrial is set under enforce: false.
+	OnTrial bool
 }
 
 // Site is the rules of every policy, in the order of the configuration.
@@ -72,7 +74,7 @@ func (site Site) Find(from client.Request, named *Rules) Found {
 	var p *Rules
 	switch {
 	case err != nil:
-		p, found.Err = cmp.Or(named, site[0]), err
+		p, found.Err = cmp.Or(named, site.First()), err
 	case named != nil:
 		p = named
 		found.Token, found.Err = site.tokenOfNamedPolicy(r, named)
@@ -80,7 +82,7 @@ func (site Site) Find(from client.Request, named *Rules) Found {
 			return Found{}
 		}
 	default:
-		p, found.Token, found.Err = site.choose(r)
+		p, found.Token, found.Err = site.chooseBesideTrials(r)
 	}
 	if p != nil {
 		found.Policy = p.Name
@@ -106,8 +108,8 @@ func (site Site) tokenOfNamedPolicy(r *request, p *Rules) (string, error) {
 
 // choose returns the policy whose paths match, or else the one whose valid token is in the request, or else nil.
 // The second rule is why it does no harm if the application reads a path in a way that is not foreseen here.
-func (site Site) choose(r *request) (p *Rules, token string, err error) {
-	p, err = site.policyByPath(r)
+func (site Site) choose(r *request, guardsEveryPath bool) (p *Rules, token string, err error) {
+	p, err = site.policyByPath(r, guardsEveryPath)
 	if err == nil && p != nil {
 		token, err = r.tokenInPlace(p)
 	}
@@ -141,13 +143,13 @@ func (site Site) choose(r *request) (p *Rules, token string, err error) {
 func (site Site) GuardsEveryPath() bool { return len(site) == 1 && site[0].Paths == nil }
 
 // policyByPath is nil if no policy lists any reading of the path.
-func (site Site) policyByPath(r *request) (chosen *Rules, err error) {
+func (site Site) policyByPath(r *request, guardsEveryPath bool) (chosen *Rules, err error) {
 	readings := make([][]string, len(r.readings))
 	for i, reading := range r.readings {
 		readings[i] = foldedSegments(reading)
 	}
 	for _, p := range site {
-		listed := site.GuardsEveryPath() || slices.ContainsFunc(readings, p.lists)
+		listed := guardsEveryPath || slices.ContainsFunc(readings, p.lists)
 		if !listed || p.excepts(r.Path()) {
 			continue
 		}

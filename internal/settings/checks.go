@@ -48,6 +48,10 @@ func CheckClashes(r Reader, p *Policy) {
 			"redirects to the Referer or to the page before, as Laravel's back() and Rails's redirect_back do; "+
 			"that cannot be told from a failure")
 	}
+	if p.OnTrial {
+		r.Warn("enforce", "is false, so policy %s protects nothing: the proxy and forward auth "+
+			"let every request through, even with a spent or forged token", p.Name)
+	}
 	if p.HeadPasses && p.SpendOn == SpendOnConfirm {
 		r.Warn("on_head", "pass lets HEAD reach the view without the button, any number of times, "+
 			"and most frameworks answer HEAD with the code for GET")

@@ -99,6 +99,10 @@ var Keys = []Key{
 		Help: "payload `field` that says whose token it is (default: user_id, or sub for a JWT)",
 	},
 	{
+		Name: "enforce", Default: "true",
+		Help: "`true`, or false for a trial, in which the proxy and forward auth let every request through",
+	},
+	{
 		Name: "paths", List: true, MayBeEmpty: true,
 		Help: "`patterns` of the paths that need a token, such as /reset/ or /files/{name...}",
 	},

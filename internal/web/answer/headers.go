@@ -15,6 +15,9 @@ var tokenHeaders = [...]string{"X-Token-Result", "X-Token-Policy", "X-Token-Id",
 func SetHeaders(h http.Header, v decision.Verdict) {
 	SetTokenHeaders(h, v)
 	h["Cache-Control"] = []string{"no-store"}
+	if v.LetsThrough() {
+		return
+	}
 	if v.Result == result.InProgress {
 		h.Set("Retry-After", "1")
 	}

@@ -55,7 +55,7 @@ func (h *Handlers) serve(w http.ResponseWriter, r *http.Request, d *Dialect, pol
 	v := h.gate.Decide(request)
 
 	switch {
-	case v.Result.Passes():
+	case v.LetsThrough():
 		answer.SetHeaders(w.Header(), v)
 		w.Header().Set(decision.ReceiptHeader, v.Receipt)
 		w.WriteHeader(http.StatusOK)

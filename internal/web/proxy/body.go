@@ -95,11 +95,9 @@ func (b *body) pause() (clientWaits context.Context, resume func()) {
 func (b *body) readWithinBudget(p *settings.Policy, size int) error {
 	known, _ := b.budgets.LoadOrStore(p.Name, &budget{})
 	room := known.(*budget)
-	open, resume := listen.Pause(b.r)
-	share := b.waitForRoom(open, room, p, size)
-	resume()
+	share, gaveWay := b.takeRoom(room, p, size)
 	switch {
-	case share == nil && (p.TakesTokenFromBody() || open.Err() != nil):
+	case share == nil && (p.TakesTokenFromBody() || gaveWay):
 		return errNoRoom
 	case share == nil:
 		return nil
@@ -114,18 +112,25 @@ func (b *body) readWithinBudget(p *settings.Policy, size int) error {
 	return err
 }
 
-func (b *body) waitForRoom(ctx context.Context, room *budget, p *settings.Policy, size int) *share {
+// takeRoom gives no share if there was no room in time, or if the request has had to give way on a full listener.
+func (b *body) takeRoom(room *budget, p *settings.Policy, size int) (taken *share, gaveWay bool) {
+	if p.OnTrial { // It must neither hold a request back, nor drop another.
+		return room.takeIfFree(size, p.BodyBudget()), false
+	}
 	wait := shortWait
 	if p.TakesTokenFromBody() {
 		wait = longWait
 	}
-	ctx, cancel := context.WithTimeout(ctx, wait)
+	open, resume := listen.Pause(b.r)
+	ctx, cancel := context.WithTimeout(open, wait)
 	defer cancel()
 
 	control := http.NewResponseController(b.w)
-	return room.take(ctx, size, p.BodyBudget(), func() {
+	taken = room.take(ctx, size, p.BodyBudget(), func() {
 		_ = control.SetReadDeadline(time.Now()) // It fails only on a closed connection.
 	})
+	resume()
+	return taken, open.Err() != nil
 }
 
 // fill reads until held is full, or the body ends.

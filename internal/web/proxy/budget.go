@@ -61,6 +61,17 @@ func (b *budget) take(ctx context.Context, size, limit int, drop func()) *share 
 	}
 }
 
+// takeIfFree does not wait, and its share is never dropped. It returns nil if there is no room.
+func (b *budget) takeIfFree(size, limit int) *share {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.taken+size > limit {
+		return nil
+	}
+	b.taken += size
+	return &share{size: size}
+}
+
 // grant is called with the lock held.
 func (b *budget) grant() {
 	for len(b.waiting) > 0 {

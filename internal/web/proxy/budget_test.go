@@ -64,3 +64,15 @@ func TestAWaiterThatLeavesTakesNothing(t *testing.T) {
 	expect.Equal(t, "its share", b.take(gone, 10, 10, nil), nil)
 	expect.Equal(t, "taken, and waiting", b.taken+b.waiters(), 10)
 }
+
+func TestAShareThatTookFreeRoomIsNeverDropped(t *testing.T) {
+	var b budget
+	first := b.takeIfFree(60, 100)
+	expect.Equal(t, "a second one", b.takeIfFree(60, 100), nil)
+	b.waiting = []*share{{size: 60}}
+	b.dropSlowest(time.Now().Add(time.Hour))
+	b.waiting = nil
+	expect.Equal(t, "dropped", b.arrived(first), false)
+	b.giveBack(first)
+	expect.Equal(t, "taken afterwards", b.taken, 0)
+}

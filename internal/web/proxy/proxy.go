@@ -70,14 +70,14 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		sent.refuse(v.Result, func() { sendKept(w, r, v) })
 		return
 	}
-	if !v.Result.Passes() {
+	if !v.LetsThrough() {
 		sent.refuse(v.Result, func() { answer.ToClient(w, r, original, v, http.StatusOK) })
 		return
 	}
 
 	e := &exchange{proxy: p, verdict: v, original: original, sent: sent, uri: original.URI}
 	e.to = p.upstreams.get(p.gate.Config())
-	if v.Policy != nil {
+	if v.Policy != nil && !v.OnTrial {
 		e.uri = v.Policy.RepairedURI(original.URI, v.Given, v.Token.Text)
 	}
 	e.forward(w, r)

@@ -1,0 +1,45 @@
+package locate
+
+// This file keeps a policy that is on trial from shielding a request against the policies that enforce.
+// Its refusals stop nothing, so a path such as /trial/../reset/ must not be refused under its name.
+
+import (
+	"slices"
+
+	"oncegate/internal/signing"
+)
+
+// First is the policy under which a request is refused if its own cannot be chosen.
+// It is on trial only if they all are.
+func (site Site) First() *Rules {
+	return site[max(0, slices.IndexFunc(site, enforces))]
+}
+
+func enforces(p *Rules) bool { return !p.OnTrial }
+
+func isOnTrial(p *Rules) bool { return p.OnTrial }
+
+// chooseBesideTrials gives a request to the policy that would guard it if those on trial were not there, if one would.
+func (site Site) chooseBesideTrials(r *request) (p *Rules, token string, err error) {
+	p, token, err = site.choose(r, site.GuardsEveryPath())
+	if p == nil || err == nil && (enforces(p) || r.isSignedFor(p, token)) {
+		return p, token, err
+	}
+	enforcing := slices.DeleteFunc(slices.Clone(site), isOnTrial)
+	if len(enforcing) == len(site) {
+		return p, token, err
+	}
+
+	r.posted = nil // It was read for the other policy's names.
+	other, otherToken, otherErr := enforcing.choose(r, false)
+	if other == nil {
+		return p, token, err
+	}
+	return other, otherToken, otherErr
+}
+
+// isSignedFor reports a token that is the policy's own, even if a policy with the same key accepts it too.
+func (r *request) isSignedFor(p *Rules, token string) bool {
+	_, err := signing.Read(p.Format, token, r.Request)
+	return err == nil && !p.IsOpaque
+}
