@@ -17,7 +17,7 @@ listen: 127.0.0.1:9180
 # Where the proxy serves the site. None of oncegate's own routes are there.
 # proxy_listen: 127.0.0.1:8080
 
-# The gateways and load balancers whose X-Forwarded- headers the proxy keeps.
+# The gateways and load balancers whose X-Forwarded- headers the proxy and the audit log believe.
 # trusted_proxies: [127.0.0.0/8, '::1']
 
 # How many connections each listener serves at once. Further ones wait.
@@ -35,6 +35,10 @@ log_level: info
 
 # Either text or json.
 log_format: text
+
+# A file, or stdout, for one line of JSON about each guarded request and each admin action.
+# It holds personal data, and never a token. SIGHUP opens it again, and oncegate report reads it.
+# audit_log: /var/log/oncegate/audit.jsonl
 
 ## The tokens
 

@@ -93,6 +93,7 @@ func readServer(r settings.Reader) *settings.Config {
 		MaxConnections: r.Number("max_connections", 1_000_000),
 		Proxy:          readProxy(r),
 		StateDir:       r.Text("state_dir"),
+		AuditLog:       strings.TrimSpace(r.Text("audit_log")),
 		LogJSON:        r.Choice("log_format", "text", "json") == "json",
 	}
 	level := r.Choice("log_level", "debug", "info", "warn", "error")
@@ -117,10 +118,11 @@ func readProxy(r settings.Reader) settings.Proxy {
 		Listen:   readAddress(r, "proxy_listen"),
 		Trusted:  r.Networks("trusted_proxies"),
 	}
-	for _, key := range []string{"proxy_listen", "trusted_proxies"} {
-		if !p.IsOn() && r.Changed(key) {
-			r.Warn(key, "has no effect without upstream")
-		}
+	if !p.IsOn() && r.Changed("proxy_listen") {
+		r.Warn("proxy_listen", "has no effect without upstream")
+	}
+	if !p.IsOn() && r.Changed("trusted_proxies") && !r.Changed("audit_log") {
+		r.Warn("trusted_proxies", "has no effect without upstream or audit_log")
 	}
 	_, socket := listen.SplitAddress(p.Listen)
 	if p.IsOn() && (p.Upstream.Host == p.Listen || p.Upstream.Socket == socket) {

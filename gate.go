@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"oncegate/internal/advice"
+	"oncegate/internal/audit"
 	"oncegate/internal/cli"
 	"oncegate/internal/client"
 	"oncegate/internal/failure"
@@ -24,6 +25,7 @@ type gate struct {
 	newest  sync.Map // for each name that a policy has had since the start, the last *policy with it
 
 	metrics    *metrics
+	auditLog   audit.Log // is off unless the command opens it
 	advice     advice.Log
 	gatewayIDs client.GatewayIDs
 
@@ -67,7 +69,8 @@ type policy struct {
 
 // openGate opens only the stores of the policies that are listed, since a command may need few or none.
 func openGate(cfg *settings.Config, readOnly bool, withStores ...*settings.Policy) (cli.Gate, error) {
-	g := &gate{metrics: newMetrics(), first: cfg, places: map[string]store.Place{}, stop: func() {}}
+	g := &gate{first: cfg, places: map[string]store.Place{}, stop: func() {}}
+	g.metrics = newMetrics(&g.auditLog)
 	g.open, g.close = context.WithCancel(context.Background())
 	stores, err := g.openStores(withStores, readOnly, nil)
 	if err != nil {
@@ -214,6 +217,7 @@ func (g *gate) Start() {
 func (g *gate) Close() {
 	g.stop()
 	g.close()
+	g.retiring.Go(func() { _ = g.auditLog.Close() }) // It logs its own faults.
 	for _, s := range g.current.Load().stores {
 		g.retiring.Go(s.Close)
 	}

@@ -77,6 +77,7 @@ func startGate(t testing.TB, store, yaml string) *testGate {
 	}
 	g := expect.Must(openGate(cfg, false, cfg.Policies...))
 	t.Cleanup(g.Close)
+	expect.Must(0, g.AuditLog().Open(cfg.AuditLog))
 	return &testGate{g.(*gate), web.Routes(g)}
 }
 

@@ -29,6 +29,26 @@ func (p *policy) withStore(ctx context.Context, call func(context.Context) error
 	return failure.Mark(fmt.Errorf("the store is unavailable: %w", p.opened.Explain(err)))
 }
 
+func (p *policy) Identify(text string) (id, subject string) {
+	token, err := p.readNamed(text)
+	switch {
+	case err != nil:
+		return "", ""
+	case p.Store.Registry: // Its subject is in its row alone.
+		return token.ID, ""
+	}
+	return token.ID, token.Subject(p.SubjectField)
+}
+
+// readNamed reads a token that an operator has named.
+func (p *policy) readNamed(text string) (signing.Token, error) {
+	token, err := signing.Read(p.Format, text, client.Request{})
+	if err != nil {
+		return token, fmt.Errorf("that is not a token of this policy: %w", err)
+	}
+	return token, nil
+}
+
 func (p *policy) Revoke(ctx context.Context, what admin.Revocation) (through time.Time, err error) {
 	r, err := p.revocationFor(what)
 	if err != nil {
@@ -66,9 +86,9 @@ func (p *policy) revocationFor(what admin.Revocation) (store.Revocation, error) 
 	case what.TokenID != "":
 		r.Targets = []string{store.TargetToken(what.TokenID)}
 	case what.Token != "":
-		token, err := signing.Read(p.Format, what.Token, client.Request{})
+		token, err := p.readNamed(what.Token)
 		if err != nil {
-			return r, fmt.Errorf("that is not a token of this policy: %w", err)
+			return r, err
 		}
 		r.Targets = []string{store.TargetToken(token.ID)}
 		issued := token.Issued(p.longest[token.Signer].maxAge)

@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	dto "github.com/prometheus/client_model/go"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/decision"
 	"oncegate/internal/result"
 	"oncegate/internal/store"
@@ -47,7 +48,7 @@ type metrics struct {
 	fenceActive   *prometheus.GaugeVec
 }
 
-func newMetrics() *metrics {
+func newMetrics(auditLog *audit.Log) *metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector())
 	registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
@@ -99,6 +100,10 @@ func newMetrics() *metrics {
 	}
 	m.unguarded = m.verifications.WithLabelValues("", result.Unguarded.String())
 	m.reloaded.Set(1)
+	with.NewCounterFunc(
+		prometheus.CounterOpts{Name: "oncegate_audit_dropped_total", Help: "Lines that the audit log could not write."},
+		func() float64 { return float64(auditLog.Dropped()) },
+	)
 	buildInfo := gauge("oncegate_build_info", "Always 1, with the version as a label.", "version")
 	buildInfo.WithLabelValues(buildVersion()).Set(1)
 	return m
@@ -143,7 +148,7 @@ func (s *policySet) record(e event) {
 	isPeek := e.request.Purpose == decision.Peek
 	if slog.Default().Enabled(context.Background(), slog.LevelDebug) {
 		slog.Debug("answered",
-			"policy", v.Policy.Name, "result", v.Result.String(), "peek", isPeek, "token_id", v.Token.ID)
+			"policy", v.Policy.Name, "result", v.Result.String(), "peek", isPeek, "token_id", v.Token.ID, "id", v.ID)
 	}
 
 	series := s.policies[v.Policy.Name].metrics

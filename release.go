@@ -13,6 +13,7 @@ import (
 	"regexp"
 	"strings"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/decision"
 	"oncegate/internal/failure"
 	"oncegate/internal/result"
@@ -39,7 +40,7 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settleme
 		if !isFree && v.Use.Kind == store.Followed {
 			go g.endLater(v.Policy.Name, *v.Use, endingOf(v, 0))
 		}
-		return decision.Settlement{}
+		return decision.Settlement{Released: isFree}
 	case d.Answer != nil && asksForRelease(d.Answer):
 		g.advice.Warn("the application asked for a release, and the token stays spent",
 			"Add asked to release_on in policy "+v.Policy.Name+".")
@@ -66,7 +67,11 @@ func asksForRelease(answer *http.Response) bool {
 
 // Release undoes the use that a receipt was given for.
 // An error that is not a failure says why there was nothing to release.
-func (g *gate) Release(policy, receipt string) error {
+func (g *gate) Release(policy, receipt string) (err error) {
+	line := audit.NewAction(audit.Release, policy)
+	line.Route = "/release"
+	defer func() { g.auditLog.WriteAction(line, err) }()
+
 	p := g.current.Load().policies[policy]
 	if p == nil || !p.ReleaseOn.Asked {
 		return errors.New("the policy's release_on does not have asked")
@@ -75,6 +80,7 @@ func (g *gate) Release(policy, receipt string) error {
 	if err != nil {
 		return err
 	}
+	line.TokenID = use.TokenID
 	return p.release(use, store.AsAsked)
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"time"
 
@@ -14,6 +15,11 @@ import (
 
 // Reload switches to the configuration that load returns. After an error, the old one stays.
 func (g *gate) Reload(ctx context.Context, load func() (*settings.Config, error)) error {
+	// This comes first, so that a mistake in the file does not hold up the rotation of the log.
+	err := g.auditLog.Open(g.Config().AuditLog)
+	if err != nil {
+		slog.Error("the audit log was not opened again, so its lines go on to the file that it had", "error", err)
+	}
 	cfg, err := load()
 	if err == nil {
 		err = g.reload(ctx, cfg)
@@ -37,6 +43,9 @@ func (g *gate) reload(ctx context.Context, cfg *settings.Config) error {
 		return err
 	}
 	err = tryStores(ctx, next.without(running), running)
+	if err == nil && cfg.AuditLog != g.Config().AuditLog {
+		err = g.auditLog.Open(cfg.AuditLog)
+	}
 	if err != nil {
 		g.retire(next, running, 0)
 		return err

@@ -19,12 +19,14 @@ import (
 func (g *gate) endTurn(v decision.Verdict, d decision.Delivery) (s decision.Settlement) {
 	release := func() { g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, store.Always) }
 	if d.Answer == nil {
-		if d.NeverSent || !d.CutOff && !d.ClientLeft {
+		s.Released = d.NeverSent || !d.CutOff && !d.ClientLeft
+		if s.Released {
 			release()
 		}
 		return s
 	}
 
+	s.Released = true
 	body := &turnBody{release: release, mayBeBrokenOff: d.BodyStreams, done: make(chan struct{})}
 	if hasAnswerID(v.Sender) {
 		g.afterAnswer(v, d.Answer, func(answer *kept.Answer) {

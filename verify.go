@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
 	"oncegate/internal/locate"
@@ -34,7 +35,9 @@ func (g *gate) Decide(r decision.Request) decision.Verdict {
 		start := time.Now()
 		v := g.decideNow(running, r)
 		if v.Earlier != decision.StillRunning || v.OnTrial || !g.waitForUse(&w, r, v) {
-			running.record(event{request: r, verdict: v, start: start})
+			e := event{request: r, verdict: v, start: start}
+			running.record(e)
+			v.Answered = g.writeLine(running, e)
 			return v
 		}
 	}
@@ -58,9 +61,9 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	// Check the signature, or an opaque token's spelling.
 	// From here on the verdict has the token, even if it is a refusal.
 	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
-	v = decision.Verdict{Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
+	v = decision.Verdict{ID: audit.NewID(), Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
 	v.OnTrial = p.OnTrial && r.Purpose == decision.Admit // An application that asks for itself is always told the truth.
-	if p.IsUndated() { // Its max_age counts from its use, and the application judges its age.
+	if p.IsUndated() {                                   // Its max_age counts from its use, and the application judges its age.
 		token.IssuedAt = v.At
 	}
 	if tokenErr == nil {
@@ -112,6 +115,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 
 	// Claim its use. No token passes on anything but this step's outcome.
 	outcome, err := p.spend(claim)
+	v.Subject = cmp.Or(outcome.Subject, claim.Subject)
 	switch {
 	case err != nil:
 		return refuse(v, g.refusalOfClaim(p, err))
@@ -149,7 +153,6 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	if intent.onlyLooks && v.Browser.Exists() && v.Browser.Secret == "" {
 		v.Cookies = giveCookie(v, client.NewSecret()) // It goes with the form or the button.
 	}
-	v.Subject = cmp.Or(outcome.Subject, claim.Subject)
 	if !p.IsUndated() {
 		v.IssuedAt = token.Issued(p.MaxAge)
 		_, v.ExpiresAt = token.Valid(p.MaxAge)

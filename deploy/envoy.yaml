@@ -62,6 +62,8 @@ static_resources:
                           - exact: cookie
                           - exact: user-agent
                           - exact: x-forwarded-proto
+                          - exact: x-forwarded-for
+                          - exact: traceparent
                           - exact: sec-purpose
                           - exact: x-sec-purpose
                           - exact: next-router-prefetch

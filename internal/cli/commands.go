@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/failure"
 	"oncegate/internal/settings"
 	"oncegate/internal/store"
@@ -28,6 +29,7 @@ func check(c call, cfg *settings.Config, policies []*settings.Policy) (faults er
 	for _, warning := range cfg.Warnings {
 		fmt.Println("warning:", warning)
 	}
+	faults = audit.CouldOpen(cfg.AuditLog)
 	said := map[string]bool{}
 	for _, p := range policies {
 		var advice store.Advice

@@ -24,7 +24,7 @@ func (core Core) serveCommand() *cobra.Command {
 		Use:   "serve",
 		Short: "Answer gateways and applications",
 		Long: "Serve until SIGTERM, then finish the requests in flight. " +
-			"SIGHUP reads the settings and secret files again.\n" +
+			"SIGHUP reads the settings and secret files again, and reopens the audit log.\n" +
 			"It starts while a store is down, and /readyz answers 503 until the store does.",
 		Example: "  oncegate serve --dev\n" +
 			"  ONCEGATE_SECRET=$DJANGO_SECRET_KEY oncegate serve --store redis://localhost:6379/0",
@@ -45,6 +45,7 @@ func serve(c call) error {
 func serveUntilStopped(c call, listening func(gate Gate, address string) error) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE) // Otherwise the process ends when whatever reads its output does.
 	load := func() (*settings.Config, error) { return c.LoadConfig(c.flags) }
 	cfg, err := load()
 	if err != nil {
@@ -57,6 +58,10 @@ func serveUntilStopped(c call, listening func(gate Gate, address string) error) 
 		return err
 	}
 	defer gate.Close()
+	err = gate.AuditLog().Open(cfg.AuditLog)
+	if err != nil {
+		return failure.Mark(err)
+	}
 	gate.Start()
 
 	listeners := listen.NewListeners(cfg.SlowestStore(), cfg.MaxConnections)

@@ -37,6 +37,9 @@ const (
 	ReleaseHeader = "X-Token-Release"
 )
 
+// IDHeader has a Verdict's ID.
+const IDHeader = "X-Token-Decision"
+
 // MaxHeaderPayload is the most bytes of a payload that gateways can be relied on to carry in a header.
 const MaxHeaderPayload = 4 << 10
 
@@ -62,6 +65,7 @@ type Request struct {
 	client.Request
 	Purpose Purpose
 	Policy  string // the one that the route names, or "" to choose it by the request
+	Peer    string // the other end of the connection, which is the client's only if no gateway stands between
 
 	// OtherMethod is for a request that came inside another, such as a gateway's. It is the method that is not Method.
 	OtherMethod string
@@ -84,6 +88,7 @@ func (r Request) InProxy() bool { return r.ReadBody != nil }
 
 // Verdict is a result, with the details that go into the answer. The zero Verdict refuses.
 type Verdict struct {
+	ID     string // names the decision in the audit log, and is empty if no policy guards the request
 	Result result.Result
 	Detail string           // replaces the result's usual message
 	Policy *settings.Policy // nil if no policy guards the request
@@ -93,12 +98,12 @@ type Verdict struct {
 	OnTrial bool
 
 	// Given is the token as it stood in the request, and Token is set if its signature is valid.
-	// A refusal has both too, and its answer must show neither.
-	Given string
-	Token signing.Token
+	// Subject is set once the store has been asked. A refusal has them too, and its answer must show none.
+	Given   string
+	Token   signing.Token
+	Subject string
 
 	// These are set on a pass.
-	Subject             string
 	IssuedAt, ExpiresAt time.Time
 	Watch               *locate.Watch // must see the whole body on its way to the application, if the decision has not
 
@@ -114,6 +119,8 @@ type Verdict struct {
 	Sender  *kept.Sender   // nil unless the browser has brought its secret
 	Cookies []*http.Cookie // go to the client with whatever answer it gets
 	Answer  *kept.Answer   // is what a Repeated request gets, and must be closed
+	// Answered is nil unless there is an audit log. The proxy calls it once, with the status that the client gets.
+	Answered func(status int, released bool)
 
 	FirstUse time.Time // on a replay, if the store knows it
 	Earlier  Earlier   // on a replay, what else is known of the use that came first
@@ -148,7 +155,8 @@ type Delivery struct {
 
 // Settlement is what the proxy has still to do after a Delivery.
 type Settlement struct {
-	Cookies []*http.Cookie // go to the client with the application's answer
+	Released bool           // the use is undone, or is a turn that will be when the answer ends
+	Cookies  []*http.Cookie // go to the client with the application's answer
 	// Done is nil unless the answer's body must be read even if the client hangs up. It is closed when that ends.
 	Done <-chan struct{}
 }

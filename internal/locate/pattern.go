@@ -156,11 +156,31 @@ func SharedPath(a, b *Rules) (ofA, ofB string, found bool) {
 // ListsPath reports that one of the policy's paths matches a path as a person wrote it, in that one reading only.
 func (p *Rules) ListsPath(raw string) bool { return p.lists(foldedSegments(signing.Unescape(raw))) }
 
-func (p *Rules) lists(folded []string) bool {
-	matches := func(folded []string) bool {
-		return slices.ContainsFunc(p.Paths, func(pattern Pattern) bool { return pattern.matches(folded) })
+func (p *Rules) lists(folded []string) bool { return p.patternFor(folded) != "" }
+
+// patternFor is the first of the policy's paths that matches, as it was typed, or "".
+func (p *Rules) patternFor(folded []string) string {
+	for _, pattern := range p.Paths {
+		if pattern.matches(folded) || p.PathSuffixes && pattern.matches(withoutSuffix(folded)) {
+			return pattern.Text
+		}
 	}
-	return matches(folded) || p.PathSuffixes && matches(withoutSuffix(folded))
+	return ""
+}
+
+// RouteOf is the pattern that matches any reading of a request's path, or "".
+func (p *Rules) RouteOf(rawPath string) string {
+	if p.Paths == nil {
+		return ""
+	}
+	readings, _ := readingsOf(rawPath) // A path that has too many has none.
+	for _, reading := range readings {
+		route := p.patternFor(foldedSegments(reading))
+		if route != "" {
+			return route
+		}
+	}
+	return ""
 }
 
 // withoutSuffix takes an ending such as .json off the last segment.

@@ -52,6 +52,9 @@ func CheckClashes(r Reader, p *Policy) {
 		r.Warn("enforce", "is false, so policy %s protects nothing: the proxy and forward auth "+
 			"let every request through, even with a spent or forged token", p.Name)
 	}
+	if p.OnTrial && !r.Changed("audit_log") {
+		r.Warn("audit_log", "is not set, so oncegate report cannot say what a trial would have refused")
+	}
 	if p.HeadPasses && p.SpendOn == SpendOnConfirm {
 		r.Warn("on_head", "pass lets HEAD reach the view without the button, any number of times, "+
 			"and most frameworks answer HEAD with the code for GET")

@@ -37,7 +37,7 @@ var Keys = []Key{
 	},
 	{
 		Name: "trusted_proxies", Server: true, List: true, MayBeEmpty: true, Default: "127.0.0.0/8,::1",
-		Help: "`networks` whose X-Forwarded- headers the proxy keeps",
+		Help: "`networks` whose X-Forwarded- headers the proxy and the audit log believe",
 	},
 	{
 		Name: "max_connections", Server: true, Default: "1024",
@@ -48,6 +48,10 @@ var Keys = []Key{
 	{Name: "admin_token_file", Server: true, MayBeEmpty: true, Help: "`file` that holds the token for /admin/"},
 	{Name: "log_level", Server: true, Default: "info", Help: "`level`: debug, info, warn or error"},
 	{Name: "log_format", Server: true, Default: "text", Help: "`format`: text or json"},
+	{
+		Name: "audit_log", Server: true, MayBeEmpty: true,
+		Help: "`file`, or stdout, for a line about each guarded request and each admin action",
+	},
 
 	{Name: "format", Default: "django", Help: "token `format`: django, itsdangerous, jwt, laravel, rails or opaque"},
 	{Name: "secret", ForSignedLinks: true, OfFormat: true, MayBeEmpty: true},

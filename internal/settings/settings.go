@@ -28,6 +28,7 @@ type Config struct {
 	StateDir, AdminToken  string
 	LogLevel              slog.Level
 	LogJSON               bool
+	AuditLog              string
 	Proxy                 Proxy
 
 	// Add fills these three.

@@ -18,7 +18,7 @@ View = TypeVar("View", bound=Callable[..., Any])
 FORWARDED: tuple[str, ...] = (
     "User-Agent", "Sec-Purpose", "X-Sec-Purpose", "Purpose", "X-Moz",
     "X-Purpose", "Next-Router-Prefetch", "HX-Preloaded",
-    "Accept", "Accept-Language")
+    "Accept", "Accept-Language", "traceparent")
 
 # These outrank Cache-Control in a gateway's cache or in a CDN.
 FOR_CACHES: re.Pattern[str] = re.compile(
@@ -63,8 +63,9 @@ def single_use(
             ("path", request.path),
             ("method", "POST" if shows_form else request.method)]
         headers = {
-            header: re.sub(r"[^ -~]", "?", request.headers[header][:1024])
+            header: as_header(request.headers[header][:1024])
             for header in FORWARDED if header in request.headers}
+        headers["X-Forwarded-For"] = hops_of(request)
         if request.method in ("HEAD", "OPTIONS") and not shows_form:
             headers["Purpose"] = "preview"
         answer = ask("peek" if looks else "verify", policy, form, headers)
@@ -104,6 +105,17 @@ def single_use(
         return guarded_async if is_async(view) else guarded
 
     return cast(Callable[[View], View], decorate)
+
+
+def as_header(text: str) -> str:
+    return re.sub(r"[^ -~]", "?", text)
+
+
+def hops_of(request: HttpRequest) -> str:
+    """List the addresses from which the audit log takes the client's."""
+    hops = (request.headers.get("X-Forwarded-For"),
+            request.META.get("REMOTE_ADDR"))
+    return as_header(", ".join(hop for hop in hops if hop)[-1024:])
 
 
 def request_in(*arguments: Any) -> HttpRequest:

@@ -21,6 +21,7 @@ def refusal(request: HttpRequest, answer: Answer) -> HttpResponse:
             b"This link cannot be checked right now. Try again in a moment.\n")
     # An office suite opens the browser only after a 200.
     status = int(answer.headers.get("x-token-client-status", answer.status))
+    reference = answer.headers.get("x-token-decision", "")
     try:
         template = loader.get_template("oncegate/refusal.html")
     except TemplateDoesNotExist:
@@ -29,9 +30,12 @@ def refusal(request: HttpRequest, answer: Answer) -> HttpResponse:
             if name in answer.headers:
                 response[name] = answer.headers[name]
     else:
-        page = template.render({"result": result, "status": status}, request)
+        context = {"result": result, "status": status, "reference": reference}
+        page = template.render(context, request)
         response = HttpResponse(page, status=status)
     response["X-Token-Result"] = result
+    if reference:
+        response["X-Token-Decision"] = reference
     # Django would log the path, which may hold a token that is still unspent.
     response._has_been_logged = True
     logger.info("A link was refused: %s", result)

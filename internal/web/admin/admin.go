@@ -12,6 +12,8 @@ import (
 	"net/http"
 	"time"
 
+	"oncegate/internal/audit"
+	"oncegate/internal/decision"
 	"oncegate/internal/failure"
 	"oncegate/internal/locate"
 	"oncegate/internal/settings"
@@ -24,10 +26,13 @@ import (
 type Gate interface {
 	Config() *settings.Config
 	ForAdmin(name string) (p Policy, found bool)
+	AuditLog() *audit.Log
 }
 
-// Policy has one method for each route. A store's fault comes back marked as a failure.
+// Policy has a method for each route. A store's fault comes back marked as a failure.
 type Policy interface {
+	// Identify names a token for the audit log. Both are empty unless the policy accepts it.
+	Identify(token string) (id, subject string)
 	// IssueJSON gets a payload, or else a subject.
 	IssueJSON(ctx context.Context, payload, subject json.RawMessage) (Issued, error)
 	// Revoke covers the tokens issued until now, on any clock. It returns the latest time of issue that it covers.
@@ -38,22 +43,26 @@ type Policy interface {
 	LiftFence(context.Context) error
 }
 
-// A handler that returns an error has written nothing.
-type handler func(http.ResponseWriter, *http.Request, Policy) error
+// route is one action. Its handler says in the line what it acts on. If that returns an error, it has written nothing.
+type route struct {
+	method, path string
+	action       string
+	handle       func(http.ResponseWriter, *http.Request, Policy, *audit.Line) error
+}
 
-var handlers = map[string]handler{
-	"POST /admin/tokens/{policy}":  issue,
-	"POST /admin/revoke/{policy}":  revoke,
-	"GET /admin/history/{policy}":  showHistory,
-	"GET /admin/fence/{policy}":    showFence,
-	"DELETE /admin/fence/{policy}": liftFence,
+var routes = []route{
+	{http.MethodPost, "/admin/tokens/{policy}", audit.Issue, issue},
+	{http.MethodPost, "/admin/revoke/{policy}", audit.Revoke, revoke},
+	{http.MethodGet, "/admin/history/{policy}", audit.ShowHistory, showHistory},
+	{http.MethodGet, "/admin/fence/{policy}", audit.ShowFence, showFence},
+	{http.MethodDelete, "/admin/fence/{policy}", audit.LiftFence, liftFence},
 }
 
 // Routes asks for the admin token before anything else, so that no one learns even a policy's name without it.
 func Routes(gate Gate) http.HandlerFunc {
 	mux := http.NewServeMux()
-	for pattern, handle := range handlers {
-		mux.HandleFunc(pattern, withPolicy(gate, handle))
+	for _, route := range routes {
+		mux.HandleFunc(route.method+" "+route.path, withPolicy(gate, route))
 	}
 	return func(w http.ResponseWriter, r *http.Request) {
 		token := gate.Config().AdminToken
@@ -72,14 +81,26 @@ func Routes(gate Gate) http.HandlerFunc {
 	}
 }
 
-func withPolicy(gate Gate, handle handler) http.HandlerFunc {
+func withPolicy(gate Gate, route route) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		p, found := gate.ForAdmin(r.PathValue("policy"))
 		if !found {
 			answer.Error(w, http.StatusNotFound, "no such policy")
 			return
 		}
-		err := handle(w, r, p)
+		line := audit.NewAction(route.action, r.PathValue("policy"))
+		line.Route = route.path
+		line.SetSender(audit.Sender{
+			Method:  r.Method,
+			Header:  r.Header,
+			Peer:    r.RemoteAddr,
+			Trusted: gate.Config().Proxy.Trusted,
+			Token:   locate.Bearer(r.Header),
+		})
+		w.Header().Set(decision.IDHeader, line.ID)
+
+		err := route.handle(w, r, p, line)
+		gate.AuditLog().WriteAction(line, err)
 		if err != nil {
 			answer.Error(w, statusOf(err), err.Error())
 		}

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"time"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/web/answer"
 )
 
@@ -28,7 +29,7 @@ type FenceState struct {
 	EndsAt             time.Time `json:"ends_at,omitzero"`
 }
 
-func showFence(w http.ResponseWriter, r *http.Request, p Policy) error {
+func showFence(w http.ResponseWriter, r *http.Request, p Policy, _ *audit.Line) error {
 	fence, err := p.Fence(r.Context())
 	if err == nil {
 		answer.JSON(w, http.StatusOK, fence)
@@ -36,7 +37,7 @@ func showFence(w http.ResponseWriter, r *http.Request, p Policy) error {
 	return err
 }
 
-func liftFence(w http.ResponseWriter, r *http.Request, p Policy) error {
+func liftFence(w http.ResponseWriter, r *http.Request, p Policy, _ *audit.Line) error {
 	err := p.LiftFence(r.Context())
 	if err == nil {
 		w.WriteHeader(http.StatusNoContent)

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/store"
 	"oncegate/internal/web/answer"
 )
@@ -17,11 +18,12 @@ const defaultPage, maxPage = 100, 1000
 
 var cursorRule = regexp.MustCompile(`^(\d{1,15})-(-?\d{1,9})-([0-9a-f]{64})$`)
 
-func showHistory(w http.ResponseWriter, r *http.Request, p Policy) error {
+func showHistory(w http.ResponseWriter, r *http.Request, p Policy, line *audit.Line) error {
 	q, err := historyQuery(r)
 	if err != nil {
 		return err
 	}
+	line.TokenID, line.Subject = q.TokenID, q.Subject
 	q.Limit++ // one more shows whether there is a next page
 	var page struct {
 		Uses []store.Use `json:"uses"`

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/signing"
 	"oncegate/internal/web/answer"
 )
@@ -22,6 +23,17 @@ type Issued struct {
 // Revocation has one of its fields set, or none to revoke all tokens.
 type Revocation struct{ Token, TokenID, Subject string }
 
+// Describe says in a line of the audit log which tokens are meant.
+func (what Revocation) Describe(p Policy, line *audit.Line) {
+	line.TokenID, line.Subject = what.TokenID, what.Subject
+	switch {
+	case what.Token != "":
+		line.TokenID, line.Subject = p.Identify(what.Token)
+	case what == Revocation{}:
+		line.Detail = audit.AllTokens
+	}
+}
+
 var (
 	tokenIDRule = regexp.MustCompile(`^[0-9a-f]{64}$`)
 	errTokenID  = errors.New("token_id must be 64 hex digits")
@@ -30,7 +42,7 @@ var (
 
 const longestRevokeWait = 10 * time.Second
 
-func issue(w http.ResponseWriter, r *http.Request, p Policy) error {
+func issue(w http.ResponseWriter, r *http.Request, p Policy, line *audit.Line) error {
 	var body struct{ Payload, Subject json.RawMessage }
 	err := readJSON(w, r, &body)
 	switch {
@@ -43,12 +55,13 @@ func issue(w http.ResponseWriter, r *http.Request, p Policy) error {
 	}
 	token, err := p.IssueJSON(r.Context(), body.Payload, body.Subject)
 	if err == nil {
+		line.TokenID, line.Subject = p.Identify(token.Token)
 		answer.JSON(w, http.StatusCreated, token)
 	}
 	return err
 }
 
-func revoke(w http.ResponseWriter, r *http.Request, p Policy) error {
+func revoke(w http.ResponseWriter, r *http.Request, p Policy, line *audit.Line) error {
 	body := struct {
 		Token     string
 		TokenID   string `json:"token_id"`
@@ -74,6 +87,7 @@ func revoke(w http.ResponseWriter, r *http.Request, p Policy) error {
 	case what.TokenID != "" && !tokenIDRule.MatchString(what.TokenID):
 		return errTokenID
 	}
+	what.Describe(p, line)
 	through, err := p.Revoke(r.Context(), what)
 	if err != nil {
 		return err

@@ -66,6 +66,7 @@ func writeVerdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, of
 	page.Result = body.Result
 	page.Name = pageNames[v.Earlier]
 	page.Detail = v.Detail
+	page.Reference = v.ID
 
 	switch {
 	case v.Result.Passes():
@@ -117,6 +118,7 @@ func pageOnSite(original client.Request, v decision.Verdict) pages.Page {
 // NoAnswer tells the proxy's client that the application did not answer a request which had passed.
 func NoAnswer(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, status int) {
 	allowOrigin(w.Header(), r.Header, policyOf(v))
+	SetID(w.Header(), v)
 	if !wantsPage(r, v.Result) {
 		Error(w, status, "The application did not answer.")
 		return
@@ -124,6 +126,7 @@ func NoAnswer(w http.ResponseWriter, r *http.Request, original client.Request, v
 	w.Header().Set("Cache-Control", "no-store")
 	page := pageOnSite(original, v)
 	page.Result = pages.NoAnswer
+	page.Reference = v.ID
 	writePage(w, r, status, policyOf(v), page)
 }
 

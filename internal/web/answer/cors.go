@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"slices"
 
+	"oncegate/internal/decision"
 	"oncegate/internal/settings"
 )
 
@@ -23,7 +24,7 @@ func allowOrigin(h, request http.Header, p *settings.Policy) {
 	default:
 		return
 	}
-	exposed := "X-Token-Result, X-Token-Policy"
+	exposed := "X-Token-Result, X-Token-Policy, " + decision.IDHeader
 	if p.ReleaseOn.Always {
 		exposed += ", Retry-After"
 	}

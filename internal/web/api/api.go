@@ -50,6 +50,7 @@ func (h *Handlers) Ask(purpose decision.Purpose) func(http.ResponseWriter, *http
 			Request:     call,
 			Purpose:     purpose,
 			Policy:      p.Name,
+			Peer:        r.RemoteAddr,
 			OtherMethod: clientMethod,
 			Fault:       err,
 		})

@@ -45,6 +45,7 @@ func (h *Handlers) serve(w http.ResponseWriter, r *http.Request, d *Dialect, pol
 		Request:     original,
 		Purpose:     decision.Admit,
 		Policy:      policy,
+		Peer:        r.RemoteAddr,
 		OtherMethod: r.Method,
 		GatewayID:   r.PathValue("id"),
 		Fault:       err,

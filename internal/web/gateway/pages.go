@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"oncegate/internal/audit"
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
 	"oncegate/internal/result"
@@ -18,6 +19,10 @@ import (
 func (h *Handlers) NginxPage(w http.ResponseWriter, r *http.Request, p *settings.Policy) {
 	original, _ := nginx.read(r)
 	v := decision.Verdict{Result: result.RefusalNamed(r.Header.Get("X-Token-Result")), Policy: p, At: time.Now()}
+	id := r.Header.Get(decision.IDHeader)
+	if audit.IsID(id) { // Under a file that does not set this header, it is the client's.
+		v.ID = id
+	}
 	if v.Result == result.Confirm { // The answer to a click has a cookie that is made from the token.
 		v.Given = h.tokenOf(original, p)
 	}

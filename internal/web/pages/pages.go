@@ -44,6 +44,8 @@ type Page struct {
 	Detail               string // for the operator, when the cause is in a configuration
 	HelpURL              string // where a person gets a new link, if help_url is set
 	HelpText             string
+	Reference            string // is what support needs to find the request in the audit log, and may be empty
+	ReferenceText        string
 	Nonce                string // lets a <style> element through the content security policy
 
 	IsOnSite    bool // The page is shown at the link's address. Otherwise its Words have no Onward.
@@ -85,7 +87,7 @@ func Load(folder string) (Set, error) {
 	for lang, results := range words {
 		for name, w := range results {
 			var page bytes.Buffer
-			trial := Page{Words: w, Lang: lang, Result: name, Name: name, HelpURL: "/"}
+			trial := Page{Words: w, Lang: lang, Result: name, Name: name, HelpURL: "/", Reference: "0"}
 			if name == Worked || name == UsedHere || name == TooManyTries {
 				trial.Result = "replayed"
 			}
@@ -116,6 +118,7 @@ func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page
 	page.Lang, page.Nonce = pick(r.Header.Get("Accept-Language")), rand.Text()
 	page.Name = cmp.Or(page.Name, page.Result)
 	page.Words, page.HelpText = words[page.Lang][page.Name], helpText[page.Lang]
+	page.ReferenceText = referenceText[page.Lang]
 	if !page.IsOnSite {
 		page.Onward = ""
 	}

@@ -25,6 +25,8 @@ const (
 
 var helpText = map[string]string{"en": "Get a new link", "fr": "Obtenir un nouveau lien"}
 
+var referenceText = map[string]string{"en": "Reference for support:", "fr": "Référence pour l’assistance\u00a0:"}
+
 // words has each page, by language.
 var words = map[string]map[string]Words{
 	"en": {

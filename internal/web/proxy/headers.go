@@ -12,6 +12,7 @@ import (
 
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
+	"oncegate/internal/web/answer"
 )
 
 // startsLike compares a header's name as WSGI, CGI and PHP do, to which
@@ -113,6 +114,7 @@ func prepareAnswer(h http.Header, v decision.Verdict, cookies []*http.Cookie) {
 	if v.Policy == nil {
 		return
 	}
+	answer.SetID(h, v)
 	forbidCaching(h)
 	// No other site learns the link. Under no-referrer a
 	// form's Origin would be null, which Django's CSRF check refuses.

@@ -63,19 +63,21 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	v := p.gate.Decide(decision.Request{
 		Request:  original,
 		Purpose:  decision.Admit,
+		Peer:     r.RemoteAddr,
 		ReadBody: sent.read,
 		Pause:    sent.pause,
 	})
+	outcome := &outcome{report: v.Answered}
 	if v.Result == result.Repeated {
-		sent.refuse(v.Result, func() { sendKept(w, r, v) })
+		sent.refuse(v.Result, func() { sendKept(outcome.from(w), r, v) })
 		return
 	}
 	if !v.LetsThrough() {
-		sent.refuse(v.Result, func() { answer.ToClient(w, r, original, v, http.StatusOK) })
+		sent.refuse(v.Result, func() { answer.ToClient(outcome.from(w), r, original, v, http.StatusOK) })
 		return
 	}
 
-	e := &exchange{proxy: p, verdict: v, original: original, sent: sent, uri: original.URI}
+	e := &exchange{proxy: p, verdict: v, outcome: outcome, original: original, sent: sent, uri: original.URI}
 	e.to = p.upstreams.get(p.gate.Config())
 	if v.Policy != nil && !v.OnTrial {
 		e.uri = v.Policy.RepairedURI(original.URI, v.Given, v.Token.Text)
@@ -87,6 +89,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 type exchange struct {
 	*proxy
 	verdict  decision.Verdict
+	outcome  *outcome
 	original client.Request
 	sent     *body
 	uri      string // as the application gets it
@@ -171,6 +174,8 @@ func (e *exchange) rewrite(r *httputil.ProxyRequest) {
 // answered settles before the client gets the answer, so that the client's next try finds a released token unspent.
 func (e *exchange) answered(response *http.Response) error {
 	settled := e.gate.Settle(e.verdict, decision.Delivery{Answer: response, BodyStreams: e.sent.goesOn()})
+	e.outcome.released = settled.Released
+	e.outcome.answered(response.StatusCode)
 	if e.onAnswered != nil {
 		e.onAnswered(settled.Done)
 	}
@@ -185,7 +190,8 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 		NeverSent:  e.once != nil && !e.once.began.Load(),
 		ClientLeft: e.sent.brokeOff.Load() || e.once == nil && r.Context().Err() != nil,
 	}
-	e.gate.Settle(e.verdict, delivery)
+	e.outcome.released = e.gate.Settle(e.verdict, delivery).Released
+	w = e.outcome.from(w)
 	if cutOff != nil {
 		e.refuseLate(w, r, result.RefusalFor(cutOff))
 		return

@@ -1,0 +1,76 @@
+package main
+
+// This file turns a decision into its line of the audit log.
+
+import (
+	"cmp"
+
+	"oncegate/internal/audit"
+	"oncegate/internal/decision"
+	"oncegate/internal/result"
+)
+
+func (g *gate) AuditLog() *audit.Log { return &g.auditLog }
+
+// writeLine writes the line of a guarded request. In the proxy that line needs the status of the answer,
+// so it is written by the function that is returned.
+func (g *gate) writeLine(running *policySet, e event) (answered func(status int, released bool)) {
+	if e.verdict.Policy == nil || !g.auditLog.IsOn() {
+		return nil
+	}
+	line := running.lineOf(e)
+	if !e.request.InProxy() {
+		g.auditLog.Write(&line)
+		return nil
+	}
+	held := line // Only this copy need outlast the call.
+	return func(status int, released bool) {
+		held.Status = status
+		held.Released = released
+		g.auditLog.Write(&held)
+	}
+}
+
+func (s *policySet) lineOf(e event) audit.Line {
+	r, v := e.request, e.verdict
+	line := audit.Line{
+		Time:     v.At,
+		ID:       v.ID,
+		Policy:   v.Policy.Name,
+		Result:   v.Result.String(),
+		Enforced: !v.OnTrial,
+		Detail:   v.Detail,
+		TokenID:  v.Token.ID,
+		Subject:  v.Subject,
+		FirstUse: v.FirstUse,
+		Route:    routeOf(r, v),
+	}
+	if v.Outlived {
+		line.Detail = decision.WhyOutlived
+	}
+	if v.Token.ID != "" && !v.Policy.IsUndated() {
+		line.IssuedAt = v.Token.Issued(v.Policy.MaxAge)
+	}
+	if v.Result != result.OK && !v.Policy.Store.Registry { // A registry's subject is in its row alone.
+		line.Subject = v.Token.Subject(v.Policy.SubjectField)
+	}
+	line.SetSender(audit.Sender{
+		Method:  r.Method,
+		Header:  r.Header,
+		Peer:    r.Peer,
+		Trusted: s.config.Proxy.Trusted,
+		Token:   cmp.Or(v.Token.Text, v.Given),
+	})
+	return line
+}
+
+// routeOf is a pattern of the configuration, and never a part of the request.
+func routeOf(r decision.Request, v decision.Verdict) string {
+	switch r.Purpose {
+	case decision.Verify:
+		return audit.RouteVerify
+	case decision.Peek:
+		return audit.RoutePeek
+	}
+	return v.Policy.RouteOf(r.Path())
+}

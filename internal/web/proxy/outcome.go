@@ -1,0 +1,31 @@
+package proxy
+
+import "net/http"
+
+// outcome tells the audit log how a request has ended, once.
+type outcome struct {
+	report   func(status int, released bool) // nil if there is no log, or if it has been told
+	released bool
+}
+
+func (o *outcome) answered(status int) {
+	if o.report != nil {
+		o.report(status, o.released)
+		o.report = nil
+	}
+}
+
+// from takes the status from an answer that the proxy writes itself.
+func (o *outcome) from(w http.ResponseWriter) http.ResponseWriter { return outcomeWriter{w, o} }
+
+type outcomeWriter struct {
+	http.ResponseWriter
+	outcome *outcome
+}
+
+func (w outcomeWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+func (w outcomeWriter) WriteHeader(status int) {
+	w.outcome.answered(status)
+	w.ResponseWriter.WriteHeader(status)
+}
