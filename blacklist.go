@@ -30,6 +30,27 @@ type markerStore interface {
 
 // claimFor describes the marker that would spend a token. A claim that only looks writes nothing.
 func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool, now time.Time) (store.Claim, error) {
+	claim := p.claimWithoutSubject(token, gatewayID, onlyLooks, now)
+	if claim.Undated { // It has no subject either.
+		return claim, nil
+	}
+	if p.Store.Registry { // The registry's row says whose token it is.
+		nonce, err := nonceOf(token)
+		claim.Nonce = nonce
+		return claim, err
+	}
+
+	claim.Subject = token.Subject(p.SubjectField)
+	claim.SubjectField = p.SubjectField
+	claim.Payload = token.Payload
+	if claim.Subject == "" && !p.sawNoSubject.Swap(true) {
+		p.warnOfNoSubject()
+	}
+	return claim, nil
+}
+
+// claimWithoutSubject is the part of a claim that needs no payload.
+func (p *policy) claimWithoutSubject(token signing.Token, gatewayID string, onlyLooks bool, now time.Time) store.Claim {
 	// Several policies may accept one token. Its marker must last until the last of them stops, on any clock.
 	longest := p.longest[token.Signer]
 	issuedAt := token.Issued(longest.maxAge)
@@ -56,22 +77,7 @@ func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool,
 	if p.ReleaseOn.IsCounted() && !onlyLooks {
 		claim.Secret = p.newSecret()
 	}
-	if claim.Undated { // It has no subject either.
-		return claim, nil
-	}
-	if p.Store.Registry { // The registry's row says whose token it is.
-		nonce, err := nonceOf(token)
-		claim.Nonce = nonce
-		return claim, err
-	}
-
-	claim.Subject = token.Subject(p.SubjectField)
-	claim.SubjectField = p.SubjectField
-	claim.Payload = token.Payload
-	if claim.Subject == "" && !p.sawNoSubject.Swap(true) {
-		p.warnOfNoSubject()
-	}
-	return claim, nil
+	return claim
 }
 
 // withKind is for a use that the proxy follows.

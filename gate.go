@@ -57,6 +57,8 @@ type policy struct {
 	metrics *policyMetrics
 	now     func() time.Time
 
+	hasProxy bool // the configuration has an upstream
+
 	// These two outlast a reload.
 	repeats *repeats
 	stored  *quota.Quota
@@ -125,6 +127,7 @@ func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 			timeout:      &batch.Timeout{Length: p.StoreTimeout},
 			metrics:      g.metrics.forPolicy(p.Name),
 			now:          time.Now,
+			hasProxy:     cfg.Proxy.IsOn(),
 			repeats:      before.repeats,
 			stored:       before.stored,
 			all:          set.policies,

@@ -159,6 +159,16 @@ func (p *policy) fenceState(notes store.Notes) (state admin.FenceState) {
 	return state
 }
 
+func (p *policy) AwaitStore(ctx context.Context, patience time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, patience+p.StoreTimeout)
+	defer cancel()
+	err := store.WaitOut(ctx, func() error { return p.opened.Try(ctx) })
+	if err != nil {
+		return failure.Mark(fmt.Errorf("store %s: %w", p.Store.Label, err))
+	}
+	return nil
+}
+
 func (p *policy) hasKeys() error {
 	format, fetches := p.Format.(signing.Fetching)
 	if fetches {

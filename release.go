@@ -29,6 +29,9 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settleme
 	if v.Result != result.OK {
 		return decision.Settlement{}
 	}
+	if v.Ended != nil {
+		v.Ended()
+	}
 	if v.Policy.ReleaseOn.Always {
 		return g.endTurn(v, d)
 	}
@@ -84,7 +87,7 @@ func (g *gate) Release(policy, receipt string) (err error) {
 	return p.release(use, store.AsAsked)
 }
 
-// release is the one way in which a use that has passed is undone, apart from a turn that has lapsed.
+// release is the one way in which a use that has passed is undone, apart from a turn that has lapsed and a restore.
 func (p *policy) release(use store.Marker, reason store.Reason) error {
 	defer p.repeats.room.Wake(use.TokenID)
 	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{

@@ -194,7 +194,7 @@ func TestATrialShieldsNoRequestFromAPolicyThatEnforces(t *testing.T) {
 	for range 70 {
 		crowd += "token=x" + g.named("trial").fresh() + "&"
 	}
-	for uri, want := range map[string]string{
+	for uri, want := range map[string]string{ //nolint:gosec // These are no credentials.
 		"/trial/../reset/?token={T}":          "403 reset replayed",
 		"/trial/../reset/":                    "401 reset missing",
 		"/trial/?token={T}":                   "403 reset replayed",

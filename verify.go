@@ -62,8 +62,9 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	// From here on the verdict has the token, even if it is a refusal.
 	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
 	v = decision.Verdict{ID: audit.NewID(), Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
-	v.OnTrial = p.OnTrial && r.Purpose == decision.Admit // An application that asks for itself is always told the truth.
-	if p.IsUndated() {                                   // Its max_age counts from its use, and the application judges its age.
+	// An application's own call is always enforced.
+	v.OnTrial = p.OnTrial && r.Purpose == decision.Admit
+	if p.IsUndated() { // Its max_age counts from its use, and the application judges its age.
 		token.IssuedAt = v.At
 	}
 	if tokenErr == nil {
@@ -160,6 +161,9 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	v.Use = outcome.Use
 	if p.ReleaseOn.Asked {
 		v.Receipt = receiptFor(outcome.Use)
+	}
+	if r.InProxy() {
+		v.Ended = g.noteIfSlow(p.Name, v.Use)
 	}
 	v.MayHaveCopy = p.ReleaseOn.Redirect && v.Use != nil && mayHaveCopy(r.Request, v)
 	return v

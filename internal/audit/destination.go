@@ -70,6 +70,12 @@ func isPipe(path string) bool {
 	return err == nil && info.Mode()&fs.ModeNamedPipe != 0
 }
 
+// IsFile reports that the log's lines can be read back from path.
+func IsFile(path string) bool {
+	info, err := os.Stat(path)
+	return path != Stdout && err == nil && info.Mode().IsRegular()
+}
+
 // isStill reports that path leads to the very file that is open.
 func (d *destination) isStill(path string) bool {
 	file := d.file.Load()
@@ -108,7 +114,7 @@ func (d *destination) nextPiece(lines []byte) []byte {
 func (d *destination) put(piece []byte) (int, error) {
 	n, err := d.file.Load().Write(piece)
 	if n > 0 {
-		d.endsInLine = piece[n-1] != '\n'
+		d.endsInLine = !bytes.HasSuffix(piece[:n], []byte{'\n'})
 	}
 	return n, err
 }

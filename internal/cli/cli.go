@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -43,12 +44,14 @@ type Gate interface {
 	Close()
 }
 
-// Policy has one method for each of the commands sign, check and purge.
+// Policy is what the commands need of a policy, beside what the admin routes do.
 type Policy interface {
 	// Issue signs a payload, and in registry mode inserts its row.
 	Issue(ctx context.Context, payload string) (admin.Issued, error)
 	// Check reaches the store, and lists what the operator should know about it.
 	Check(context.Context) (store.Advice, error)
+	// AwaitStore returns once a claim could be made. It waits only for a store that has asked for that.
+	AwaitStore(ctx context.Context, patience time.Duration) error
 	// Purge deletes a SQL store's old rows, from the registry_table too.
 	Purge(context.Context) (deleted int64, err error)
 }
@@ -105,6 +108,9 @@ func Root(core Core) *cobra.Command {
 		core.initCommand(),
 		core.signCommand(),
 		core.inspectCommand(),
+		core.reportCommand(),
+		core.restoreCommand(),
+		core.revokeCommand(),
 		core.checkCommand(),
 		core.purgeCommand(),
 		core.healthcheckCommand(),

@@ -48,10 +48,13 @@ func recipesWith(fits func(*settings.Policy) bool) (names []string) {
 	return names
 }
 
-// wellFormedPiece looks in the fragment too, where a single-page application may have its routes.
+// piecesOf cuts up the fragment too, where a single-page application may have its routes.
+func piecesOf(link string) []string {
+	return strings.FieldsFunc(link, func(c rune) bool { return strings.ContainsRune("/?#&=<>\"' \t\r\n", c) })
+}
+
 func wellFormedPiece(p *settings.Policy, link string) string {
-	isBreak := func(c rune) bool { return strings.ContainsRune("/?#&=<>\"' \t\r\n", c) }
-	for _, piece := range slices.Backward(strings.FieldsFunc(link, isBreak)) {
+	for _, piece := range slices.Backward(piecesOf(link)) {
 		if isWellFormed(p, signing.Unescape(piece)) {
 			return signing.Unescape(piece)
 		}

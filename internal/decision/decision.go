@@ -113,6 +113,7 @@ type Verdict struct {
 	// MayHaveCopy is worked out under release_on: redirect. The client may have repeated the token, as in ?next=.
 	MayHaveCopy bool
 	EndBy       time.Time // when the use stops running, whatever the application does
+	Ended       func()    // is for Settle to call, unless it is nil
 
 	// These are set only in the proxy.
 	Browser client.Browser

@@ -165,7 +165,7 @@ func (r Reader) Number(name string, most int) int {
 
 // Duration is a time that is no shorter than least.
 func (r Reader) Duration(name string, least time.Duration) time.Duration {
-	d, ok := parseDuration(r.Text(name))
+	d, ok := ParseDuration(r.Text(name))
 	if !ok {
 		r.Fault(
 			name,
@@ -216,8 +216,8 @@ var (
 	leadingDays = regexp.MustCompile(`^(\d{1,5})d(\d.*)?$`)
 )
 
-// parseDuration is time.ParseDuration with days, and with Django's bare seconds.
-func parseDuration(text string) (time.Duration, bool) {
+// ParseDuration is time.ParseDuration with days, and with Django's bare seconds.
+func ParseDuration(text string) (time.Duration, bool) {
 	text = strings.TrimSpace(text)
 	days := 0
 	parts := leadingDays.FindStringSubmatch(text)

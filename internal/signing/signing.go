@@ -147,6 +147,9 @@ func member(object gjson.Result, name string) (found gjson.Result) {
 	return found
 }
 
+// PlainID is the id that a token of Django or itsdangerous has, and most opaque ones, if it is spelt as it was issued.
+func PlainID(text string) string { return tokenID(text) }
+
 func tokenID(canonical string) string {
 	scratch := make([]byte, 0, 256) // on the stack
 	sum := sha256.Sum256(append(scratch, canonical...))

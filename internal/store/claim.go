@@ -97,6 +97,8 @@ type Claim struct {
 	IgnoreFence bool
 	// Peek asks what the outcome would be, and spends nothing.
 	Peek bool
+	// AsIfUnspent is for a Peek. It asks what the outcome would be if the token had no marker.
+	AsIfUnspent bool
 	// Kind is stored in the marker. It is Plain unless the Terms are those of a single use.
 	Kind Kind
 

@@ -74,6 +74,9 @@ func (f Findings) MayBeLost() bool { return f.Fenced || f.Outlived }
 // Outcome says which refusal wins, on every kind of store. With no reason to refuse it is Fresh,
 // and the backend must then make sure that the marker is the claim's own.
 func (f Findings) Outcome(c *Claim) Outcome {
+	if c.Peek && c.AsIfUnspent {
+		f.Spent = false
+	}
 	switch {
 	case f.Revoked:
 		return Outcome{State: Revoked}

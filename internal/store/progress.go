@@ -62,9 +62,16 @@ type Progress struct {
 	Attempt uint64
 	UsedAt  time.Time
 	Ending  *Ending // nil until one is recorded
+	Of      UsedToken
 
 	// Answer is nil if there is none. It is read last, so a use that is seen to have ended is seen with its answer.
 	Answer []byte
+}
+
+// UsedToken is what a SQL store knows of the token of a use. In Redis it is zero.
+type UsedToken struct {
+	Signer, Subject, Nonce string
+	IssuedAt               time.Time
 }
 
 // IsOf reports that the token's marker is that of the given use.

@@ -16,7 +16,10 @@ const stateVersion = 1
 // ErrDamaged is a file in state_dir that is there and cannot be read.
 var ErrDamaged = errors.New("a file in state_dir is damaged")
 
-// StateFolder is a folder in state_dir, with JSON files that each have a version.
+// NoStateDir is the StateDir of a command that visits a store. It remembers nothing, like a new sidecar.
+const NoStateDir = ""
+
+// StateFolder is a folder in state_dir, with JSON files that each have a version. The zero one keeps no files.
 type StateFolder struct {
 	Path       string
 	Unwritable error // why no file can be kept there; Save then does nothing
@@ -26,8 +29,17 @@ type StateFolder struct {
 // OpenStateFolder gives each place its own folder. It creates nothing yet.
 func OpenStateFolder(c Config, kind, within string) StateFolder {
 	name := sha256.Sum256([]byte(c.Label + "\n" + within))
-	path := filepath.Join(c.StateDir, fmt.Sprintf("%s-%x", kind, name[:8]))
-	return StateFolder{path, CouldWrite(path), c.Place}
+	folder := folderIn(c.StateDir, fmt.Sprintf("%s-%x", kind, name[:8]))
+	folder.place = c.Place
+	return folder
+}
+
+func folderIn(stateDir, name string) StateFolder {
+	if stateDir == NoStateDir {
+		return StateFolder{}
+	}
+	path := filepath.Join(stateDir, name)
+	return StateFolder{Path: path, Unwritable: CouldWrite(path)}
 }
 
 // Advice warns of a folder that cannot be written.
@@ -41,6 +53,9 @@ func (f StateFolder) Advice(c Config) []string {
 
 // Load reads a file, if it is there.
 func (f StateFolder) Load(name string, into any) (found bool, err error) {
+	if f.Path == "" {
+		return false, nil
+	}
 	path := filepath.Join(f.Path, name)
 	data, err := os.ReadFile(path)
 	if errors.Is(err, os.ErrNotExist) || err != nil && f.Unwritable != nil {
@@ -61,7 +76,7 @@ func (f StateFolder) Load(name string, into any) (found bool, err error) {
 
 // Save replaces a file whole, and returns once it would survive a power cut.
 func (f StateFolder) Save(name string, value any) error {
-	if f.Unwritable != nil {
+	if f.Path == "" || f.Unwritable != nil {
 		return nil
 	}
 	data, _ := json.Marshal(value) // Strings and numbers always encode.
@@ -75,6 +90,9 @@ func (f StateFolder) Save(name string, value any) error {
 // SaveQuickly overwrites a small file in place, and does not wait for the disk.
 // That survives kill -9, but perhaps not a power cut.
 func (f StateFolder) SaveQuickly(name string, value any) error {
+	if f.Path == "" {
+		return nil
+	}
 	file, err := os.OpenFile(filepath.Join(f.Path, name), os.O_WRONLY, 0)
 	if err != nil {
 		return f.Save(name, value)

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -98,7 +97,6 @@ type Store struct {
 
 // Open does not wait for a server, so it succeeds while the store is down.
 func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store, err error) {
-	keyFiles := filepath.Join(c.StateDir, "keys")
 	s = &Store{
 		Options: o,
 		Config:  c,
@@ -107,7 +105,7 @@ func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store,
 		announcer: announcer{
 			turn:  semaphore.NewWeighted(1),
 			homes: map[string]home{},
-			files: StateFolder{Path: keyFiles, Unwritable: CouldWrite(keyFiles)},
+			files: folderIn(c.StateDir, "keys"),
 		},
 	}
 	s.Backend, err = c.Address.Open(c, o, Events{s.reportLoss, s.reportHarmless})
@@ -157,7 +155,8 @@ type Use struct {
 	Subject  string    `json:"subject"`
 	UsedAt   time.Time `json:"used_at"`
 	Released bool      `json:"released,omitempty"`
-	Number   int32     `json:"-"` // 1 for a token's first use, and below 0 for one that was released
+	Restored bool      `json:"restored,omitempty"` // The use stood, until an operator gave the token another.
+	Number   int32     `json:"-"`                  // 1 for a token's first use, and below 0 for one that was undone
 }
 
 // HistoryQuery asks for the uses of one token, or else of one subject.

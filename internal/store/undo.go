@@ -17,6 +17,8 @@ type Undo struct {
 	CountFor    time.Duration
 	// LeavesNothing is set for a token that anyone could have invented. Its undo is in no count and no history.
 	LeavesNothing bool
+	// Nonce is the registry's row to set free, for a use whose record does not name it. It may be empty.
+	Nonce string
 }
 
 // Marker tells one use of a token from every other.
@@ -50,14 +52,18 @@ const (
 	AsAsked    Reason = "asked"
 	// Always is the item that ends every Turn. The application keeps its own record, so the history keeps nothing.
 	Always Reason = "always"
+
+	// Restored is an operator's. It finds the marker of a first use by its Attempt and UsedAt alone,
+	// and erases it even if other requests have passed on it.
+	Restored Reason = "restored"
 )
 
-// ReleaseReasons are those for which a use is undone after it has passed.
+// ReleaseReasons are those for which a sidecar itself undoes a use after it has passed.
 var ReleaseReasons = []Reason{ByStatus, ByRedirect, AsAsked, Always, NotSent}
 
 // Counts reports a reason that counts towards max_releases, because the application has seen the request.
-// Such an undo finds its marker by the Secret. Any other erases only the very marker that its own
-// claim wrote, and only if no other request has passed on that marker.
+// Such an undo finds its marker by the Secret. Any other but Restored erases only the very marker
+// that its own claim wrote, and only if no other request has passed on that marker.
 func (r Reason) Counts() bool { return r == ByStatus || r == ByRedirect || r == AsAsked }
 
 // Undone is the answer to an Undo.

@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 
 	"oncegate/internal/store"
@@ -23,7 +24,7 @@ type useRow struct {
 
 // Undo takes a use's row out of the way, and returns its nonce to the registry. The row of a turn, of a claim that
 // did not pass, or of a token that LeavesNothing, is deleted.
-// That of any other released use stays in the history, with a number below 0.
+// That of any other released or restored use stays in the history, with a number below 0.
 func (s *Store) Undo(ctx context.Context, u store.Undo) (undone store.Undone, err error) {
 	if s.RegistryTable != "" && u.Reason == store.NotPassed {
 		// During the stall, the application may have set used to cancel the link, and nothing would show that.
@@ -83,6 +84,8 @@ func findUse(run runner, u store.Undo) (row useRow, undone store.Undone, err err
 		undone = store.NoMarker
 	case !found:
 		undone = store.NotThisUse
+	case u.Reason == store.Restored:
+		undone = store.Erased
 	case kept && !counts: // Only a gateway's repeat of the same use can have passed on a row with a secret.
 		undone = store.NotThisUse
 	case counts && !u.LeavesNothing && releases >= u.MaxReleases:
@@ -108,8 +111,9 @@ func (s *Store) eraseUse(u store.Undo, row useRow) (queries []query) {
 			args: []any{u.TokenID},
 		})
 	}
-	if row.nonce != "" {
-		queries = append(queries, s.returnNonce(row.nonce))
+	nonce := cmp.Or(row.nonce, u.Nonce)
+	if nonce != "" {
+		queries = append(queries, s.returnNonce(nonce))
 	}
 	return queries
 }
@@ -128,8 +132,9 @@ func moveToHistory(u store.Undo, row useRow) []query {
 			args: []any{u.TokenID, row.number, string(u.Reason), u.Reason.Counts()},
 		},
 		{
-			sql:  `DELETE FROM oncegate_uses WHERE token_id = $1 AND number < $2 AND secret IS NULL`,
-			args: []any{u.TokenID, -mostUncounted},
+			sql: `DELETE FROM oncegate_uses WHERE token_id = $1 AND number < $2 AND secret IS NULL
+				AND released <> $3`,
+			args: []any{u.TokenID, -mostUncounted, string(store.Restored)},
 		},
 	}
 }

@@ -1,5 +1,5 @@
 // Package admin serves the routes under /admin/, with which an operator
-// issues and revokes tokens and looks into a store.
+// issues, revokes and restores tokens and looks into a store.
 package admin
 
 import (
@@ -37,6 +37,8 @@ type Policy interface {
 	IssueJSON(ctx context.Context, payload, subject json.RawMessage) (Issued, error)
 	// Revoke covers the tokens issued until now, on any clock. It returns the latest time of issue that it covers.
 	Revoke(context.Context, Revocation) (through time.Time, err error)
+	// Restore lets a spent token pass once more. Its error is ErrNotRestored if the token's state forbids that.
+	Restore(context.Context, Target) error
 	History(context.Context, store.HistoryQuery) ([]store.Use, error)
 	Fence(context.Context) (Fence, error)
 	// LiftFence lifts the newest fence that stands.
@@ -53,6 +55,7 @@ type route struct {
 var routes = []route{
 	{http.MethodPost, "/admin/tokens/{policy}", audit.Issue, issue},
 	{http.MethodPost, "/admin/revoke/{policy}", audit.Revoke, revoke},
+	{http.MethodPost, "/admin/restore/{policy}", audit.Restore, restore},
 	{http.MethodGet, "/admin/history/{policy}", audit.ShowHistory, showHistory},
 	{http.MethodGet, "/admin/fence/{policy}", audit.ShowFence, showFence},
 	{http.MethodDelete, "/admin/fence/{policy}", audit.LiftFence, liftFence},
@@ -113,7 +116,7 @@ func statusOf(err error) int {
 		return http.StatusServiceUnavailable
 	case errors.Is(err, store.ErrRejected):
 		return http.StatusUnprocessableEntity
-	case errors.Is(err, store.ErrNewLoss):
+	case errors.Is(err, store.ErrNewLoss), errors.Is(err, ErrNotRestored):
 		return http.StatusConflict
 	case errors.Is(err, body.ErrTooLarge):
 		return http.StatusRequestEntityTooLarge

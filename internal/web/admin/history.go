@@ -52,7 +52,7 @@ func historyQuery(r *http.Request) (q store.HistoryQuery, err error) {
 	if (q.Subject == "") == (q.TokenID == "") {
 		return q, errors.New("ask with ?subject= or with ?token_id=")
 	}
-	if q.TokenID != "" && !tokenIDRule.MatchString(q.TokenID) {
+	if q.TokenID != "" && !IsTokenID(q.TokenID) {
 		return q, errTokenID
 	}
 	if values.Has("limit") {

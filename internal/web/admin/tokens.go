@@ -23,16 +23,8 @@ type Issued struct {
 // Revocation has one of its fields set, or none to revoke all tokens.
 type Revocation struct{ Token, TokenID, Subject string }
 
-// Describe says in a line of the audit log which tokens are meant.
-func (what Revocation) Describe(p Policy, line *audit.Line) {
-	line.TokenID, line.Subject = what.TokenID, what.Subject
-	switch {
-	case what.Token != "":
-		line.TokenID, line.Subject = p.Identify(what.Token)
-	case what == Revocation{}:
-		line.Detail = audit.AllTokens
-	}
-}
+// IsTokenID reports 64 hex digits in lower case.
+func IsTokenID(text string) bool { return tokenIDRule.MatchString(text) }
 
 var (
 	tokenIDRule = regexp.MustCompile(`^[0-9a-f]{64}$`)
@@ -84,10 +76,14 @@ func revoke(w http.ResponseWriter, r *http.Request, p Policy, line *audit.Line) 
 		return errors.New(`send one of {"token": ...}, {"token_id": ...}, {"subject": ...} and {"all": true}`)
 	case body.Subject != nil && what.Subject == "":
 		return errSubject
-	case what.TokenID != "" && !tokenIDRule.MatchString(what.TokenID):
+	case what.TokenID != "" && !IsTokenID(what.TokenID):
 		return errTokenID
 	}
-	what.Describe(p, line)
+	line.Subject = what.Subject
+	Target{Token: what.Token, TokenID: what.TokenID}.Describe(p, line)
+	if body.All {
+		line.Detail = audit.AllTokens
+	}
 	through, err := p.Revoke(r.Context(), what)
 	if err != nil {
 		return err

@@ -1,0 +1,207 @@
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"oncegate/internal/audit"
+	"oncegate/internal/result"
+)
+
+// fitsCommand keeps a file's text out of a command that a person will paste into a shell.
+var fitsCommand = regexp.MustCompile(`^[\w.][\w.-]* [0-9a-f]{64}$`)
+
+var verdicts = map[cause]string{
+	scanner: "A browser came after that program, which looks like a mail scanner. " +
+		"A restored link may be spent by it again, until the policy has spend_on: confirm or submit.",
+	formPage:    "The same address and program came again with a form, so it was probably the link's owner.",
+	failedTry:   "The same address and program tried again after a failure, so it was probably the link's owner.",
+	doubleClick: "The same address and program came again within seconds, as in a double click.",
+	openedAgain: "The same address and program came again later, so it was probably the link's owner.",
+	someoneElse: "Another address or program came later. If the owner does not recognise the use, a stranger made it.",
+}
+
+func tell(out io.Writer, stories []*story, revocations []audit.Line, reference string, linksLeftOut bool) {
+	if linksLeftOut {
+		fmt.Fprintf(out, "These are the newest %d links. Use --link for an older one.\n\n", mostLinks)
+	}
+	for i, s := range stories {
+		if i > 0 {
+			fmt.Fprintln(out)
+		}
+		about := s.about()
+		if s.tokenID != "" {
+			for _, revocation := range revocations {
+				if covers(revocation, about) {
+					s.lines = append(s.lines, revocation)
+				}
+			}
+		}
+		slices.SortStableFunc(s.lines, func(a, b audit.Line) int { return a.Time.Compare(b.Time) })
+
+		printHeading(out, about)
+		s.printLines(out, reference)
+		if s.tokenID != "" {
+			s.printUses(out)
+			s.printNextStep(out, about)
+		}
+	}
+}
+
+// about gathers what any line says of the link itself.
+func (s *story) about() audit.Line {
+	about := audit.Line{TokenID: s.tokenID, Policy: s.firstUse.Policy, Time: s.lines[0].Time}
+	for _, line := range s.lines {
+		about.Policy = cmp.Or(about.Policy, line.Policy)
+		about.Subject = cmp.Or(about.Subject, line.Subject)
+		about.IssuedAt = cmp.Or(about.IssuedAt, line.IssuedAt)
+	}
+	return about
+}
+
+func covers(revocation, link audit.Line) bool {
+	return revocation.Policy == link.Policy &&
+		(revocation.Subject == "" || revocation.Subject == link.Subject) &&
+		!revocation.Time.Before(cmp.Or(link.IssuedAt, link.Time))
+}
+
+func printHeading(out io.Writer, about audit.Line) {
+	show := func(name, value string) {
+		if value != "" {
+			fmt.Fprintf(out, "%-9s %s\n", name+":", plain(value))
+		}
+	}
+	show("token id", cmp.Or(about.TokenID, "none, since these lines name no valid token"))
+	show("policy", about.Policy)
+	show("subject", about.Subject)
+	if !about.IssuedAt.IsZero() {
+		show("issued", when(about.IssuedAt))
+	}
+}
+
+func (s *story) printLines(out io.Writer, reference string) {
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "\nTIME\tREFERENCE\tWHAT HAPPENED\tREQUEST\tCLIENT\tPROGRAM")
+	var details []string
+	for _, line := range s.lines {
+		id := plain(line.ID)
+		if line.ID == reference && reference != "" {
+			id += " *"
+		}
+		request := strings.TrimSpace(line.Method + " " + line.Route)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\n", when(line.Time), id, happened(line),
+			plain(cmp.Or(request, "-")), plain(cmp.Or(line.Client, "-")), plain(cmp.Or(line.UserAgent, "-")))
+
+		detail := line.Detail
+		if s.tokenID == "" && line.Action == "" {
+			detail = cmp.Or(detail, result.RefusalNamed(line.Result).Message())
+		}
+		if detail != "" {
+			details = append(details, plain(line.ID+": "+detail))
+		}
+	}
+	_ = table.Flush() // It fails only if no one reads the output.
+	if s.leftOut > 0 {
+		fmt.Fprintf(out, "Left out %s in the middle.\n", counted(s.leftOut, "line"))
+	}
+	if details != nil {
+		fmt.Fprintf(out, "\n%s\n", strings.Join(details, "\n"))
+	}
+}
+
+func happened(line audit.Line) string {
+	text := plain(line.Result)
+	switch {
+	case line.Action != "":
+		return plain(line.Action) + " " + text
+	case is(line.Result, result.OK) && !isUse(line):
+		text = "looked at"
+	case isRefusal(line.Result) && !line.Enforced:
+		text += ", let through on trial"
+	}
+	if line.Status != 0 {
+		text += fmt.Sprint(", ", line.Status)
+	}
+	if line.Released {
+		text += ", released"
+	}
+	return text
+}
+
+func (s *story) printUses(out io.Writer) {
+	fmt.Fprintln(out)
+	switch {
+	case !s.firstUse.Time.IsZero():
+		fmt.Fprintln(out, "First used", describeUse(s.firstUse))
+	case !s.lastReplay.FirstUse.IsZero():
+		fmt.Fprintf(out, "The store says that it was used at %s. That line is not in these files: "+
+			"add the older ones and those of the other sidecars.\n", when(s.lastReplay.FirstUse))
+	default:
+		fmt.Fprintln(out, "These files have no use of it.")
+	}
+	if s.lastUse != s.firstUse {
+		fmt.Fprintln(out, "Last used", describeUse(s.lastUse))
+	}
+
+	// The replay is compared with the use that refused it.
+	var before audit.Line
+	for _, line := range append(slices.Clip(s.lines), s.firstUse, s.lastUse) {
+		if isUse(line) && !line.Time.After(s.lastReplay.Time) && !line.Time.Before(before.Time) {
+			before = line
+		}
+	}
+	if isUse(before) {
+		fmt.Fprintln(out, verdicts[causeOf(visitOf(before), visitOf(s.lastReplay))])
+	}
+}
+
+func describeUse(use audit.Line) string {
+	text := "at " + when(use.Time)
+	if !use.IssuedAt.IsZero() {
+		text += ", " + span(use.Time.Sub(use.IssuedAt)) + " after it was issued"
+	}
+	text += fmt.Sprintf(", from %s, with %s.", plain(cmp.Or(use.Client, "an unknown address")), program(use.UserAgent))
+	if use.Status != 0 {
+		text += fmt.Sprintf(" The answer was %d.", use.Status)
+	}
+	if use.Released {
+		text += " That use was released."
+	}
+	return text
+}
+
+// printNextStep goes by the files alone. restore checks for itself.
+func (s *story) printNextStep(out io.Writer, about audit.Line) {
+	isSpent, isRevoked := false, false
+	for _, line := range s.lines {
+		switch {
+		case isUse(line):
+			isSpent = !line.Released
+		case isReplay(line) && !s.lastUse.Released:
+			isSpent = true
+		case line.Result != audit.Done:
+		case line.Action == audit.Restore, line.Action == audit.Release:
+			isSpent = false
+		case line.Action == audit.Revoke:
+			isRevoked = true
+		}
+	}
+
+	arguments := about.Policy + " " + about.TokenID
+	switch {
+	case isRevoked || !s.lastRefusal.Time.IsZero():
+		fmt.Fprintf(out, "It cannot be restored, since it is refused as %s. Send a new link.\n",
+			plain(cmp.Or(s.lastRefusal.Result, result.Revoked.String())))
+	case !isSpent:
+		fmt.Fprintln(out, "By these files, no use of it stands.")
+	case fitsCommand.MatchString(arguments):
+		fmt.Fprintln(out, "\nIf a stranger may have the link, send a new one. "+
+			"To let this one pass once more, run this with the server's settings:")
+		fmt.Fprintln(out, "  oncegate restore --policy", arguments)
+	}
+}
