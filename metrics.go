@@ -13,6 +13,7 @@ import (
 
 	"oncegate/internal/audit"
 	"oncegate/internal/decision"
+	"oncegate/internal/listen"
 	"oncegate/internal/result"
 	"oncegate/internal/store"
 )
@@ -28,6 +29,8 @@ var (
 type metrics struct {
 	registry *prometheus.Registry
 	scraping sync.Mutex
+	// listeners is guarded by scraping.
+	listeners map[string]listen.Counter
 
 	verifications  *prometheus.CounterVec
 	unguarded      prometheus.Counter // the one series of verifications that has no policy
@@ -37,6 +40,7 @@ type metrics struct {
 	verifyDuration *prometheus.HistogramVec
 	replayDelay    *prometheus.HistogramVec
 	storedRatio    *prometheus.GaugeVec
+	connections    *prometheus.GaugeVec
 	upstreamErrors prometheus.Counter
 	reloaded       prometheus.Gauge
 
@@ -64,7 +68,8 @@ func newMetrics(auditLog *audit.Log) *metrics {
 	}
 
 	m := &metrics{
-		registry: registry,
+		registry:  registry,
+		listeners: map[string]listen.Counter{},
 
 		verifications: counter("oncegate_verifications_total",
 			"Answers of /verify, /auth/, /site/ and the proxy.", "policy", "result"),
@@ -80,6 +85,8 @@ func newMetrics(auditLog *audit.Log) *metrics {
 			"Time from a token's first use to its replay.", "policy", replayBuckets),
 		storedRatio: gauge("oncegate_stored_ratio",
 			"The share of max_stored that this process has taken.", "policy"),
+		connections: gauge("oncegate_connections",
+			"Connections that are open, or that wait because max_connections are.", "listener", "state"),
 		upstreamErrors: counter("oncegate_upstream_errors_total",
 			"Requests to which the proxy got no answer from the application.").WithLabelValues(),
 		reloaded: gauge("oncegate_last_reload_successful",
@@ -184,10 +191,21 @@ func (m *metrics) forStore(label string) store.Metrics {
 	return s
 }
 
-// Gather first works out the gauges that change when something expires, since no event says so.
+func (g *gate) CountConnections(listener string, count listen.Counter) {
+	g.metrics.scraping.Lock()
+	defer g.metrics.scraping.Unlock()
+	g.metrics.listeners[listener] = count
+}
+
+// Gather first works out the gauges that no event sets, such as those that change when something expires.
 func (g *gate) Gather() ([]*dto.MetricFamily, error) {
 	g.metrics.scraping.Lock()
 	defer g.metrics.scraping.Unlock()
+	for listener, count := range g.metrics.listeners {
+		open, waiting := count()
+		g.metrics.connections.WithLabelValues(listener, "open").Set(float64(open))
+		g.metrics.connections.WithLabelValues(listener, "waiting").Set(float64(waiting))
+	}
 	g.metrics.fenceActive.Reset()
 	g.metrics.storedRatio.Reset()
 	for _, p := range g.current.Load().policies {

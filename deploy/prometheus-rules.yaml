@@ -2,6 +2,61 @@
 groups:
   - name: oncegate
     rules:
+      # What a policy on trial lets through is counted as if it were refused, so it is taken off here.
+      - record: oncegate:enforced_results:increase15m
+        expr: |
+          sum by (policy, result) (increase(oncegate_verifications_total{result!="unguarded"}[15m]))
+            - sum by (policy, result) (increase(oncegate_observed_total[15m]))
+          or
+          sum by (policy, result) (increase(oncegate_verifications_total{result!="unguarded"}[15m]))
+
+      # A share of fewer than 5 requests says little. Previews and the page with the button are no tries of a link.
+      - record: oncegate:enforced_results:share15m
+        expr: |
+          (oncegate:enforced_results:increase15m >= 5)
+          / on (policy) group_left
+          sum by (policy) (increase(oncegate_verifications_total{result!~"unguarded|probe|confirm"}[15m]))
+
+      - alert: OncegateTokensMissing
+        expr: oncegate:enforced_results:share15m{result="missing"} > 0.5
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over half of the requests of policy {{ $labels.policy }} are refused for having no token.
+          description: Run oncegate report on the audit log. A page may belong in except_paths, token_from may look in the wrong place, or the gateway may ask the wrong route.
+
+      - alert: OncegateTokensMalformed
+        expr: oncegate:enforced_results:share15m{result="malformed"} > 0.5
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over half of the requests of policy {{ $labels.policy }} are refused as malformed.
+          description: Run oncegate inspect on a new link. If it fails, the format differs from the application's. If it passes, an ordinary page may match the pattern of the links, and belongs in except_paths.
+
+      - alert: OncegateSignaturesFail
+        expr: oncegate:enforced_results:share15m{result=~"bad_signature|bad_payload"} > 0.5
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over half of the requests of policy {{ $labels.policy }} are refused as {{ $labels.result }}.
+          description: Run oncegate inspect on a new link, which names the setting. If that link passes, someone is sending forged tokens.
+
+      - alert: OncegateTokensExpired
+        expr: oncegate:enforced_results:share15m{result="expired"} > 0.5
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over half of the requests of policy {{ $labels.policy }} are refused as expired.
+          description: max_age may be shorter than the application's, mail may be slow, or a clock may be off. oncegate report shows how old the tokens were.
+
+      - alert: OncegateLinksLost
+        expr: oncegate:enforced_results:share15m{result="state_lost"} > 0.25
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Over a quarter of the requests of policy {{ $labels.policy }} are refused as state_lost.
+          description: The store lost data, or max_age was raised, and those people need new links. Run oncegate inspect on one of the links, which says which.
+
       - alert: OncegateReplaySurge
         expr: |
           sum by (policy) (rate(oncegate_verifications_total{result="replayed"}[5m])) > 0.1
@@ -51,12 +106,36 @@ groups:
           description: Its log names the cause. The links that it could not send are unspent, and will work once the application is back.
 
       - alert: OncegateLinksUnavailable
-        expr: sum by (policy) (increase(oncegate_verifications_total{result="store_unavailable"}[5m])) > 0
+        expr: |
+          sum by (policy) (increase(oncegate_verifications_total{result="store_unavailable"}[5m])) > 0
+          unless on (policy) (oncegate:enforced_results:increase15m{result="store_unavailable"} < 0.5)
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: Links of policy {{ $labels.policy }} keep getting a 503.
           description: The store is down, full or slower than store_timeout, or jwks_url has given no keys. Run oncegate check, or read the log, for the cause.
+
+      - alert: OncegateListenerFull
+        expr: avg_over_time((oncegate_connections{state="waiting"} > bool 0)[5m:15s]) > 0.5
+        labels: {severity: critical}
+        annotations:
+          summary: New connections to {{ $labels.listener }} on {{ $labels.instance }} have to wait for a place.
+          description: Every page that goes through it is slow. Raise max_connections and restart, add a sidecar, or find what holds the connections open.
+
+      - alert: OncegateMaxStoredNearlyReached
+        expr: oncegate_stored_ratio > 0.9
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Policy {{ $labels.policy }} has taken over 90% of max_stored on {{ $labels.instance }}.
+          description: At 100% its new uses get a 503. Raise max_stored, or list in release_on the application's answer to a wrong token.
+
+      - alert: OncegateAuditLinesDropped
+        expr: increase(oncegate_audit_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write all of its audit log."
+          description: No request suffers, but those lines are lost. Its own log names the cause, which is usually a full disk or a pipe that nobody reads.
 
       - alert: OncegateStoreDown
         expr: oncegate_store_up == 0

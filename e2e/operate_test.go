@@ -34,7 +34,8 @@ func TestEachAlertFiresAndStaysQuiet(t *testing.T) {
 func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 	t.Parallel()
 	redis, address, dir := testserver.StartRedis(t), testserver.Address(t), t.TempDir()
-	c := newSetup(t, "store="+redis.URL()).start()
+	policies := "policies: {default: {enforce: false}, opaque: {format: opaque, token_pattern: a, paths: [/a]}}"
+	c := newSetup(t, "store="+redis.URL(), "config="+writeFile(t, filepath.Join(dir, "oncegate.yaml"), policies)).start()
 	config := writeFile(t, filepath.Join(dir, "prometheus.yaml"), "global: {scrape_interval: 500ms, evaluation_interval: 500ms}\n"+
 		"rule_files: ["+expect.Must(filepath.Abs("../deploy/prometheus-rules.yaml"))+"]\n"+
 		"scrape_configs: [{job_name: oncegate, static_configs: [{targets: ['"+c.address+"']}]}]")
@@ -42,6 +43,7 @@ func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 	awaitData := func(query string) {
 		testserver.Eventually(t, "data for "+query, func() bool {
 			race(newToken(), 2, c)
+			c.get("/auth/envoy/default/")
 			body := send("GET", "http://"+address+"/api/v1/query?query="+url.QueryEscape(query), "").body
 			return strings.Contains(body, `"value":`) && !strings.Contains(body, "NaN")
 		})
@@ -50,7 +52,7 @@ func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
 	expect.Must(0, json.Unmarshal(expect.Must(os.ReadFile("../deploy/grafana-dashboard.json")), &dashboard))
-	expect.Equal(t, "panels", len(dashboard.Panels), 12)
+	expect.Equal(t, "panels", len(dashboard.Panels), 17)
 	for _, panel := range dashboard.Panels {
 		for _, target := range panel.Targets {
 			awaitData(strings.NewReplacer("$policy", ".*", "$__rate_interval", "1m").Replace(target.Expr))

@@ -13,6 +13,10 @@ state_dir: /var/lib/oncegate
 # Where the uses of links are recorded. Without this line, it is a SQLite file in state_dir.
 # store: redis://localhost:6379/0
 
+# With this line, oncegate logs who used each link, for oncegate report. That is personal data.
+# /etc/logrotate.d/oncegate keeps it for 30 days.
+# audit_log: /var/log/oncegate/audit.jsonl
+
 # With this line, oncegate is a proxy on 127.0.0.1:8080 for the application at this address.
 # upstream: http://127.0.0.1:8000
 

@@ -10,13 +10,14 @@ description: |-
   oncegate checks the Django, Flask, Laravel, Rails or JWT token in a request,
   and lets it pass only once. It works as a proxy, or beside nginx, Traefik or
   Caddy, and records each use in SQLite, Redis or PostgreSQL.
-depends: [passwd]  # for useradd
-recommends: [ca-certificates]
+depends: [passwd, procps]  # for useradd, and for the pkill that follows a rotation
+recommends: [ca-certificates, logrotate]
 umask: 0o022
 contents:
   - {src: oncegate, dst: /usr/bin/oncegate, file_info: {mode: 0o755}}
   - {src: oncegate.service, dst: /usr/lib/systemd/system/oncegate.service}
   - {src: config.yaml, dst: /etc/oncegate/config.yaml, type: config|noreplace}
+  - {src: manual/deploy/oncegate.logrotate, dst: /etc/logrotate.d/oncegate, type: config|noreplace}
   - {src: completion.bash, dst: /usr/share/bash-completion/completions/oncegate}
   - {src: completion.zsh, dst: /usr/share/zsh/vendor-completions/_oncegate}
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/oncegate.fish}

@@ -170,3 +170,138 @@ tests:
       - {series: 'oncegate_store_proofs_total{store="s",result="harmless"}', values: 0+0x15 1+0x14}
       - {series: 'oncegate_store_proofs_total{store="s",result="write_lost"}', values: 0+0x15 1+0x14}
     alert_rule_test: [{alertname: OncegateRestartNotProved, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateTokensMissing fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="missing"}', values: 0+1x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+0x30}
+      - {series: 'oncegate_observed_total{policy="p",result="missing"}', values: 0+0x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="probe"}', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateTokensMissing",alertstate="firing",policy="p",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateTokensMissing stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="missing"}', values: 0+10x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+60x30}
+    alert_rule_test: [{alertname: OncegateTokensMissing, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateTokensMalformed fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="malformed"}', values: 0+1x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateTokensMalformed",alertstate="firing",policy="p",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateTokensMalformed stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="malformed"}', values: 0+10x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+60x30}
+    alert_rule_test: [{alertname: OncegateTokensMalformed, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateSignaturesFail fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="bad_signature"}', values: 0+1x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateSignaturesFail",alertstate="firing",policy="p",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateSignaturesFail stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="bad_signature"}', values: 0+10x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+60x30}
+    alert_rule_test: [{alertname: OncegateSignaturesFail, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateTokensExpired fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="expired"}', values: 0+1x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateTokensExpired",alertstate="firing",policy="p",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateTokensExpired stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="expired"}', values: 0+10x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+60x30}
+    alert_rule_test: [{alertname: OncegateTokensExpired, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateLinksLost fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="state_lost"}', values: 0+1x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateLinksLost",alertstate="firing",policy="p",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateLinksLost stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="state_lost"}', values: 0+10x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+60x30}
+    alert_rule_test: [{alertname: OncegateLinksLost, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateTokensMissing stays quiet on trial
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="missing"}', values: 0+60x30}
+      - {series: 'oncegate_observed_total{policy="p",result="missing"}', values: 0+60x30}
+    alert_rule_test: [{alertname: OncegateTokensMissing, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateTokensExpired stays quiet for two old links
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="expired"}', values: 0+0x7 2+0x22}
+      - {series: 'oncegate_verifications_total{policy="p",result="ok"}', values: 0+0x30}
+    alert_rule_test: [{alertname: OncegateTokensExpired, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateLinksUnavailable stays quiet on trial
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_verifications_total{policy="p",result="store_unavailable"}', values: 0+1x30}
+      - {series: 'oncegate_observed_total{policy="p",result="store_unavailable"}', values: 0+1x30}
+    alert_rule_test: [{alertname: OncegateLinksUnavailable, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateListenerFull fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_connections{listener="listen",state="waiting"}', values: 0+0x15 7+0x14}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateListenerFull",alertstate="firing",listener="listen",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateListenerFull stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_connections{listener="listen",state="waiting"}', values: 0+0x18 7 0+0x10}
+      - {series: 'oncegate_connections{listener="listen",state="open"}', values: 900+0x30}
+    alert_rule_test: [{alertname: OncegateListenerFull, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateMaxStoredNearlyReached fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_stored_ratio{policy="p"}', values: 0.95+0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateMaxStoredNearlyReached",alertstate="firing",policy="p",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateMaxStoredNearlyReached stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_stored_ratio{policy="p"}', values: 0.5+0x30}
+    alert_rule_test: [{alertname: OncegateMaxStoredNearlyReached, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateAuditLinesDropped fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_audit_dropped_total{instance="i"}', values: 0+0x15 3+0x14}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateAuditLinesDropped",alertstate="firing",instance="i",severity="warning"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  - name: OncegateAuditLinesDropped stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_audit_dropped_total{instance="i"}', values: 0 3+0x29}
+    alert_rule_test: [{alertname: OncegateAuditLinesDropped, eval_time: 20m, exp_alerts: []}]

@@ -16,6 +16,7 @@ import (
 
 	"oncegate/internal/encoding"
 	"oncegate/internal/failure"
+	"oncegate/internal/listen"
 	"oncegate/internal/settings"
 	"oncegate/internal/store"
 	"oncegate/internal/web"
@@ -37,6 +38,8 @@ type Gate interface {
 	proxy.Gate
 	// ForCommand takes the name of a policy that is in the configuration.
 	ForCommand(name string) Policy
+	// CountConnections adds a listener to the metrics, under the name of its setting.
+	CountConnections(listener string, count listen.Counter)
 	// Start begins the work in the background, for as long as the gate serves.
 	Start()
 	// Reload switches to the configuration that load returns. After an error, the old one stays.

@@ -97,17 +97,20 @@ func startListeners(listeners *listen.Listeners, gate Gate) (string, error) {
 		if err != nil {
 			return "", fmt.Errorf("metrics_listen: %w", err)
 		}
+		gate.CountConnections("metrics_listen", listeners.CounterOf(address))
 		slog.Info("serving metrics", "address", address)
 	}
 	address, err := listeners.Start(cfg.Listen, web.Routes(gate))
 	if err != nil {
 		return "", fmt.Errorf("listen: %w", err)
 	}
+	gate.CountConnections("listen", listeners.CounterOf(address))
 	if cfg.Proxy.IsOn() {
 		site, err := listeners.StartProxy(cfg.Proxy.Listen, proxy.New(gate))
 		if err != nil {
 			return "", fmt.Errorf("proxy_listen: %w", err)
 		}
+		gate.CountConnections("proxy_listen", listeners.CounterOf(site))
 		slog.Info("serving the site", "address", site, "upstream", cfg.Proxy.Upstream.Host+cfg.Proxy.Upstream.Socket)
 	}
 	return address, nil

@@ -27,7 +27,8 @@ type limitedListener struct {
 	net.Listener
 	max int
 
-	fullSince time.Time // only Accept uses it
+	fullSince time.Time   // only Accept uses it
+	isFull    atomic.Bool // a connection has been accepted, and waits for its place
 	crowded   atomic.Bool
 	closed    atomic.Bool
 
@@ -64,6 +65,8 @@ func (l *limitedListener) Accept() (net.Conn, error) {
 
 // waitForPlace starts to close slow connections once the listener has been full for longer than patience.
 func (l *limitedListener) waitForPlace(c *limitedConn) error {
+	l.isFull.Store(true)
+	defer l.isFull.Store(false)
 	defer l.crowded.Store(false)
 	if l.fullSince.IsZero() {
 		l.fullSince = time.Now()
@@ -89,6 +92,12 @@ func (l *limitedListener) waitForPlace(c *limitedConn) error {
 func (l *limitedListener) Close() error {
 	l.closed.Store(true)
 	return l.Listener.Close()
+}
+
+func (l *limitedListener) count() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.conns)
 }
 
 func (l *limitedListener) admit(c *limitedConn) bool {

@@ -29,14 +29,16 @@ const MaxHeaderBytes = 128 << 10
 // Listeners is HTTP servers with timeouts and limits, which stop together without dropping a request.
 type Listeners struct {
 	servers        []*http.Server
-	Failed         chan error    // gets the error of a server that has stopped by itself
-	longest        time.Duration // that a request can last
-	maxConnections int           // of each server
+	counters       map[string]Counter // by address
+	Failed         chan error         // gets the error of a server that has stopped by itself
+	longest        time.Duration      // that a request can last
+	maxConnections int                // of each server
 }
 
 // NewListeners makes room in its timeouts for handlers that take up to slowest.
 func NewListeners(slowest time.Duration, maxConnections int) *Listeners {
 	return &Listeners{
+		counters:       map[string]Counter{},
 		Failed:         make(chan error, 1),
 		longest:        headerTimeout + readTimeout + slowest,
 		maxConnections: maxConnections,
@@ -91,6 +93,12 @@ func (l *Listeners) start(address string, handler http.Handler, wrap func(net.Li
 		ErrorLog:          slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
 	}
 	l.servers = append(l.servers, server)
+	l.counters[listener.Addr().String()] = func() (open, waiting int) {
+		if limited.isFull.Load() { // Until then, the backlog holds a connection only for a moment.
+			waiting = 1 + backlogOf(listener)
+		}
+		return limited.count(), waiting
+	}
 	go func() {
 		select {
 		case l.Failed <- server.Serve(limited):
@@ -99,6 +107,12 @@ func (l *Listeners) start(address string, handler http.Handler, wrap func(net.Li
 	}()
 	return listener.Addr().String(), nil
 }
+
+// Counter counts the connections that a server has open, and those that wait because it is full.
+type Counter = func() (open, waiting int)
+
+// CounterOf takes an address that Start or StartProxy has returned.
+func (l *Listeners) CounterOf(address string) Counter { return l.counters[address] }
 
 // Stop lets the requests in flight finish, and cuts off a stream that outlasts the time limit of an ordinary request.
 // The server that was started last stops first, so the application can still
