@@ -96,6 +96,7 @@ func (s scenario) load(r *run, connections, seconds int, counts bool) (l load) {
 		r.b.Fatalf("void: %.0f requests, %.0f refusals, %.0f socket errors", l.requests, refusals, faults)
 	}
 	l.rate = l.requests / micros * 1e6
+	r.answered += int(l.requests)
 	r.tokensSent += int(l.requests) + 2000 // past those that were sent and not answered
 	return l
 }

@@ -1,5 +1,6 @@
 -- wrk ... -- FILE OFFSET SHAPE: sends one token of FILE in each request, from byte OFFSET on.
--- SHAPE is "gateway" for a gateway's question, "link" for a browser's click, or "page" for a browser's request with no token.
+-- SHAPE is "gateway" for a gateway's question, "click" for one that has a browser's headers too,
+-- "link" for a browser's click, or "page" for a browser's request with no token.
 local tokens, before, after
 
 local browser = table.concat({
@@ -15,6 +16,8 @@ function init(args)
     before, after = "GET /auth/traefik/default HTTP/1.1\r\nHost: localhost\r\nX-Forwarded-Method: GET\r\nX-Forwarded-Uri: /reset?token=", "\r\n\r\n"
     if args[3] == "link" then
         before, after = "GET /reset?token=", browser
+    elseif args[3] == "click" then
+        before = "GET /auth/traefik/default" .. browser:sub(1, -3) .. "X-Forwarded-For: 203.0.113.5\r\nX-Forwarded-Method: GET\r\nX-Forwarded-Uri: /reset?token="
     elseif args[3] == "page" then
         local page = "GET /articles/2026/how-to-guard-a-link/?page=2&sort=newest" .. browser
         request = function() return page end

@@ -32,6 +32,7 @@ type run struct {
 	address    string   // where the load goes
 	measured   int      // the process whose CPU time and memory are reported, which is the first to start
 	tokensSent int
+	answered   int
 }
 
 func read(path string) string { return string(expect.Must(os.ReadFile(path))) }
@@ -86,6 +87,17 @@ func afterRevocations(r *run) {
 			r.b.Fatalf("revoking: %s", response.Status)
 		}
 	}
+}
+
+// withAuditLog voids the run if a line is dropped, which would cost less than writing it.
+func (r *run) withAuditLog() {
+	path := filepath.Join(r.b.TempDir(), "audit.jsonl")
+	r.env = []string{"ONCEGATE_AUDIT_LOG=" + path}
+	r.b.Cleanup(func() { // It runs after the server has stopped.
+		if lines := strings.Count(read(path), "\n"); lines < r.answered {
+			r.b.Errorf("void: %d lines for %d requests", lines, r.answered)
+		}
+	})
 }
 
 func (r *run) gopeer(args ...string) {

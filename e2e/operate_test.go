@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"io"
@@ -34,7 +35,7 @@ func TestEachAlertFiresAndStaysQuiet(t *testing.T) {
 func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 	t.Parallel()
 	redis, address, dir := testserver.StartRedis(t), testserver.Address(t), t.TempDir()
-	policies := "policies: {default: {enforce: false}, opaque: {format: opaque, token_pattern: a, paths: [/a]}}"
+	policies := "policies: {default: {enforce: false}, opaque: {format: opaque, token_pattern: '[A-Z2-7]+', paths: [/a]}}"
 	c := newSetup(t, "store="+redis.URL(), "config="+writeFile(t, filepath.Join(dir, "oncegate.yaml"), policies)).start()
 	config := writeFile(t, filepath.Join(dir, "prometheus.yaml"), "global: {scrape_interval: 500ms, evaluation_interval: 500ms}\n"+
 		"rule_files: ["+expect.Must(filepath.Abs("../deploy/prometheus-rules.yaml"))+"]\n"+
@@ -43,7 +44,10 @@ func TestPrometheusFillsTheDashboardAndSeesAFlush(t *testing.T) {
 	awaitData := func(query string) {
 		testserver.Eventually(t, "data for "+query, func() bool {
 			race(newToken(), 2, c)
-			c.get("/auth/envoy/default/")
+			opaque := "/verify/opaque?token=" + rand.Text()
+			for _, path := range []string{opaque, opaque, "/auth/envoy/default/"} {
+				c.get(path)
+			}
 			body := send("GET", "http://"+address+"/api/v1/query?query="+url.QueryEscape(query), "").body
 			return strings.Contains(body, `"value":`) && !strings.Contains(body, "NaN")
 		})

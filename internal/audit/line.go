@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode"
 	"unicode/utf16"
+	"unicode/utf8"
 )
 
 // Line is one line of the log. Its tags are for reading, since AppendJSON writes it.
@@ -53,9 +54,9 @@ func Cut(text string) string {
 	if len(text) <= MaxText {
 		return text
 	}
-	end := 0
-	for start := range text[:MaxText+1] { // It must not end inside a character.
-		end = start
+	end := MaxText
+	for end > MaxText-utf8.UTFMax && !utf8.RuneStart(text[end]) { // It must not end inside a character.
+		end--
 	}
 	return text[:end]
 }

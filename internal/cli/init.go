@@ -95,8 +95,8 @@ func topLevel(flags *pflag.FlagSet, withSecret bool) string {
 		"proxy_listen: 127.0.0.1:8080")
 	write("store", "# Where uses are recorded. Unset, it is a SQLite file, which serves one machine.\n",
 		"# store: redis://localhost:6379/0")
-	write("enforce", "# The policies refuse from the start. To try them first without refusing anyone, turn on this line\n"+
-		"# and audit_log, and read oncegate report. Such a trial protects nothing. docs/rollout.md has the steps.\n",
+	write("enforce", "# The policies enforce from the start. To try them first without refusing anyone, turn on\n"+
+		"# this line and audit_log, and read oncegate report. Such a trial protects nothing. See docs/rollout.md.\n",
 		"# enforce: false")
 	write("audit_log", "# Who used each link, for oncegate report. It holds personal data.\n",
 		"# audit_log: audit.jsonl")

@@ -365,13 +365,16 @@ class SingleUse(SimpleTestCase):
         self.assertContains(response, "incomplet", status_code=401)
         self.assertContains(response, 'href="/help/"', status_code=401)
         loader = ("django.template.loaders.locmem.Loader", {
-            "oncegate/refusal.html": "Our own {{ result }} {{ status }}"})
+            "oncegate/refusal.html":
+                "Our own {{ result }} {{ status }} {{ reference }}"})
         with override_settings(TEMPLATES=[{
             "BACKEND": "django.template.backends.django.DjangoTemplates",
             "OPTIONS": {"loaders": [loader]},
         }]):
+            response = self.client.get("/link/")
             self.assertContains(
-                self.client.get("/link/"), "own missing 401", status_code=401)
+                response, "own missing 401 " + response["X-Token-Decision"],
+                status_code=401)
 
     def test_it_fails_closed(self):
         class Agreeable(BaseHTTPRequestHandler):
