@@ -162,7 +162,7 @@ func (p *policy) fenceState(notes store.Notes) (state admin.FenceState) {
 func (p *policy) AwaitStore(ctx context.Context, patience time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, patience+p.StoreTimeout)
 	defer cancel()
-	err := store.WaitOut(ctx, func() error { return p.opened.Try(ctx) })
+	err := store.WaitOut(ctx, func() error { return p.opened.Try(ctx) }, store.ErrNeedsSidecar)
 	if err != nil {
 		return failure.Mark(fmt.Errorf("store %s: %w", p.Store.Label, err))
 	}

@@ -17,7 +17,10 @@ import (
 	"oncegate/internal/web/admin"
 )
 
-var errStoreIsDown = failure.Mark(errors.New("the store is unavailable; oncegate check says why"))
+var (
+	errStoreIsDown   = failure.Mark(errors.New("the store is unavailable; oncegate check says why"))
+	errUsedElsewhere = notRestored("another program has marked it as used, or another token has spent its nonce")
+)
 
 func notRestored(reason string) error { return fmt.Errorf("%w: %s", admin.ErrNotRestored, reason) }
 
@@ -42,7 +45,7 @@ func (p *policy) Restore(ctx context.Context, what admin.Target) error {
 		}
 	}
 
-	use, isRunning, err := p.firstUseOf(ctx, token.ID)
+	use, err := p.inquire(token.ID, nil)
 	if err != nil {
 		return errStoreIsDown
 	}
@@ -56,12 +59,16 @@ func (p *policy) Restore(ctx context.Context, what admin.Target) error {
 			return err
 		}
 	}
+	if use.UsedAt.IsZero() {
+		return errUsedElsewhere
+	}
 
+	isRunning, err := p.isStillRunning(ctx, token.ID, use)
 	switch {
-	case use.UsedAt.IsZero():
-		return notRestored("another program has marked it as used, or another token with the same nonce was used")
+	case err != nil:
+		return errStoreIsDown
 	case isRunning:
-		return notRestored("its use is still running; try again when the application has answered, or in 5 minutes")
+		return notRestored("its use is still running; try again when the application has answered")
 	}
 	return p.eraseFirstUse(looks[0], use)
 }
@@ -76,7 +83,7 @@ func (p *policy) looksAt(token signing.Token, use store.Progress) (looks []store
 	case !use.Spent:
 		return nil, notRestored("no use of that token id is on record: it is not spent, or has expired")
 	case use.UsedAt.IsZero():
-		return nil, notRestored("another program has marked it as used")
+		return nil, errUsedElsewhere
 	case use.Of.Signer == "":
 		// Redis has only the time of use. A fence or a revocation that came after it covers that time too.
 		token.IssuedAt = use.UsedAt
@@ -112,16 +119,23 @@ func (p *policy) requireUsedUp(look store.Claim) error {
 	unspent := look
 	unspent.AsIfUnspent = true
 	without, withoutErr := p.markers.Claim(p.timeout.Start(), unspent)
-	first, firstErr := p.markers.Claim(p.timeout.Start(), look)
-	last, lastErr := p.spend(look)
+	with, withErr := p.spend(look)
 	switch {
-	case errors.Join(withoutErr, firstErr, lastErr) != nil:
+	case withoutErr != nil || withErr != nil:
 		return errStoreIsDown
 	case without.State != store.Fresh:
 		return notRestored(obstacles[without.State])
-	case last.State != store.Spent:
+	case with.State != store.Spent:
 		return notRestored("it is not spent, so it passes as it is")
-	case p.MaxUses > 1 && !first.Terms.MoreUses:
+	case p.MaxUses == 1:
+		return nil
+	}
+
+	first, err := p.markers.Claim(p.timeout.Start(), look)
+	switch {
+	case err != nil:
+		return errStoreIsDown
+	case !first.Terms.MoreUses:
 		return notRestored("it was spent as a single use, and would now get all of max_uses")
 	}
 	return nil

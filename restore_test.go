@@ -137,49 +137,55 @@ func TestARestoreOverridesNothing(t *testing.T) {
 
 func TestARestoreRefusesWhileTheUseIsRunning(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
-		// The first kind of use is plain, and the proxy follows the second.
-		for _, yaml := range []string{"", byForm} {
-			site, a, b := behindTwo(t, start, withAdmin+yaml)
-			token := a.fresh()
-			first := inBackground(func() testserver.Reply { return a.Ask("POST /link?token="+token, "Do-Hold: header") })
-			letGo := site.holding()
-			// On a busy machine the note of a slow use could be late, so only the later tries count.
-			testserver.Eventually(t, "the use to show as running", func() bool {
-				_, isRunning, _ := b.firstUseOf(t.Context(), a.idOf(token))
-				return isRunning
+		for yaml, usesBefore := range map[string]int{"": 0, "max_uses: 2\n": 1, byForm: 0} {
+			t.Run(yaml, func(t *testing.T) {
+				t.Parallel()
+				site, a, b := behindTwo(t, start, withAdmin+yaml)
+				token := a.fresh()
+				for range usesBefore {
+					a.use(token)
+				}
+				running := inBackground(func() testserver.Reply { return a.Ask("POST /link?token="+token, "Do-Hold: header") })
+				letGo := site.holding()
+				b.markers = unhurried{b.markers}
+				expect.In(t, b.restoreByToken(token), "409", "still running")
+				b.markers = b.opened
+				letGo()
+				expect.Equal(t, "its answer", running().Status, 200)
+				testserver.Eventually(t, "a restore", func() bool { return b.restoreByToken(token) == "204" })
+				expect.Equal(t, "then", fmt.Sprint(a.use(token), a.use(token)), "ok replayed")
 			})
-			expect.In(t, b.restoreByToken(token), "409", "still running")
-			letGo()
-			expect.Equal(t, "its answer", first().Status, 200)
-			expect.Equal(t, "afterwards", b.restoreByToken(token), "204")
-			expect.Equal(t, "then", fmt.Sprint(a.use(token), a.use(token)), "ok replayed")
 		}
 	})
 }
 
-// lateNote shows a use as running only from some time after the first look at it, as if that use had only just begun.
-type lateNote struct {
-	markerStore
-	firstLook time.Time
-}
+// unhurried looks at a note slowly, so that a busy machine cannot make every new note come too late.
+type unhurried struct{ markerStore }
 
-func (s *lateNote) Progress(ctx context.Context, q store.Inquiry) (store.Progress, error) {
-	progress, err := s.markerStore.Progress(ctx, q)
-	if q.AnswerID == "" {
-		s.firstLook = time.Now()
-	} else if time.Since(s.firstLook) >= slowAfter {
-		progress.Answer = []byte(noteRunning)
+func (s unhurried) Progress(ctx context.Context, q store.Inquiry) (store.Progress, error) {
+	if q.AnswerID != "" {
+		time.Sleep(noteEvery)
 	}
-	return progress, err
+	return s.markerStore.Progress(ctx, q)
 }
 
-func TestARestoreGivesANewUseTheTimeToShowThatItRuns(t *testing.T) {
+func TestAUseStillShowsAsRunningAfterTheStoreWasDown(t *testing.T) {
 	t.Parallel()
-	a := newWorld(t).policy(withAdmin + "upstream: http://127.0.0.1:1")
+	w, site := newWorld(t), startSlowSite(t)
+	a := site.behind(w.policy, withAdmin)
 	token := a.fresh()
-	a.use(token)
-	a.markers = &lateNote{markerStore: a.markers}
-	expect.In(t, a.restoreByToken(token), "409", "still running")
+	running := inBackground(func() testserver.Reply { return a.Ask("POST /link?token="+token, "Do-Hold: header") })
+	letGo := site.holding()
+	w.SetError("down")
+	testserver.Eventually(t, "a note to fail", func() bool {
+		return a.gate.metric(`oncegate_store_errors_total{store="`+a.Store.Label+`"}`) != "0"
+	})
+	w.SetError("")
+	b := site.behind(w.policy, withAdmin)
+	b.markers = unhurried{b.markers}
+	expect.In(t, b.restoreByToken(token), "409", "still running")
+	letGo()
+	running()
 }
 
 func TestTheHistoryShowsARestore(t *testing.T) {

@@ -1,13 +1,15 @@
 package main
 
 // A plain use is one write to the store, which does not say when the use ends. Yet a restore must not give a token
-// back while its request is still running, on whichever sidecar. So a plain use that turns out to be slow leaves a
-// note in the store, and a restore gives a recent use the time to do that.
+// back while a request with it is still running, on whichever sidecar. So a plain use that turns out to be slow keeps
+// changing a note in the store, and a restore watches that note for a moment. It needs no clocks to agree,
+// and a note that could not be written, or whose sidecar has died, does no lasting harm.
 
 import (
+	"bytes"
 	"context"
-	"fmt"
-	"sync"
+	"crypto/rand"
+	"sync/atomic"
 	"time"
 
 	"oncegate/internal/decision"
@@ -15,66 +17,60 @@ import (
 )
 
 const (
-	slowAfter = 500 * time.Millisecond
-	// notedWithin also allows for the note's way to the store.
-	notedWithin = 2 * slowAfter
-
-	noteRunning = "running"
-	noteEnded   = "ended"
+	noteEvery = 500 * time.Millisecond
+	lookEvery = 100 * time.Millisecond
+	// watchFor also allows for a note's way to the store.
+	watchFor = 2 * noteEvery
 )
 
-// noteID names a use's note. The store keeps it as it keeps an answer: under an id, and for a time.
-func noteID(tokenID string, attempt uint64) string {
-	return fmt.Sprintf("slow-%.16s-%d", tokenID, attempt)
-}
+// noteID names a token's note. The store keeps it as it keeps an answer: under an id, and for a time.
+func noteID(tokenID string) string { return "slow-" + tokenID }
 
-// noteIfSlow is for a use in the proxy. The function that it returns must be called when the use has ended.
-func (g *gate) noteIfSlow(policyName string, use *store.Marker) (ended func()) {
-	if use == nil || use.Kind != store.Plain || use.IsExtraUse {
-		return nil
-	}
-	write := func(note string, lasts time.Duration) {
-		_ = g.newestPolicy(policyName).record(store.Finish{ // The store logs its own faults.
-			Marker:    *use,
-			Answer:    []byte(note),
-			AnswerID:  noteID(use.TokenID, use.Attempt),
-			AnswerFor: lasts,
-		})
-	}
-	noted := make(chan struct{})
-	timer := time.AfterFunc(slowAfter, func() {
-		defer close(noted)
-		if g.open.Err() == nil {
-			write(noteRunning, decision.LongestUse)
+// noteWhileSlow is for a plain use in the proxy. The function that it returns must be called when the use has ended.
+func (g *gate) noteWhileSlow(v decision.Verdict) (ended func()) {
+	policyName, tokenID, endBy := v.Policy.Name, v.Token.ID, v.EndBy
+	var hasEnded atomic.Bool
+	timer := time.AfterFunc(noteEvery, func() {
+		for ; !hasEnded.Load() && g.open.Err() == nil && time.Now().Before(endBy); time.Sleep(noteEvery) {
+			p := g.newestPolicy(policyName)
+			_ = p.record(store.Finish{ // The store logs its own faults.
+				Marker:    store.Marker{TokenID: tokenID, Key: p.markerKey(tokenID)},
+				Answer:    []byte(rand.Text()),
+				AnswerID:  noteID(tokenID),
+				AnswerFor: watchFor + p.ClockSkew,
+			})
 		}
 	})
-	return sync.OnceFunc(func() {
-		if !timer.Stop() {
-			<-noted
-			write(noteEnded, time.Millisecond)
-		}
-	})
+	return func() {
+		hasEnded.Store(true)
+		timer.Stop()
+	}
 }
 
-// firstUseOf reads a token's first use, and whether that is still running in a proxy.
-func (p *policy) firstUseOf(ctx context.Context, tokenID string) (use store.Progress, isRunning bool, err error) {
-	use, err = p.inquire(tokenID, nil)
-	if err != nil || !use.Spent || use.Kind != store.Plain {
-		return use, use.Spent && p.isRunning(use), err
+// isStillRunning reports whether a proxy waits for the answer to a request with the token.
+func (p *policy) isStillRunning(ctx context.Context, tokenID string, firstUse store.Progress) (bool, error) {
+	if firstUse.Kind != store.Plain {
+		return p.isRunning(firstUse), nil
 	}
-
-	if p.hasProxy && p.now().Sub(use.UsedAt) < notedWithin+p.ClockSkew {
+	var first []byte
+	for waited := time.Duration(0); waited <= watchFor; waited += lookEvery {
 		select {
-		case <-time.After(notedWithin):
+		case <-time.After(lookEvery): // Before the first look, the last note of a use that has just ended can arrive.
 		case <-ctx.Done():
-			return use, false, ctx.Err()
+			return false, ctx.Err()
+		}
+		inquiry := store.Inquiry{TokenID: tokenID, Key: p.markerKey(tokenID), AnswerID: noteID(tokenID), Now: p.now()}
+		progress, err := p.markers.Progress(p.timeout.Start(), inquiry)
+		switch {
+		case err != nil:
+			return false, err
+		case progress.Answer == nil && !p.hasProxy: // With no proxy, no first note is to be expected.
+			return false, nil
+		case waited == 0:
+			first = progress.Answer
+		case progress.Answer != nil && !bytes.Equal(progress.Answer, first):
+			return true, nil
 		}
 	}
-	noted, err := p.markers.Progress(p.timeout.Start(), store.Inquiry{
-		TokenID:  tokenID,
-		Key:      p.markerKey(tokenID),
-		AnswerID: noteID(tokenID, use.Attempt),
-		Now:      p.now(),
-	})
-	return use, string(noted.Answer) == noteRunning, err
+	return false, nil
 }

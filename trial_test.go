@@ -217,6 +217,12 @@ func TestATrialShieldsNoRequestFromAPolicyThatEnforces(t *testing.T) {
 	expect.Equal(t, "a gateway that does not say what it asks about", fmt.Sprint(w.Code, " ", verdictOf(w)), "401 reset missing")
 }
 
+func TestALonePolicyIsWarnedThatATrialEndsItsGuardOfEveryPath(t *testing.T) {
+	t.Parallel()
+	g := newWorld(t).gate("policies: {lone: {salt: a}, trial: {salt: b, paths: [/b], enforce: false}}")
+	expect.In(t, strings.Join(g.Config().Warnings, "\n"), "policy lone has none", "no longer guards every path")
+}
+
 func TestAReloadThatEnforcesKeepsTheUsesOfTheTrial(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		a := start(onTrial)

@@ -162,8 +162,8 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	if p.ReleaseOn.Asked {
 		v.Receipt = receiptFor(outcome.Use)
 	}
-	if r.InProxy() {
-		v.Ended = g.noteIfSlow(p.Name, v.Use)
+	if r.InProxy() && v.Result == result.OK && claim.Kind == store.Plain {
+		v.Ended = g.noteWhileSlow(v)
 	}
 	v.MayHaveCopy = p.ReleaseOn.Redirect && v.Use != nil && mayHaveCopy(r.Request, v)
 	return v

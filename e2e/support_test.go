@@ -146,17 +146,35 @@ func TestTheCommandsBesideARunningSidecar(t *testing.T) {
 			expect.In(t, elsewhere.run(0, "restore", "<https://example.com/a?token="+token+">"), "restored")
 			expect.In(t, s.run(0, "restore", lines[1].TokenID), "policy:   hex")
 			expect.Equal(t, "afterwards", fmt.Sprint(race(token, 8, c), askHex(), " ", askHex()), "map[ok:1 replayed:7]ok replayed")
+			expect.In(t, s.run(2, "revoke", "--policy", "default", lines[1].TokenID), "under policy hex")
+			expect.In(t, s.run(1, "revoke", "--policy", "default", hex), "no policy takes")
 			expect.In(t, s.run(0, "revoke", hex), "revoked")
 			expect.In(t, s.run(1, "restore", hex), "has been revoked")
 			expect.In(t, s.run(1, "revoke", "x"+token), "no policy takes")
 
+			older := expect.Must(signer.Sign(`{"user_id":1}`, time.Now().Add(-time.Minute)))
+			s.run(0, "revoke", "--max-age", "1s", newToken())
+			expect.Equal(t, "another link, after a revocation under a wrong max_age", c.spend(older), "ok")
 			expect.Equal(t, "losses", c.metric("store_losses_total"), 0)
 			_, err := os.Stat(filepath.Join(s.dir, "unused"))
 			expect.Equal(t, "the command made a state_dir", os.IsNotExist(err), true)
 			text := string(expect.Must(os.ReadFile(filepath.Join(s.dir, "audit.jsonl"))))
-			expect.Equal(t, "actions, and tokens", fmt.Sprint(strings.Count(text, `"action"`), strings.Contains(text, hex)), "4 false")
+			expect.Equal(t, "actions, and tokens", fmt.Sprint(strings.Count(text, `"action"`), strings.Contains(text, hex)), "5 false")
 		})
 	}
+}
+
+func TestACommandLeavesARestartToTheSidecars(t *testing.T) {
+	t.Parallel()
+	redis := testserver.StartRedis(t)
+	s := newSetup(t, "store="+redis.URL(), "store_timeout=1s")
+	c, unused := s.start(), newToken()
+	redis.Do("SAVE")
+	redis.Kill()
+	c.Stop(syscall.SIGTERM)
+	redis.Start()
+	expect.In(t, s.run(1, "revoke", newToken()), "start oncegate serve first")
+	expect.Equal(t, "a link that was not used", s.with("store_timeout=10s").start().spend(unused), "ok")
 }
 
 func TestACommandThatCannotDoItsWorkSaysSo(t *testing.T) {
@@ -165,7 +183,7 @@ func TestACommandThatCannotDoItsWorkSaysSo(t *testing.T) {
 	expect.In(t, s.run(1, "revoke", token), "use the server's store and state_dir")
 	c := s.start()
 	noFolder := s.with("audit_log=nowhere/audit.jsonl")
-	expect.In(t, noFolder.run(1, "revoke", token), "nothing was done")
+	expect.In(t, s.with("audit_log=new.jsonl").run(1, "revoke", token), "nothing was done")
 	expect.Equal(t, "the token", c.spend(token), "ok")
 	for _, command := range []string{"check", "serve"} {
 		expect.In(t, noFolder.with("listen=127.0.0.1:0").run(1, command), "audit_log", "no such file")

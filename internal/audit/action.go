@@ -27,13 +27,14 @@ const (
 // AllTokens is the Detail of a revocation that names no token and no subject.
 const AllTokens = "all tokens"
 
-// NewAction begins the line of an action that starts now.
+// NewAction begins the line of an action.
 func NewAction(action, policy string) *Line {
-	return &Line{Time: time.Now(), ID: NewID(), Action: action, Policy: policy, Enforced: true}
+	return &Line{ID: NewID(), Action: action, Policy: policy, Enforced: true}
 }
 
 // WriteAction ends the line of an action that has returned err, and writes it.
 func (log *Log) WriteAction(line *Line, err error) {
+	line.Time = time.Now() // A request that was refused while the action was under way then comes before it.
 	switch {
 	case err == nil:
 		line.Result = Done

@@ -77,8 +77,11 @@ func TestWhoSentIt(t *testing.T) {
 		expect.Equal(t, hops, line.Client, want)
 	}
 	for agent, want := range map[string]string{
-		"Mozilla/5.0":                         "Mozilla/5.0",
-		"Bot /?t=e30%3A1a%3Along-signature 2": "Bot [token] 2",
+		"Mozilla/5.0":                                                "Mozilla/5.0",
+		"Bot /e30%3Along-signature 2":                                "Bot [token] 2",
+		"Bot (https://a/?t=other) 2":                                 "Bot [token] 2",
+		"Bot /a/e30:1a:0abcdefghijklmnopqrstuvwxyz/":                 "Bot [token]",
+		"Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)": "Slackbot-LinkExpanding 1.0 (+https://api.slack.com/robots)",
 	} {
 		expect.Equal(t, agent, withoutToken(agent, "e30:1a:long-signature)."), want)
 	}

@@ -67,22 +67,48 @@ func parseAddress(text string) netip.Addr {
 	return address.Unmap().WithZone("")
 }
 
-// withoutToken replaces each word that has the token's end, which is the part that no encoding of a URL changes.
-// Some scanners name the link that they are fetching.
+// withoutToken replaces each word that may hold a token. Some scanners name the link that they are fetching,
+// and no token may have been found in that request. The end of one that was found is what no encoding changes.
 func withoutToken(agent, token string) string {
-	const shortest, enough = 6, 12
+	const shortest, enough, longestAgent = 6, 12, 4 * MaxText
+	agent = agent[:min(len(agent), longestAgent)]
 	token = strings.TrimRight(token, `=.,;:!?)]>/"' `)
 	end := token[max(0, len(token)-enough):]
-	if len(end) < shortest || !strings.Contains(agent, end) {
+	mayHoldToken := func(text string) bool {
+		hasQuery := strings.Contains(text, "?") && strings.Contains(text, "=")
+		return hasQuery || len(end) >= shortest && strings.Contains(text, end) || mayHoldSignature(text)
+	}
+	if !mayHoldToken(agent) {
 		return agent
 	}
-	words := strings.Split(strings.ReplaceAll(agent, token, "\x00"), " ") // The token may hold a space.
+	words := strings.Split(agent, " ")
 	for i, word := range words {
-		if strings.Contains(word, end) || strings.Contains(word, "\x00") {
+		if mayHoldToken(word) {
 			words[i] = "[token]"
 		}
 	}
 	return strings.Join(words, " ")
+}
+
+// mayHoldSignature looks for a run of letters with a digit in it, as long as the shortest signature.
+func mayHoldSignature(text string) bool {
+	const shortest = 27
+	run, hasDigit := 0, false
+	for i := range len(text) {
+		c := text[i]
+		switch {
+		case '0' <= c && c <= '9':
+			run, hasDigit = run+1, true
+		case 'a' <= c && c <= 'z', 'A' <= c && c <= 'Z', c == '-', c == '_', c == '%':
+			run++
+		default:
+			run, hasDigit = 0, false
+		}
+		if run >= shortest && hasDigit {
+			return true
+		}
+	}
+	return false
 }
 
 func plainMethod(method string) string {

@@ -201,14 +201,19 @@ func (core Core) bindOnePolicy(run policyCommand, cmd *cobra.Command) *cobra.Com
 }
 
 func named(cfg *settings.Config, name string) ([]*settings.Policy, error) {
+	p := cfg.Policy(name)
+	if p == nil {
+		return nil, errNameOneOf(cfg.Policies)
+	}
+	return []*settings.Policy{p}, nil
+}
+
+func errNameOneOf(policies []*settings.Policy) error {
 	var names []string
-	for _, p := range cfg.Policies {
-		if p.Name == name {
-			return []*settings.Policy{p}, nil
-		}
+	for _, p := range policies {
 		names = append(names, p.Name)
 	}
-	return nil, fmt.Errorf("--policy must be one of: %s", strings.Join(names, ", "))
+	return fmt.Errorf("--policy must be one of: %s", strings.Join(names, ", "))
 }
 
 // readOnly opens one policy's store so that nothing in it is created or changed.

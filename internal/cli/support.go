@@ -34,7 +34,7 @@ func (core Core) restoreCommand() *cobra.Command {
 	restore := linkAction{
 		name: audit.Restore,
 		do:   func(ctx context.Context, p admin.Policy, what admin.Target) error { return p.Restore(ctx, what) },
-		done: "restored; it passes once more, unless it expires or is revoked first",
+		done: "restored; it passes once more, provided that it has not expired and is not revoked",
 	}
 	return core.bindLinkAction(restore, &cobra.Command{
 		Use:   "restore LINK",
@@ -84,9 +84,10 @@ func (action linkAction) run(c call) error {
 	}
 	defer gate.Close()
 	log := gate.AuditLog()
-	err = log.Open(cfg.AuditLog)
+	err = openExisting(log, cfg.AuditLog)
 	if err != nil {
-		return failure.Mark(fmt.Errorf("nothing was done, since it could not be logged: %w", err))
+		const advice = "nothing was done, since it could not be logged; use the server's folder and user"
+		return failure.Mark(fmt.Errorf("%s: %w", advice, err))
 	}
 
 	line := audit.NewAction(action.name, p.Name)
@@ -109,6 +110,15 @@ func (action linkAction) run(c call) error {
 	show("token id", line.TokenID)
 	show("result", action.done)
 	return nil
+}
+
+// openExisting makes no file, which could be in the wrong folder, or one that the server's user cannot open.
+func openExisting(log *audit.Log, path string) error {
+	_, err := os.Stat(path)
+	if err != nil && path != "" && path != audit.Stdout {
+		return fmt.Errorf("audit_log: %w", err)
+	}
+	return log.Open(path)
 }
 
 // visit opens a policy's store, and leaves state_dir to the server. A command that another user runs

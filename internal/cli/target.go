@@ -4,6 +4,7 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -16,26 +17,45 @@ import (
 	"oncegate/internal/web/admin"
 )
 
+// target chooses among the policies that --policy has left.
 func (c call) target(cfg *settings.Config, policies []*settings.Policy) (*settings.Policy, admin.Target, error) {
-	text := strings.TrimSpace(c.argument)
-	isID, err := c.isID(cfg, policies, text)
-	if err != nil {
-		return nil, admin.Target{}, err
-	}
-	if isID {
-		id := strings.ToLower(text)
-		p, err := policyOfID(cfg, policies, id)
-		return p, admin.Target{TokenID: id}, err
+	id := strings.ToLower(strings.TrimSpace(c.argument))
+	as, _ := c.flags.GetString("as")
+	switch {
+	case as != "" && as != "id" && as != "token":
+		return nil, admin.Target{}, errors.New("--as must be id or token")
+	case as == "id" && !admin.IsTokenID(id):
+		return nil, admin.Target{}, errors.New("a token id has 64 hex digits")
+	case as == "token" || !admin.IsTokenID(id):
+		return targetOfLink(policies, c.argument)
 	}
 
-	p, given, _ := tokenAmong(policies, c.argument)
+	// An opaque token that was taken for an id would be written to the audit log, so this never guesses.
+	opaque, _, token := tokenAmong(cfg.Policies, c.argument)
+	var logged map[string]string
+	if audit.IsFile(cfg.AuditLog) && (len(cfg.Policies) > 1 || opaque != nil) {
+		logged = report.PoliciesOf(cfg.AuditLog, id, token.ID)
+	}
+	switch {
+	case as == "id" || opaque == nil || logged[id] != "":
+		p, err := policyOfID(policies, cfg.Policy(logged[id]))
+		return p, admin.Target{TokenID: id}, err
+	case logged[token.ID] != "":
+		return targetOfLink(policies, c.argument)
+	}
+	err := fmt.Errorf("that could be a token id or a token of policy %s; add --as id or --as token", opaque.Name)
+	return nil, admin.Target{}, err
+}
+
+func targetOfLink(policies []*settings.Policy, link string) (*settings.Policy, admin.Target, error) {
+	p, given, _ := tokenAmong(policies, link)
 	if p == nil {
-		err = errors.New("no policy takes that link or token; oncegate inspect says why")
+		err := errors.New("no policy takes that link or token; oncegate inspect says why")
 		return nil, admin.Target{}, failure.Mark(err)
 	}
 	// An opaque token is revoked under one policy's name, so a guess could leave it working.
-	takesIt := func(other *settings.Policy) bool { return other != p && other.IsOpaque && accepts(other, c.argument) }
-	if p.IsOpaque && slices.ContainsFunc(policies, takesIt) && !listsPathOf(p, c.argument) {
+	takesIt := func(other *settings.Policy) bool { return other != p && other.IsOpaque && accepts(other, link) }
+	if p.IsOpaque && slices.ContainsFunc(policies, takesIt) && !listsPathOf(p, link) {
 		return nil, admin.Target{}, errors.New("several policies take that token; give the whole link, or --policy")
 	}
 	return p, admin.Target{Token: given}, nil
@@ -47,51 +67,21 @@ func tokenAmong(policies []*settings.Policy, text string) (p *settings.Policy, g
 	given = tokenIn(text, p).Token
 	token, err := signing.Read(p.Format, given, client.Request{})
 	if err != nil {
-		return nil, "", token
+		return nil, "", signing.Token{}
 	}
 	return p, given, token
 }
 
-// isID never guesses, since an opaque token that was taken for an id would be written to the audit log.
-func (c call) isID(cfg *settings.Config, policies []*settings.Policy, text string) (bool, error) {
-	as, _ := c.flags.GetString("as")
-	looksLikeID := admin.IsTokenID(strings.ToLower(text))
+// policyOfID takes the policy that the audit log has for an id, which is nil if it has none.
+// Under a policy with another key, a revocation would succeed and have no effect.
+func policyOfID(policies []*settings.Policy, logged *settings.Policy) (*settings.Policy, error) {
 	switch {
-	case as == "id" && !looksLikeID:
-		return false, errors.New("a token id has 64 hex digits")
-	case as == "id" || as == "token":
-		return as == "id", nil
-	case as != "":
-		return false, errors.New("--as must be id or token")
+	case slices.Contains(policies, logged):
+		return logged, nil
+	case len(policies) > 1:
+		return nil, fmt.Errorf("a token id does not say which policy it belongs to; %w", errNameOneOf(policies))
+	case logged != nil && !logged.SharesAKeyWith(policies[0]):
+		return nil, errors.New("the audit log has that token id under policy " + logged.Name)
 	}
-
-	p, _, token := tokenAmong(policies, text)
-	switch {
-	case !looksLikeID || p == nil:
-		return looksLikeID, nil
-	case loggedPolicy(cfg, strings.ToLower(text)) != "":
-		return true, nil
-	case loggedPolicy(cfg, token.ID) != "":
-		return false, nil
-	}
-	return false, errors.New("that could be a token id or a token of policy " + p.Name + "; add --as id or --as token")
-}
-
-func policyOfID(cfg *settings.Config, policies []*settings.Policy, id string) (*settings.Policy, error) {
-	if len(policies) == 1 {
-		return policies[0], nil
-	}
-	chosen, err := named(cfg, loggedPolicy(cfg, id))
-	if err != nil {
-		return nil, errors.New("a token id does not say which policy it belongs to; " + err.Error())
-	}
-	return chosen[0], nil
-}
-
-// loggedPolicy is the policy under which today's audit log has a request with that token, or "".
-func loggedPolicy(cfg *settings.Config, tokenID string) string {
-	if !audit.IsFile(cfg.AuditLog) {
-		return ""
-	}
-	return report.PolicyOf(cfg.AuditLog, tokenID)
+	return policies[0], nil
 }

@@ -19,7 +19,8 @@ func enforces(p *Rules) bool { return !p.OnTrial }
 
 func isOnTrial(p *Rules) bool { return p.OnTrial }
 
-// chooseBesideTrials gives a request to the policy that would guard it if those on trial were not there, if one would.
+// chooseBesideTrials gives a request to a policy that enforces, if its paths or its token would claim the request
+// without those on trial.
 func (site Site) chooseBesideTrials(r *request) (p *Rules, token string, err error) {
 	p, token, err = site.choose(r, site.GuardsEveryPath())
 	if p == nil || err == nil && (enforces(p) || r.isSignedFor(p, token)) {

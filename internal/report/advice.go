@@ -14,8 +14,12 @@ import (
 	"oncegate/internal/result"
 )
 
-// notableShare of a policy's requests is more than strangers and damaged links usually account for.
-const notableShare = 0.05
+const (
+	// notableShare of a policy's requests is more than strangers and damaged links usually account for.
+	notableShare = 0.05
+	// notablyAccepted requests count whatever their share. One or two may only have got a polite page with a 200.
+	notablyAccepted = 3
+)
 
 // finding is one thing that a person should know about a policy.
 type finding struct {
@@ -46,7 +50,7 @@ func printFindings(out io.Writer, findings []finding) {
 	if !section("What to change", true) {
 		fmt.Fprintln(out, "\nNothing suggests a wrong setting.")
 	}
-	section("Other refusals, which are probably right", false)
+	section("Other refusals", false)
 }
 
 func adviseOn(policies []policyGroups) (findings []finding) {
@@ -56,15 +60,18 @@ func adviseOn(policies []policyGroups) (findings []finding) {
 		for k, g := range p.refusals() {
 			f := finding{policy: p.name, count: g.requests, last: g.last}
 			f.text = counted(g.requests, "request") + " " + p.explain(k, g)
+			isNotable := float64(g.requests) >= notableShare*float64(all)
 			switch {
 			case is(k.result, result.Probe, result.Revoked):
-			case g.accepted > 0:
+			case is(k.result, result.StoreUnavailable, result.StateLost):
 				f.needsChange = true
+			case g.accepted > 0:
+				f.needsChange = isNotable || g.accepted >= notablyAccepted
 				f.text += fmt.Sprintf(" The application answered %d of them without an error.", g.accepted)
-			case g.answered == g.requests && !is(k.result, result.StoreUnavailable, result.StateLost):
+			case g.answered == g.requests:
 				f.text += " The application answered each with an error too."
 			default:
-				f.needsChange = float64(g.requests) >= notableShare*float64(all)
+				f.needsChange = isNotable
 			}
 			findings = append(findings, f)
 		}
@@ -130,9 +137,9 @@ func (p policyGroups) explain(k kind, g *group) string {
 	case refusal == result.BadSignature && p.count(hadValidToken) == 0:
 		return "had a bad signature, and none had a good one: the salt or the secret is not the application's. " +
 			"Run oncegate inspect on a new link."
-	case refusal == result.BadSignature && (g.accepted > 0 || g.requests >= p.count(hadValidToken)):
-		return "had a bad signature, while others had a good one: some links are signed with another salt, " +
-			"or with a secret that belongs in fallback_secrets."
+	case refusal == result.BadSignature && (g.accepted >= notablyAccepted || g.requests >= p.count(hadValidToken)):
+		return "had a bad signature, while others had a good one. Unless they were forged, some links are signed " +
+			"with another salt or an older secret. Run oncegate inspect on one."
 	case refusal == result.BadSignature:
 		return "had a bad signature. Most had a good one, so these were damaged or forged."
 	case refusal == result.Expired:
@@ -176,7 +183,7 @@ func (p policyGroups) explainMalformed(route string, g *group) string {
 	case isPathOfToken:
 		return "had something other than a token on " + plain(route) + ": " +
 			"does an ordinary page match that pattern, and belong in except_paths?"
-	case hadNoValidToken || g.accepted > 0:
+	case hadNoValidToken || g.accepted >= notablyAccepted:
 		return "had a token in another form: check format, separator and token_pattern. " +
 			"Run oncegate inspect on a new link."
 	}

@@ -3,9 +3,9 @@ package report
 // This file compares a replay with the use that came before it, to tell a scanner from a double click or a thief.
 
 import (
-	"fmt"
 	"hash/maphash"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -16,6 +16,8 @@ import (
 const (
 	// moments is about as long as a scanner takes to fetch a link, or as a person takes to click again.
 	moments = 15 * time.Second
+	// delivery is about as long as a mail takes to reach a scanner.
+	delivery = 2 * time.Minute
 	// generation is how many links are remembered at the least. Twice as many are at the most.
 	generation = 40000
 )
@@ -25,11 +27,20 @@ type visit struct {
 	time, issuedAt            time.Time
 	client, userAgent, method string
 	status                    int
-	enforced                  bool
+	enforced, isCall          bool
 }
 
 func visitOf(line audit.Line) *visit {
-	return &visit{line.Time, line.IssuedAt, line.Client, line.UserAgent, line.Method, line.Status, line.Enforced}
+	return &visit{
+		time:      line.Time,
+		issuedAt:  line.IssuedAt,
+		client:    line.Client,
+		userAgent: line.UserAgent,
+		method:    line.Method,
+		status:    line.Status,
+		enforced:  line.Enforced,
+		isCall:    isCall(line.Route),
+	}
 }
 
 // isUse reports a line that spent its token.
@@ -45,6 +56,9 @@ type cause int
 const (
 	someoneElse cause = iota
 	scanner
+	lateProgram // which is no browser, and came long after the mail
+	unnamed     // An application has asked for itself, and has not said for whom.
+	useNotFound
 	formPage
 	failedTry
 	doubleClick
@@ -53,16 +67,23 @@ const (
 
 func causeOf(use, replay *visit) cause {
 	isQuick := replay.time.Sub(use.time) <= moments
-	wasUsedAtOnce := !use.issuedAt.IsZero() && use.time.Sub(use.issuedAt) <= moments
+	age := use.time.Sub(use.issuedAt)
 	isSameProgram := use.userAgent == replay.userAgent
+	isSameSender := isSameProgram && use.client == replay.client
 	switch {
-	case isSameProgram && use.client == replay.client:
-	case !isBrowser(replay.userAgent):
+	case isSameSender && use.isCall && !isBrowser(use.userAgent):
+		return unnamed
+	case isSameSender:
+	case isSameProgram || !isBrowser(replay.userAgent):
 		return someoneElse
-	case !isBrowser(use.userAgent), isQuick, wasUsedAtOnce && !isSameProgram:
+	case isQuick || !use.issuedAt.IsZero() && age <= moments:
+		return scanner
+	case isBrowser(use.userAgent):
+		return someoneElse
+	case use.issuedAt.IsZero() || age <= delivery:
 		return scanner
 	default:
-		return someoneElse
+		return lateProgram
 	}
 
 	switch {
@@ -123,12 +144,16 @@ func (r *replays) add(line audit.Line) {
 		early := l.earlyReplay
 		*l = link{use: v}
 		if early != nil && !early.time.Before(v.time) {
-			r.count(line.Policy, l, early)
+			l.isCounted = true
+			r.group(line.Policy, useNotFound).links--
+			r.group(line.Policy, causeOf(v, early)).add(v, early)
 		}
 	case l.use == nil && l.earlyReplay == nil:
 		l.earlyReplay = v
+		r.group(line.Policy, useNotFound).add(v, v)
 	case l.use != nil && !l.isCounted:
-		r.count(line.Policy, l, v)
+		l.isCounted = true
+		r.group(line.Policy, causeOf(l.use, v)).add(l.use, v)
 	}
 }
 
@@ -149,20 +174,22 @@ func (r *replays) remember(tokenID string) *link {
 	return l
 }
 
-func (r *replays) count(policy string, l *link, replay *visit) {
-	l.isCounted = true
-	k := replayKind{policy, causeOf(l.use, replay)}
+func (r *replays) group(policy string, c cause) *replayGroup {
+	k := replayKind{policy, c}
 	if r.groups == nil {
 		r.groups = map[replayKind]*replayGroup{}
 	}
 	if r.groups[k] == nil {
 		r.groups[k] = &replayGroup{}
 	}
-	g := r.groups[k]
+	return r.groups[k]
+}
+
+func (g *replayGroup) add(use, replay *visit) {
 	g.links++
 	g.last = replay.time
 	g.onTrial = !replay.enforced
-	g.vote(l.use.userAgent)
+	g.vote(use.userAgent)
 }
 
 // vote finds a majority without counting each user agent, as Boyer and Moore do.
@@ -180,6 +207,9 @@ func (g *replayGroup) vote(userAgent string) {
 
 func (r *replays) findings() (findings []finding) {
 	for k, g := range r.groups {
+		if g.links <= 0 {
+			continue
+		}
 		were := " were "
 		if g.links == 1 {
 			were = " was "
@@ -189,27 +219,34 @@ func (r *replays) findings() (findings []finding) {
 			count:       g.links,
 			text:        counted(g.links, "link") + were + g.explain(k.cause),
 			last:        g.last,
-			needsChange: k.cause != someoneElse && k.cause != openedAgain,
+			needsChange: slices.Contains([]cause{scanner, lateProgram, formPage, failedTry, doubleClick}, k.cause),
 		})
 	}
 	return findings
 }
 
 func (g *replayGroup) explain(c cause) string {
+	who := "by one user agent, " + program(g.userAgent) + ","
+	if g.uses < g.links {
+		who = "by other programs, such as " + program(g.userAgent) + ","
+	}
+	advice := "use spend_on: confirm, or submit for a form." +
+		g.ifOnTrial(" A trial shows no button, so if confirm is set, there is nothing to do.")
 	switch c {
 	case scanner:
-		who := "by one user agent, " + program(g.userAgent)
-		if g.uses < g.links {
-			who = "by other programs, such as " + program(g.userAgent)
-		}
-		return fmt.Sprintf("first used %s, and then asked for by a browser. That looks like a mail scanner: "+
-			"use spend_on: confirm, or submit for a form.%s",
-			who, g.ifOnTrial(" A trial shows no button, so if confirm is set, there is nothing to do."))
+		return "first used " + who + " and then asked for by a browser. That looks like a mail scanner: " + advice
+	case lateProgram:
+		return "first used " + who + " minutes or more after the date of issue, and then asked for by a browser. " +
+			"That may be a stranger. If it is a mail scanner, " + advice
+	case unnamed:
+		return "asked for again through the application, which does not say for whom."
+	case useNotFound:
+		return "asked for again, after a use that is long before or not in these files. Add any other logs."
 	case formPage:
 		return "spent by a GET, and then posted to by the same browser. If the link opens a form, use spend_on: submit."
 	case failedTry:
-		return "tried again by the same client, after an error or a form that came back. " +
-			"List that answer of the application in release_on."
+		return "tried again by the same client, after an error or a form's 200. If the first try had failed, " +
+			"list that answer in release_on, unless a success gives it too."
 	case doubleClick:
 		return "asked for again by the same client within seconds. For a double click, use the proxy with " +
 			"spend_on: submit or confirm. For a redirect to the link itself, add redirect to release_on." +

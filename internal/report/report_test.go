@@ -84,7 +84,9 @@ func TestWhatToChange(t *testing.T) {
 		want        []string
 	}{
 		"a wrong salt":                 {thrice("bad_signature", trial), true, []string{"reset: 3 requests", "the salt or the secret"}},
-		"a second salt":                {healthy + lineOf(0, "bad_signature", trial, answered(302)), true, []string{"another salt", "answered 1 of them"}},
+		"a second salt":                {healthy + healthy + healthy + thrice("bad_signature", trial, answered(302)), true, []string{"another salt", "answered 3 of them"}},
+		"a polite page for a forgery":  {healthy + lineOf(0, "bad_signature", trial, answered(200)), false, []string{"damaged or forged"}},
+		"a short outage":               {healthy + lineOf(2, "store_unavailable"), true, []string{"oncegate check"}},
 		"a forgery":                    {healthy + lineOf(0, "bad_signature"), false, []string{"damaged or forged"}},
 		"what the application refused": {healthy + thrice("expired", trial, answered(403)), false, []string{"with an error too"}},
 		"a short max_age":              {healthy + lineOf(2, "expired") + lineOf(3, "expired", later), true, []string{"at 10m to 20m", "raise max_age"}},
@@ -98,18 +100,23 @@ func TestWhatToChange(t *testing.T) {
 		"previews":                     {thrice("probe", trial, answered(200)), false, []string{"spent nothing"}},
 		"a later release's result":     {thrice("key_reused"), true, []string{"got key_reused."}},
 
-		"a scanner":          {lineOf(1, "ok", from("a", "curl/8")) + lineOf(1, "replayed", later), true, []string{`1 link was first used by one user agent, "curl/8"`, "spend_on: confirm"}},
-		"one that lies":      {lineOf(1, "ok", from("a", "Mozilla/5.0 Chrome"), at(3*time.Second)) + lineOf(1, "replayed"), true, []string{"spend_on: confirm"}},
-		"a form":             {lineOf(1, "ok") + lineOf(1, "replayed", posted, later), true, []string{"use spend_on: submit"}},
-		"a rejected form":    {lineOf(1, "ok", posted, answered(200)) + lineOf(1, "replayed", posted, later), true, []string{"in release_on"}},
-		"a slow first click": {lineOf(1, "replayed", at(10*time.Minute+time.Second)) + lineOf(1, "ok"), true, []string{"double click"}},
-		"the owner, later":   {lineOf(1, "ok") + lineOf(1, "replayed", later), false, []string{"again later"}},
-		"a thief":            {lineOf(1, "ok") + strings.Repeat(lineOf(1, "replayed", from("b", "curl/8"), later), 9), false, []string{"1 link was", "stolen"}},
-		"a look is no use":   {lineOf(1, "ok") + lineOf(1, "ok", on("/peek"), from("a", "curl/8")) + lineOf(1, "replayed", later), false, []string{"again later"}},
+		"a scanner":                  {lineOf(1, "ok", from("a", "curl/8"), at(time.Minute)) + lineOf(1, "replayed"), true, []string{`1 link was first used by one user agent, "curl/8"`, "looks like a mail scanner: use spend_on: confirm"}},
+		"a program, much later":      {lineOf(1, "ok", from("a", "curl/8")) + lineOf(1, "replayed", later), true, []string{"may be a stranger"}},
+		"a changed address":          {lineOf(1, "ok") + lineOf(1, "replayed", from("b", browser)), false, []string{"another client"}},
+		"a use in another file":      {lineOf(1, "replayed") + lineOf(2, "replayed"), false, []string{"2 links were", "not in these files"}},
+		"an application's own calls": {lineOf(1, "ok", on("/verify"), from("a", "Go")) + lineOf(1, "replayed", on("/verify"), from("a", "Go")), false, []string{"does not say for whom"}},
+		"one that lies":              {lineOf(1, "ok", from("a", "Mozilla/5.0 Chrome"), at(3*time.Second)) + lineOf(1, "replayed"), true, []string{"spend_on: confirm"}},
+		"a form":                     {lineOf(1, "ok") + lineOf(1, "replayed", posted, later), true, []string{"use spend_on: submit"}},
+		"a rejected form":            {lineOf(1, "ok", posted, answered(200)) + lineOf(1, "replayed", posted, later), true, []string{"in release_on"}},
+		"a slow first click":         {lineOf(1, "replayed", at(10*time.Minute+time.Second)) + lineOf(1, "ok"), true, []string{"double click"}},
+		"the owner, later":           {lineOf(1, "ok") + lineOf(1, "replayed", later), false, []string{"again later"}},
+		"a thief":                    {lineOf(1, "ok") + strings.Repeat(lineOf(1, "replayed", from("b", "curl/8"), later), 9), false, []string{"1 link was", "stolen"}},
+		"a look is no use":           {lineOf(1, "ok") + lineOf(1, "ok", on("/peek"), from("a", "curl/8")) + lineOf(1, "replayed", later), false, []string{"again later"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			text := summaryOf(c.lines)
 			expect.In(t, text, c.want...)
+			expect.Equal(t, "a use is missed", strings.Contains(text, "not in these files"), name == "a use in another file")
 			expect.Equal(t, "a change is suggested in\n"+text, strings.Contains(text, "What to change"), c.needsChange)
 		})
 	}

@@ -3,6 +3,7 @@ package report
 // This file gathers the lines about some links, and tell.go prints them.
 
 import (
+	"cmp"
 	"io"
 	"os"
 	"slices"
@@ -13,9 +14,8 @@ import (
 
 // These bound a story. Of more links it has the newest, and of more lines the first and the last.
 const (
-	mostLinks       = 200
-	mostLines       = 50
-	mostRevocations = 100
+	mostLinks = 200
+	mostLines = 50
 )
 
 // Query says whose story to tell. A line that matches any of its fields belongs to it.
@@ -34,7 +34,7 @@ func (q Query) matches(line audit.Line) bool {
 
 // story is what happened to one link. The lines that name no token make up one more.
 type story struct {
-	tokenID string
+	about   audit.Line // has what any line says of the link itself
 	lines   []audit.Line
 	leftOut int
 
@@ -52,54 +52,52 @@ func (logs *Logs) TokenOf(reference string) string {
 	return ""
 }
 
-// PolicyOf is the policy under which a file has a request with that token, or "". A use counts before a refusal.
-func PolicyOf(path, tokenID string) (policy string) {
+// PoliciesOf finds the policy under which a file has each of these tokens. A use counts before any other request.
+func PoliciesOf(path string, tokenIDs ...string) (byTokenID map[string]string) {
 	file, err := os.Open(path)
 	if err != nil {
-		return ""
+		return nil
 	}
 	defer file.Close()
+	byTokenID = map[string]string{}
 	logs := Logs{Files: []File{{Name: path, Reader: file}}}
 	for line := range logs.lines() {
-		switch {
-		case line.TokenID != tokenID || line.Action != "" && line.Action != audit.Issue:
-		case isUse(line):
-			return line.Policy
-		default:
-			policy = line.Policy
+		isWanted := line.TokenID != "" && slices.Contains(tokenIDs, line.TokenID)
+		isChecked := line.Action == "" || line.Action == audit.Issue // Another action has whatever id it was given.
+		if isWanted && isChecked && (byTokenID[line.TokenID] == "" || isUse(line)) {
+			byTokenID[line.TokenID] = line.Policy
 		}
 	}
-	return policy
+	return byTokenID
 }
 
 // Tell prints the story of each link that the query finds, and reports whether there was one.
 func (logs *Logs) Tell(out io.Writer, q Query) (found bool) {
 	var stories []*story
-	var revocations []audit.Line // of a subject or of all tokens, which may concern any link
 	byToken := map[string]*story{}
 	linksLeftOut := false
 	for line := range logs.lines() {
-		s := byToken[line.TokenID]
 		if isBroadRevocation(line) {
-			revocations = append(revocations[max(0, len(revocations)+1-mostRevocations):], line)
+			addWhereItCovers(line, stories, q.Reference)
 		}
+		s := byToken[line.TokenID]
 		isWanted := q.matches(line) || s != nil && line.TokenID != ""
 		if !isWanted || q.Policy != "" && line.Policy != q.Policy {
 			continue
 		}
 		if s == nil {
-			s = &story{tokenID: line.TokenID}
-			byToken[s.tokenID] = s
+			s = &story{about: line}
+			byToken[line.TokenID] = s
 			stories = append(stories, s)
 		}
 		if len(stories) > mostLinks {
-			delete(byToken, stories[0].tokenID)
+			delete(byToken, stories[0].about.TokenID)
 			stories, linksLeftOut = stories[1:], true
 		}
 		s.add(line, q.Reference)
 	}
 
-	tell(out, stories, revocations, q.Reference, linksLeftOut)
+	tell(out, stories, q.Reference, linksLeftOut)
 	logs.printFaults(out)
 	return len(stories) > 0
 }
@@ -108,7 +106,22 @@ func isBroadRevocation(line audit.Line) bool {
 	return line.Action == audit.Revoke && line.Result == audit.Done && line.TokenID == ""
 }
 
+// addWhereItCovers misses a link that has no line yet. If that is asked for later, its own line says revoked.
+func addWhereItCovers(revocation audit.Line, stories []*story, reference string) {
+	for _, s := range stories {
+		isOfSubject := revocation.Subject == "" || revocation.Subject == s.about.Subject
+		if s.about.TokenID != "" && revocation.Policy == s.about.Policy && isOfSubject {
+			s.add(revocation, reference)
+		}
+	}
+}
+
 func (s *story) add(line audit.Line, reference string) {
+	s.about.Subject = cmp.Or(s.about.Subject, line.Subject)
+	s.about.IssuedAt = cmp.Or(s.about.IssuedAt, line.IssuedAt)
+	if isUse(line) {
+		s.about.Policy = line.Policy
+	}
 	s.lines = append(s.lines, line)
 	if len(s.lines) > mostLines {
 		spare := mostLines / 2

@@ -17,16 +17,19 @@ import (
 var fitsCommand = regexp.MustCompile(`^[\w.][\w.-]* [0-9a-f]{64}$`)
 
 var verdicts = map[cause]string{
-	scanner: "A browser came after that program, which looks like a mail scanner. " +
-		"A restored link may be spent by it again, until the policy has spend_on: confirm or submit.",
+	scanner: "Its timing suggests that this was a mail scanner, though a stranger could look the same. " +
+		"A scanner may spend the link again, until the policy has spend_on: confirm or submit.",
+	lateProgram: "That program is no browser, and came well after the link was issued. " +
+		"Unless it is a known mail scanner, take it for a stranger.",
+	unnamed:     "The application asked for itself, so only its own log can say who sent each request.",
 	formPage:    "The same address and program came again with a form, so it was probably the link's owner.",
-	failedTry:   "The same address and program tried again after a failure, so it was probably the link's owner.",
+	failedTry:   "The same address and program tried again, so it was probably the link's owner.",
 	doubleClick: "The same address and program came again within seconds, as in a double click.",
 	openedAgain: "The same address and program came again later, so it was probably the link's owner.",
 	someoneElse: "Another address or program came later. If the owner does not recognise the use, a stranger made it.",
 }
 
-func tell(out io.Writer, stories []*story, revocations []audit.Line, reference string, linksLeftOut bool) {
+func tell(out io.Writer, stories []*story, reference string, linksLeftOut bool) {
 	if linksLeftOut {
 		fmt.Fprintf(out, "These are the newest %d links. Use --link for an older one.\n\n", mostLinks)
 	}
@@ -34,40 +37,15 @@ func tell(out io.Writer, stories []*story, revocations []audit.Line, reference s
 		if i > 0 {
 			fmt.Fprintln(out)
 		}
-		about := s.about()
-		if s.tokenID != "" {
-			for _, revocation := range revocations {
-				if covers(revocation, about) {
-					s.lines = append(s.lines, revocation)
-				}
-			}
-		}
 		slices.SortStableFunc(s.lines, func(a, b audit.Line) int { return a.Time.Compare(b.Time) })
 
-		printHeading(out, about)
+		printHeading(out, s.about)
 		s.printLines(out, reference)
-		if s.tokenID != "" {
+		if s.about.TokenID != "" {
 			s.printUses(out)
-			s.printNextStep(out, about)
+			s.printNextStep(out)
 		}
 	}
-}
-
-// about gathers what any line says of the link itself.
-func (s *story) about() audit.Line {
-	about := audit.Line{TokenID: s.tokenID, Policy: s.firstUse.Policy, Time: s.lines[0].Time}
-	for _, line := range s.lines {
-		about.Policy = cmp.Or(about.Policy, line.Policy)
-		about.Subject = cmp.Or(about.Subject, line.Subject)
-		about.IssuedAt = cmp.Or(about.IssuedAt, line.IssuedAt)
-	}
-	return about
-}
-
-func covers(revocation, link audit.Line) bool {
-	return revocation.Policy == link.Policy &&
-		(revocation.Subject == "" || revocation.Subject == link.Subject) &&
-		!revocation.Time.Before(cmp.Or(link.IssuedAt, link.Time))
 }
 
 func printHeading(out io.Writer, about audit.Line) {
@@ -98,7 +76,7 @@ func (s *story) printLines(out io.Writer, reference string) {
 			plain(cmp.Or(request, "-")), plain(cmp.Or(line.Client, "-")), plain(cmp.Or(line.UserAgent, "-")))
 
 		detail := line.Detail
-		if s.tokenID == "" && line.Action == "" {
+		if s.about.TokenID == "" && line.Action == "" {
 			detail = cmp.Or(detail, result.RefusalNamed(line.Result).Message())
 		}
 		if detail != "" {
@@ -176,7 +154,7 @@ func describeUse(use audit.Line) string {
 }
 
 // printNextStep goes by the files alone. restore checks for itself.
-func (s *story) printNextStep(out io.Writer, about audit.Line) {
+func (s *story) printNextStep(out io.Writer) {
 	isSpent, isRevoked := false, false
 	for _, line := range s.lines {
 		switch {
@@ -192,10 +170,11 @@ func (s *story) printNextStep(out io.Writer, about audit.Line) {
 		}
 	}
 
-	arguments := about.Policy + " " + about.TokenID
+	arguments := s.about.Policy + " " + s.about.TokenID
 	switch {
 	case isRevoked || !s.lastRefusal.Time.IsZero():
-		fmt.Fprintf(out, "It cannot be restored, since it is refused as %s. Send a new link.\n",
+		fmt.Fprintf(out, "It is refused as %s, unless a setting or a fence has changed since. "+
+			"No restore gets past that. Send a new link.\n",
 			plain(cmp.Or(s.lastRefusal.Result, result.Revoked.String())))
 	case !isSpent:
 		fmt.Fprintln(out, "By these files, no use of it stands.")

@@ -65,8 +65,7 @@ func CheckClashes(r Reader, p *Policy) {
 func CheckSharing(policies []*Policy, report *Report) {
 	for i, a := range policies {
 		for _, b := range policies[:i] {
-			acceptedByB := func(signer string) bool { return slices.Contains(b.Format.Signers(), signer) }
-			shareAKey := slices.ContainsFunc(a.Format.Signers(), acceptedByB)
+			shareAKey := a.SharesAKeyWith(b)
 			if shareAKey && a.Signing.Kind().OnlyExpiry && a.MaxAge != b.MaxAge {
 				report.Warn("max_age", "%s and %s share a key, and their tokens have only an expiry; "+
 					"so after a revocation or a loss of data, "+
@@ -175,6 +174,11 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 	}
 	if cfg.SiteFault != "" && isForSite {
 		top.report.Fault("policies", "%s", cfg.SiteFault)
+	}
+	enforcing := slices.DeleteFunc(slices.Clone(cfg.Policies), func(p *Policy) bool { return p.OnTrial })
+	if len(enforcing) == 1 && len(cfg.Policies) > 1 && enforcing[0].Paths == nil {
+		top.report.Warn("paths", "policy %s has none, and beside a policy on trial it no longer guards every path; "+
+			"a request with no valid token is then unguarded", enforcing[0].Name)
 	}
 }
 

@@ -5,6 +5,7 @@ package settings
 import (
 	"html/template"
 	"log/slog"
+	"slices"
 	"time"
 
 	"oncegate/internal/locate"
@@ -72,6 +73,12 @@ type Policy struct {
 
 // IsUndated reports that its tokens have no signed date, so that max_age is how long a use is remembered.
 func (p *Policy) IsUndated() bool { return p.Signing.Kind().Undated }
+
+// SharesAKeyWith reports that both policies accept some of the same tokens.
+func (p *Policy) SharesAKeyWith(other *Policy) bool {
+	isAcceptedByOther := func(signer string) bool { return slices.Contains(other.Format.Signers(), signer) }
+	return slices.ContainsFunc(p.Format.Signers(), isAcceptedByOther)
+}
 
 // BodyBudget is the most memory that the proxy gives to all the bodies that it holds for the policy.
 func (p *Policy) BodyBudget() int { return max(16<<20, 4*p.MaxBody) }

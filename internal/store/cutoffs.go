@@ -63,7 +63,11 @@ func (s *Store) Revoke(ctx context.Context, r Revocation) error {
 	if err != nil {
 		return err
 	}
-	err = s.Backend.Revoke(ctx, r)
+	stored := r
+	if s.Config.IsVisit() { // Under a max_age that is too short, folding would cancel the key's other links.
+		stored.Expired = time.UnixMilli(1)
+	}
+	err = s.Backend.Revoke(ctx, stored)
 	if err != nil || r.DatedAhead.IsZero() {
 		return err
 	}

@@ -16,8 +16,17 @@ const stateVersion = 1
 // ErrDamaged is a file in state_dir that is there and cannot be read.
 var ErrDamaged = errors.New("a file in state_dir is damaged")
 
-// NoStateDir is the StateDir of a command that visits a store. It remembers nothing, like a new sidecar.
+// NoStateDir is the StateDir of a command that visits a store.
 const NoStateDir = ""
+
+// IsVisit reports a command's store. It remembers nothing, and its settings may not be quite the server's.
+// So it leaves it to the sidecars to judge a restart or a loss, and to say which records have run out.
+func (c Config) IsVisit() bool { return c.StateDir == NoStateDir }
+
+// ErrNeedsSidecar is a visitor's answer until a sidecar has made that judgement.
+var ErrNeedsSidecar = errors.New(
+	"it has restarted or may have lost data, and no sidecar has checked it since; start oncegate serve first",
+)
 
 // StateFolder is a folder in state_dir, with JSON files that each have a version. The zero one keeps no files.
 type StateFolder struct {

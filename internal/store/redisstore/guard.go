@@ -153,6 +153,10 @@ func (s *shard) updateGuard(
 				return err
 			}
 			g := nextGuard(e)
+			needsJudging := e.serverChanged() || e.guard.RollCall.isOpen() || g.Newest() != e.guard.Newest()
+			if s.IsVisit() && !s.joined && needsJudging {
+				return store.ErrNeedsSidecar
+			}
 			g.ID = cmp.Or(g.ID, rand.Text())
 			for _, amend := range amendments {
 				g.Notes = amend(g.Notes)

@@ -149,6 +149,9 @@ func (s *Store) updateGuard(ctx context.Context, amend func(store.Notes) store.N
 			return err
 		}
 		g = nextGuard(e)
+		if s.IsVisit() && (g.GraceUntil != e.guard.GraceUntil || g.Newest() != e.guard.Newest()) {
+			return store.ErrNeedsSidecar
+		}
 		g.ID, g.Notes = cmp.Or(g.ID, rand.Text()), amend(g.Notes)
 		if g.equal(e.guard) {
 			return nil
