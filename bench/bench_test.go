@@ -39,7 +39,7 @@ type measurement struct {
 type load struct{ requests, rate, median, p99 float64 }
 
 func BenchmarkSideBySide(b *testing.B) {
-	l, results := newLab(b), map[string][]measurement{}
+	l, results := newLab(b, 200_000*(*seconds+2)), map[string][]measurement{}
 	for range *rounds {
 		for _, s := range scenarios {
 			if !regexp.MustCompile(*only).MatchString(s.name) {
@@ -101,7 +101,7 @@ func (s scenario) load(r *run, connections, seconds int, counts bool) (l load) {
 	return l
 }
 
-func newLab(b *testing.B) *lab {
+func newLab(b *testing.B, freshTokens int) *lab {
 	l := &lab{dir: b.TempDir(), postgres: testserver.StartPostgres(b)}
 	if output, err := exec.Command("go", "build", "-o", l.dir, "..", "./peers/gopeer").CombinedOutput(); err != nil {
 		b.Fatalf("%v: %s", err, output)
@@ -116,7 +116,7 @@ func newLab(b *testing.B) *lab {
 		return path
 	}
 	user := func(i int) string { return fmt.Sprintf(`{"user_id":123,"nonce":"%016d"}`, i) }
-	l.fresh = write("fresh", "bench-secret", 200_000*(*seconds+2), user)
+	l.fresh = write("fresh", "bench-secret", freshTokens, user)
 	l.spentOnes = write("spent", "bench-secret", 1000, user) // the warm-up spends them
 	l.forged = write("forged", "another secret", 1000, user)
 	rows := 40_000 * (*seconds + 2)

@@ -37,15 +37,11 @@ var scenarios = []scenario{
 	{name: "replays", start: onRedis, tokens: func(l *lab) string { return l.spentOnes }, refusals: true},
 	{name: "forged tokens", start: onRedis, tokens: func(l *lab) string { return l.forged }, refusals: true},
 
-	{name: "gateway's click", shape: "click", start: onRedis},
-	{name: "gateway's click, audit log", shape: "click", start: func(r *run) { r.withAuditLog(); onRedis(r) }},
-
 	{name: "nginx alone", shape: "link", start: func(r *run) { r.gateway("auth_request /_oncegate/auth;", "") }},
 	{name: "forward auth, no work", shape: "link", start: func(r *run) { r.gopeer("limit"); r.gateway("127.0.0.1:9180", r.address) }},
 	{name: "forward auth, link", shape: "link", start: forwardAuth},
 	{name: "forward auth, other page", shape: "page", start: forwardAuth},
 	{name: "proxy, link", shape: "link", start: proxy},
-	{name: "proxy, link, audit log", shape: "link", start: func(r *run) { r.withAuditLog(); proxy(r) }},
 	{name: "proxy, other page", shape: "page", start: proxy},
 	{name: "bare ReverseProxy", shape: "page", start: func(r *run) { r.gopeer("proxy", r.application()) }},
 	{name: "proxy behind nginx, link", shape: "link", start: func(r *run) {
@@ -75,8 +71,6 @@ var comparisons = []struct{ ours, theirs string }{
 	{"oncegate", "plain Go"},
 	{"oncegate", "Django cache method"},
 	{"oncegate", "net/http, no work"},
-	{"gateway's click, audit log", "gateway's click"},
-	{"proxy, link, audit log", "proxy, link"},
 	{"640 connections", "oncegate"},
 	{"3 million markers", "oncegate"},
 	{"1000 revocations", "oncegate"},

@@ -37,7 +37,7 @@ func first(values []string) string {
 // address reads X-Forwarded-For from its end, since only what a trusted hop has added can be believed.
 // The peer is believed: the proxy has dropped the header of any other, and listen is private.
 func (s Sender) address() string {
-	nearest := parseAddress(s.Peer)
+	var nearest netip.Addr
 	for hops := strings.Join(s.Header["X-Forwarded-For"], ","); hops != ""; {
 		comma := strings.LastIndexByte(hops, ',')
 		hop := parseAddress(strings.TrimSpace(hops[comma+1:]))
@@ -50,6 +50,9 @@ func (s Sender) address() string {
 		}
 	}
 	if !nearest.IsValid() {
+		nearest = parseAddress(s.Peer)
+	}
+	if !nearest.IsValid() { // It is a Unix socket.
 		return ""
 	}
 	return nearest.String()

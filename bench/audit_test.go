@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +15,39 @@ import (
 	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
+
+// BenchmarkAuditLog loads a sidecar with the log and one without it by turns, a second at a time.
+// The difference is smaller than the machine's drift between two cases of BenchmarkSideBySide.
+func BenchmarkAuditLog(b *testing.B) {
+	const pairs = 40
+	l := newLab(b, 50_000*(pairs+1))
+	for _, s := range []scenario{{name: "asked by a gateway", shape: "click", start: onRedis}, {name: "proxy", shape: "link", start: proxy}} {
+		b.Run(s.name, func(b *testing.B) {
+			var runs [2]*run // without the log, and with it
+			for i := range runs {
+				runs[i] = &run{lab: l, b: b, redis: testserver.StartRedis(b)}
+				if i == 1 {
+					runs[i].withAuditLog()
+				}
+				s.start(runs[i])
+				s.load(runs[i], 64, 1, false)
+			}
+			var ratios []float64
+			for pair := range pairs {
+				var rates [2]float64
+				for _, i := range []int{pair % 2, 1 - pair%2} {
+					rates[i] = s.load(runs[i], 64, 1, true).rate
+				}
+				ratios = append(ratios, rates[1]/rates[0])
+			}
+			slices.Sort(ratios)
+			b.ReportMetric(ratios[pairs/4], "lower-quartile")
+			b.ReportMetric(ratios[pairs/2], "median-ratio")
+			b.ReportMetric(ratios[3*pairs/4], "upper-quartile")
+			b.ReportMetric(0, "ns/op")
+		})
+	}
+}
 
 // BenchmarkReport reads logs in which every link has its own address and user agent, and every tenth line is a replay.
 func BenchmarkReport(b *testing.B) {
