@@ -163,7 +163,7 @@ func TestABlockedPipeHoldsNothingUp(t *testing.T) {
 	for range lines {
 		log.Write(&line)
 	}
-	expect.Equal(t, "what it holds is bounded", lines-log.Dropped() < int64(2*mostPending/len(line.AppendJSON(nil))), true)
+	expect.Equal(t, "what it holds is bounded", lines-log.Dropped() < int64(3*mostPending/len(line.AppendJSON(nil))), true)
 	testserver.Eventually(t, "the pipe to be opened", func() bool { return log.current.Load().to.file.Load() != nil })
 	expect.Must(0, log.Open(path))
 	expect.Equal(t, "Close", log.Close(), errTooSlow)

@@ -14,8 +14,10 @@ import (
 const (
 	// mostPending is about 10,000 lines. As much again can be on its way to the file.
 	mostPending = 4 << 20
-	// pause lets lines gather between two writes, so that a busy sidecar makes few system calls.
-	pause       = 10 * time.Millisecond
+	// After a write of over busyAt bytes, lines gather for a pause, so that a busy sidecar makes few system calls.
+	busyAt = 4 << 10
+	pause  = 50 * time.Millisecond
+
 	lastWait    = 2 * time.Second // for the lines that are pending when a file is closed
 	reportEvery = 10 * time.Second
 )
@@ -73,9 +75,8 @@ func (log *Log) IsOn() bool { return log.current.Load() != nil }
 
 // Write never waits for the file.
 func (log *Log) Write(line *Line) {
-	text := line.AppendJSON(make([]byte, 0, 1024))
 	for w := log.current.Load(); w != nil; w = log.current.Load() {
-		wasOpen, hadRoom := w.add(text)
+		wasOpen, hadRoom := w.add(line)
 		if wasOpen && !hadRoom {
 			log.drop(1, errTooSlow)
 		}
@@ -85,16 +86,16 @@ func (log *Log) Write(line *Line) {
 	}
 }
 
-func (w *writer) add(text []byte) (wasOpen, hadRoom bool) {
+func (w *writer) add(line *Line) (wasOpen, hadRoom bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.isClosed || len(w.pending)+len(text) > mostPending {
+	if w.isClosed || len(w.pending) >= mostPending {
 		return !w.isClosed, false
 	}
 	if len(w.pending) == 0 {
 		w.wakeUp()
 	}
-	w.pending = append(w.pending, text...)
+	w.pending = line.AppendJSON(w.pending)
 	return true, true
 }
 
@@ -108,7 +109,7 @@ func (w *writer) wakeUp() {
 func (log *Log) run(w *writer) {
 	defer close(w.done)
 	var lines []byte
-	for isLast := false; !isLast; time.Sleep(pause) {
+	for isLast := false; !isLast; {
 		<-w.wake
 		w.mu.Lock()
 		lines, w.pending = w.pending, lines[:0]
@@ -122,6 +123,11 @@ func (log *Log) run(w *writer) {
 		w.writing = 0
 		w.mu.Unlock()
 		log.drop(lost, err)
+		if len(lines) > busyAt {
+			time.Sleep(pause)
+		} else {
+			time.Sleep(time.Millisecond)
+		}
 	}
 }
 

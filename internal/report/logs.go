@@ -36,12 +36,13 @@ type Logs struct {
 }
 
 // lines merges the files by time, so that those of several sidecars, or of several days, can be named in any order.
-func (logs *Logs) lines() iter.Seq[audit.Line] {
+// Given some ids, it saves the time of parsing the lines that hold none of them.
+func (logs *Logs) lines(ids ...string) iter.Seq[audit.Line] {
 	return func(yield func(audit.Line) bool) {
 		logs.broken, logs.faults = 0, nil
 		var sources []*source
 		for _, file := range logs.Files {
-			s := &source{logs: logs, name: file.Name}
+			s := &source{logs: logs, name: file.Name, ids: ids}
 			if s.open(file.Reader) && s.advance() {
 				sources = append(sources, s)
 			}
@@ -72,6 +73,7 @@ func (logs *Logs) printFaults(out io.Writer) {
 type source struct {
 	logs    *Logs
 	name    string
+	ids     []string
 	reader  *bufio.Reader
 	next    audit.Line
 	isAtEnd bool
@@ -101,7 +103,8 @@ func (s *source) advance() bool {
 	for !s.isAtEnd {
 		text, isTooLong := s.readLine()
 		text = bytes.TrimSpace(bytes.TrimPrefix(text, []byte("\ufeff")))
-		if len(text) == 0 && !isTooLong {
+		holds := func(id string) bool { return id != "" && bytes.Contains(text, []byte(id)) }
+		if len(text) == 0 && !isTooLong || s.ids != nil && !slices.ContainsFunc(s.ids, holds) {
 			continue
 		}
 		line, isValid := parse(text)

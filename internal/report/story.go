@@ -44,7 +44,7 @@ type story struct {
 
 // TokenOf is the token id in the line with that reference, which is "" if that request had no valid token.
 func (logs *Logs) TokenOf(reference string) string {
-	for line := range logs.lines() {
+	for line := range logs.lines(reference) {
 		if line.ID == reference {
 			return line.TokenID
 		}
@@ -61,7 +61,7 @@ func PoliciesOf(path string, tokenIDs ...string) (byTokenID map[string]string) {
 	defer file.Close()
 	byTokenID = map[string]string{}
 	logs := Logs{Files: []File{{Name: path, Reader: file}}}
-	for line := range logs.lines() {
+	for line := range logs.lines(tokenIDs...) {
 		isWanted := line.TokenID != "" && slices.Contains(tokenIDs, line.TokenID)
 		isChecked := line.Action == "" || line.Action == audit.Issue // Another action has whatever id it was given.
 		if isWanted && isChecked && (byTokenID[line.TokenID] == "" || isUse(line)) {
