@@ -45,6 +45,9 @@ func (s *policySet) lineOf(e event) audit.Line {
 		FirstUse: v.FirstUse,
 		Route:    routeOf(r, v),
 	}
+	if r.Purpose == decision.Admit && v.Policy.HasPageFirst() {
+		line.SpendOn = v.Policy.SpendOn
+	}
 	if v.Outlived {
 		line.Detail = decision.WhyOutlived
 	}

@@ -111,15 +111,15 @@ func TestTheProxysLineHasTheStatusAndTheRelease(t *testing.T) {
 
 	lines, _ := p.audited(t)
 	expectLines(t, lines, func(l audit.Line) string {
-		return fmt.Sprintln(l.Policy, l.Result, l.Enforced, l.Status, l.Released, l.Subject)
+		return fmt.Sprintln(l.Policy, l.Result, l.Enforced, l.Status, l.Released, l.Subject, l.SpendOn)
 	},
 		"link ok true 500 true 123",
 		"link ok true 500 false 123",
 		"link replayed true 403 false 123",
 		"link expired true 401 false 123",
 		"link ok true 502 false 123",
-		"button confirm true 403 false 123",
-		"button confirm true 303 false 123",
+		"button confirm true 403 false 123 confirm",
+		"button confirm true 303 false 123 confirm",
 		"turn ok true 302 true 123",
 		"trial missing false 404 false",
 	)

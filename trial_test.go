@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -154,6 +155,29 @@ func TestEveryBodyArrivesWholeOnTrial(t *testing.T) {
 			expect.Equal(t, c[2]+": the body arrived whole", reply.Body == c[1], true)
 			expect.Equal(t, "result", p.Last().Header.Get("X-Token-Result"), c[2])
 		}
+	}
+}
+
+func TestSlowSendersAreNeitherWaitedForNorDroppedOnTrial(t *testing.T) {
+	t.Parallel()
+	p := startProxied(t, onTrial+"max_body: 4MiB\ntoken_from: ['body:token']")
+	form, body := "Content-Type: application/x-www-form-urlencoded", "a="+strings.Repeat("a", 4<<20-2)
+	var stalled []net.Conn
+	for range 4 { // They take all the room that there is.
+		conn := p.Begin("POST /", form, "Do-Echo: yes", fmt.Sprint("Content-Length: ", len(body)))
+		defer conn.Close()
+		expect.Must(io.WriteString(conn, body[:16<<10]))
+		stalled = append(stalled, conn)
+	}
+	testserver.Eventually(t, "a body to find no room", func() bool {
+		expect.Equal(t, "it arrived whole", p.Send("POST /", body[:32<<10], false, form, "Do-Echo: yes").Body == body[:32<<10], true)
+		return p.Last().Header.Get("X-Token-Result") == "store_unavailable"
+	})
+	for _, conn := range stalled {
+		expect.Must(io.WriteString(conn, body[16<<10:]))
+		answer := startOfAnswer(conn)
+		expect.Equal(t, "a slow one's bytes", expect.Must(io.Copy(io.Discard, answer.Body)), int64(len(body)))
+		answer.Body.Close()
 	}
 }
 

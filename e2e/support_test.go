@@ -151,6 +151,7 @@ func TestTheCommandsBesideARunningSidecar(t *testing.T) {
 			expect.In(t, s.run(0, "revoke", hex), "revoked")
 			expect.In(t, s.run(1, "restore", hex), "has been revoked")
 			expect.In(t, s.run(1, "revoke", "x"+token), "no policy takes")
+			expect.In(t, s.run(2, "restore", lines[0].ID), "that is a reference")
 
 			older := expect.Must(signer.Sign(`{"user_id":1}`, time.Now().Add(-time.Minute)))
 			s.run(0, "revoke", "--max-age", "1s", newToken())
@@ -185,6 +186,10 @@ func TestACommandThatCannotDoItsWorkSaysSo(t *testing.T) {
 	noFolder := s.with("audit_log=nowhere/audit.jsonl")
 	expect.In(t, s.with("audit_log=new.jsonl").run(1, "revoke", token), "nothing was done")
 	expect.Equal(t, "the token", c.spend(token), "ok")
+	expect.In(t, s.run(0, "restore", "https://example.com/only/the/application/knows/"+token+"/"), "restored")
+	writeFile(t, filepath.Join(s.dir, "empty.db"), "")
+	distrusted := s.with("store=sqlite:empty.db", "trust_empty_store=false", "store_timeout=1s")
+	expect.In(t, distrusted.run(1, "revoke", token), "start oncegate serve first")
 	for _, command := range []string{"check", "serve"} {
 		expect.In(t, noFolder.with("listen=127.0.0.1:0").run(1, command), "audit_log", "no such file")
 	}

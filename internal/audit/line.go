@@ -22,7 +22,8 @@ type Line struct {
 	Policy   string    `json:"policy"`
 	Result   string    `json:"result"`
 	Enforced bool      `json:"enforced"`
-	Detail   string    `json:"detail"` // is oncegate's own text, where the result alone does not say why
+	SpendOn  string    `json:"spend_on"` // is empty for request, and where the setting does not apply
+	Detail   string    `json:"detail"`   // is oncegate's own text, where the result alone does not say why
 
 	TokenID  string    `json:"token_id"`
 	Subject  string    `json:"subject"`
@@ -83,6 +84,7 @@ func (l *Line) AppendJSON(out []byte) []byte {
 	out = appendText(out, `,"policy":`, l.Policy)
 	out = appendText(out, `,"result":`, l.Result)
 	out = strconv.AppendBool(append(out, `,"enforced":`...), l.Enforced)
+	out = appendTextIfAny(out, `,"spend_on":`, l.SpendOn)
 	out = appendTextIfAny(out, `,"detail":`, l.Detail)
 
 	out = appendTextIfAny(out, `,"token_id":`, l.TokenID)

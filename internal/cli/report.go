@@ -23,7 +23,7 @@ import (
 )
 
 // plainFileName is a name that an error may quote. Any other could be a link that was given without --link.
-var plainFileName = regexp.MustCompile(`^[\w-]{1,24}(\.[\w-]{1,18})+$`)
+var plainFileName = regexp.MustCompile(`^[\w-]{1,24}(\.[\w*-]{1,18})+$`)
 
 func (core Core) reportCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -32,8 +32,8 @@ func (core Core) reportCommand() *cobra.Command {
 		Long: "Sum up audit logs: the passes and the refusals of each policy, and what to change.\n" +
 			"With --id, --link or --subject, tell who used those links, when, and with which program.\n" +
 			"A FILE may be compressed with gzip, and - is standard input. Name those of every sidecar, in any order.",
-		Example: "  oncegate report /var/log/oncegate/audit.jsonl*\n" +
-			"  oncegate report --id 5d0c1a7e93b2f846 /var/log/oncegate/audit.jsonl*",
+		Example: "  oncegate report '/var/log/oncegate/*'\n" +
+			"  oncegate report --id 5d0c1a7e93b2f846 '/var/log/oncegate/*'",
 		Args: cobra.ArbitraryArgs,
 		RunE: func(cmd *cobra.Command, names []string) error {
 			return runReport(call{Core: core, ctx: cmd.Context(), flags: cmd.Flags()}, names)
@@ -63,7 +63,7 @@ func runReport(c call, names []string) error {
 	}
 	readsTwice := q.Reference != ""
 	var files []*os.File
-	for i, name := range names {
+	for i, name := range expandPatterns(names) {
 		file, err := openLog(name, readsTwice)
 		if err != nil {
 			return describeFileFault(i, name, err)
@@ -99,6 +99,9 @@ func whyNotFound(c call) string {
 	if c.flags.Changed("link") {
 		why += "; some links are found only with the server's --config, and one with a bad signature only by --id"
 	}
+	if c.flags.Changed("subject") {
+		why += "; a subject is spelt as in the token, which may have a name for an id, and an opaque token has none"
+	}
 	return why
 }
 
@@ -111,7 +114,7 @@ func (c call) query() (q report.Query, isStory bool, err error) {
 		return text
 	}
 	q = report.Query{
-		Reference: strings.ToLower(strings.TrimSpace(value("id"))),
+		Reference: strings.ToLower(strings.Join(strings.Fields(value("id")), "")),
 		Subject:   value("subject"),
 		Policy:    value("policy"),
 	}
@@ -161,6 +164,19 @@ func (c call) since() (time.Time, error) {
 	return time.Time{}, errors.New("--since must be a time such as 2h, 3d, 2026-12-21 or 2026-12-21T12:00:00Z")
 }
 
+// expandPatterns is for a user whose shell cannot read the folder, as under sudo.
+func expandPatterns(names []string) (expanded []string) {
+	for _, name := range names {
+		matches, _ := filepath.Glob(name) // A name that is no pattern is taken as it is.
+		_, err := os.Stat(name)
+		if err == nil || matches == nil {
+			matches = []string{name}
+		}
+		expanded = append(expanded, matches...)
+	}
+	return expanded
+}
+
 // openLog copies a pipe that must be read twice into a file, which has no name and goes with the process.
 func openLog(name string, readsTwice bool) (file *os.File, err error) {
 	file = os.Stdin
@@ -175,7 +191,7 @@ func openLog(name string, readsTwice bool) (file *os.File, err error) {
 	case err != nil:
 		return nil, err
 	case info.IsDir():
-		return nil, errors.New("it is a folder")
+		return nil, errors.New("it is a folder, so name the files in it, as in 'FOLDER/*'")
 	case info.Mode().IsRegular() || !readsTwice:
 		return file, nil
 	}

@@ -49,7 +49,10 @@ func (c call) target(cfg *settings.Config, policies []*settings.Policy) (*settin
 
 func targetOfLink(policies []*settings.Policy, link string) (*settings.Policy, admin.Target, error) {
 	p, given, _ := tokenAmong(policies, link)
-	if p == nil {
+	switch {
+	case p == nil && audit.IsID(strings.ToLower(strings.TrimSpace(link))):
+		return nil, admin.Target{}, errors.New("that is a reference; oncegate report --id gives its token id")
+	case p == nil:
 		err := errors.New("no policy takes that link or token; oncegate inspect says why")
 		return nil, admin.Target{}, failure.Mark(err)
 	}
@@ -66,10 +69,19 @@ func tokenAmong(policies []*settings.Policy, text string) (p *settings.Policy, g
 	p = likeliest(policies, text)
 	given = tokenIn(text, p).Token
 	token, err := signing.Read(p.Format, given, client.Request{})
-	if err != nil {
-		return nil, "", signing.Token{}
+	if err == nil {
+		return p, given, token
 	}
-	return p, given, token
+	// Where the application asks for itself, no setting says where in its links the token is.
+	for _, piece := range piecesOf(text) {
+		given = signing.Unescape(piece)
+		p = likeliest(policies, given)
+		token, err = signing.Read(p.Format, given, client.Request{})
+		if err == nil && !p.IsOpaque {
+			return p, given, token
+		}
+	}
+	return nil, "", signing.Token{}
 }
 
 // policyOfID takes the policy that the audit log has for an id, which is nil if it has none.

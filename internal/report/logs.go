@@ -140,7 +140,7 @@ func parse(text []byte) (line audit.Line, isValid bool) {
 	err := json.Unmarshal(text, &read)
 	line = read.Line
 	for _, field := range []*string{
-		&line.ID, &line.Action, &line.Policy, &line.Result, &line.Detail, &line.TokenID,
+		&line.ID, &line.Action, &line.Policy, &line.Result, &line.SpendOn, &line.Detail, &line.TokenID,
 		&line.Subject, &line.Client, &line.UserAgent, &line.Method, &line.Route, &line.TraceID,
 	} {
 		if len(*field) > audit.MaxText {

@@ -5,12 +5,12 @@ package report
 import (
 	"hash/maphash"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
 	"oncegate/internal/audit"
 	"oncegate/internal/result"
+	"oncegate/internal/settings"
 )
 
 const (
@@ -28,6 +28,8 @@ type visit struct {
 	client, userAgent, method string
 	status                    int
 	enforced, isCall          bool
+	released, hasPageFirst    bool
+	hasButton                 bool
 }
 
 func visitOf(line audit.Line) *visit {
@@ -40,6 +42,10 @@ func visitOf(line audit.Line) *visit {
 		status:    line.Status,
 		enforced:  line.Enforced,
 		isCall:    isCall(line.Route),
+		released:  line.Released,
+
+		hasPageFirst: line.SpendOn != "",
+		hasButton:    line.SpendOn == settings.SpendOnConfirm,
 	}
 }
 
@@ -59,6 +65,7 @@ const (
 	lateProgram // which is no browser, and came long after the mail
 	unnamed     // An application has asked for itself, and has not said for whom.
 	useNotFound
+	forgotten // It is no replay: an opaque token has passed again.
 	formPage
 	failedTry
 	doubleClick
@@ -110,18 +117,20 @@ func isBrowser(userAgent string) bool {
 // link is what is remembered of one token. The proxy writes a line when the answer comes, so a replay may be first.
 type link struct {
 	use, earlyReplay *visit
-	isCounted        bool
+	isCounted        bool // It has been counted as replayed since its latest use.
+	wasForgotten     bool
 }
 
 type replayKind struct {
 	policy string
 	cause  cause
+	// hasCure is set if the policy had the spend_on that deals with the cause.
+	hasCure, onTrial bool
 }
 
 type replayGroup struct {
-	links   int
-	last    time.Time
-	onTrial bool
+	links int
+	last  time.Time
 	// userAgent is that of most first uses, if any one has over half of them. lead is its lead over all the others.
 	userAgent  string
 	lead, uses int // uses counts it since it took the lead
@@ -135,26 +144,51 @@ type replays struct {
 var seed = maphash.MakeSeed()
 
 func (r *replays) add(line audit.Line) {
-	if line.TokenID == "" || !isUse(line) && !isReplay(line) {
+	givesBack := line.Result == audit.Done && (line.Action == audit.Restore || line.Action == audit.Release)
+	if line.TokenID == "" || !isUse(line) && !isReplay(line) && !givesBack {
 		return
 	}
 	l, v := r.remember(line.TokenID), visitOf(line)
 	switch {
+	case givesBack && l.use != nil:
+		l.use.released = true
+	case givesBack:
 	case isUse(line):
-		early := l.earlyReplay
-		*l = link{use: v}
-		if early != nil && !early.time.Before(v.time) {
-			l.isCounted = true
-			r.group(line.Policy, useNotFound).links--
-			r.group(line.Policy, causeOf(v, early)).add(v, early)
-		}
+		r.addUse(line.Policy, l, v)
 	case l.use == nil && l.earlyReplay == nil:
 		l.earlyReplay = v
-		r.group(line.Policy, useNotFound).add(v, v)
+		r.group(replayKind{policy: line.Policy, cause: useNotFound}).add(v, v)
 	case l.use != nil && !l.isCounted:
-		l.isCounted = true
-		r.group(line.Policy, causeOf(l.use, v)).add(l.use, v)
+		r.addReplay(line.Policy, l, v)
 	}
+}
+
+func (r *replays) addUse(policy string, l *link, use *visit) {
+	before := *l
+	*l = link{use: use, wasForgotten: before.wasForgotten}
+	if before.earlyReplay != nil && !before.earlyReplay.time.Before(use.time) {
+		r.group(replayKind{policy: policy, cause: useNotFound}).links--
+		r.addReplay(policy, l, before.earlyReplay)
+	}
+	// A gateway that asks twice about one request does so at once.
+	wasSpent := before.use != nil && !before.use.released && use.time.Sub(before.use.time) > time.Second
+	if wasSpent && use.issuedAt.IsZero() && !l.wasForgotten {
+		l.wasForgotten = true
+		r.group(replayKind{policy: policy, cause: forgotten}).add(before.use, use)
+	}
+}
+
+func (r *replays) addReplay(policy string, l *link, replay *visit) {
+	l.isCounted = true
+	k := replayKind{policy: policy, cause: causeOf(l.use, replay)}
+	switch k.cause {
+	case scanner, lateProgram:
+		k.hasCure = l.use.hasButton
+	case doubleClick: // Only the proxy, which knows the status, gives a repeat the first answer.
+		k.hasCure = l.use.hasPageFirst && l.use.status != 0
+	}
+	k.onTrial = k.hasCure && !l.use.enforced
+	r.group(k).add(l.use, replay)
 }
 
 func (r *replays) remember(tokenID string) *link {
@@ -174,8 +208,7 @@ func (r *replays) remember(tokenID string) *link {
 	return l
 }
 
-func (r *replays) group(policy string, c cause) *replayGroup {
-	k := replayKind{policy, c}
+func (r *replays) group(k replayKind) *replayGroup {
 	if r.groups == nil {
 		r.groups = map[replayKind]*replayGroup{}
 	}
@@ -188,7 +221,6 @@ func (r *replays) group(policy string, c cause) *replayGroup {
 func (g *replayGroup) add(use, replay *visit) {
 	g.links++
 	g.last = replay.time
-	g.onTrial = !replay.enforced
 	g.vote(use.userAgent)
 }
 
@@ -203,63 +235,4 @@ func (g *replayGroup) vote(userAgent string) {
 	}
 	g.lead++
 	g.uses++
-}
-
-func (r *replays) findings() (findings []finding) {
-	for k, g := range r.groups {
-		if g.links <= 0 {
-			continue
-		}
-		were := " were "
-		if g.links == 1 {
-			were = " was "
-		}
-		findings = append(findings, finding{
-			policy:      k.policy,
-			count:       g.links,
-			text:        counted(g.links, "link") + were + g.explain(k.cause),
-			last:        g.last,
-			needsChange: slices.Contains([]cause{scanner, lateProgram, formPage, failedTry, doubleClick}, k.cause),
-		})
-	}
-	return findings
-}
-
-func (g *replayGroup) explain(c cause) string {
-	who := "by one user agent, " + program(g.userAgent) + ","
-	if g.uses < g.links {
-		who = "by other programs, such as " + program(g.userAgent) + ","
-	}
-	advice := "use spend_on: confirm, or submit for a form." +
-		g.ifOnTrial(" A trial shows no button, so if confirm is set, there is nothing to do.")
-	switch c {
-	case scanner:
-		return "first used " + who + " and then asked for by a browser. That looks like a mail scanner: " + advice
-	case lateProgram:
-		return "first used " + who + " minutes or more after the date of issue, and then asked for by a browser. " +
-			"That may be a stranger. If it is a mail scanner, " + advice
-	case unnamed:
-		return "asked for again through the application, which does not say for whom."
-	case useNotFound:
-		return "asked for again, after a use that is long before or not in these files. Add any other logs."
-	case formPage:
-		return "spent by a GET, and then posted to by the same browser. If the link opens a form, use spend_on: submit."
-	case failedTry:
-		return "tried again by the same client, after an error or a form's 200. If the first try had failed, " +
-			"list that answer in release_on, unless a success gives it too."
-	case doubleClick:
-		return "asked for again by the same client within seconds. For a double click, use the proxy with " +
-			"spend_on: submit or confirm. For a redirect to the link itself, add redirect to release_on." +
-			g.ifOnTrial(" A trial gives no double click the first answer, so if those are set, there is nothing to do.")
-	case openedAgain:
-		return "opened again later by the same client."
-	}
-	return "asked for again by another client, as a forwarded or a stolen link would be."
-}
-
-func (g *replayGroup) ifOnTrial(text string) string {
-	if !g.onTrial {
-		return ""
-	}
-	return text
 }

@@ -47,6 +47,8 @@ func answered(status int) change { return func(l *audit.Line) { l.Status = statu
 func action(name string) change  { return func(l *audit.Line) { l.Action = name } }
 func reference(l *audit.Line)    { l.ID = "00000000000000ff" }
 func trial(l *audit.Line)        { l.Enforced = false }
+func button(l *audit.Line)       { l.SpendOn = "confirm" }
+func undated(l *audit.Line)      { l.IssuedAt = time.Time{} }
 func posted(l *audit.Line)       { l.Method = "POST" }
 
 func logsOf(files ...string) *Logs {
@@ -100,18 +102,23 @@ func TestWhatToChange(t *testing.T) {
 		"previews":                     {thrice("probe", trial, answered(200)), false, []string{"spent nothing"}},
 		"a later release's result":     {thrice("key_reused"), true, []string{"got key_reused."}},
 
-		"a scanner":                  {lineOf(1, "ok", from("a", "curl/8"), at(time.Minute)) + lineOf(1, "replayed"), true, []string{`1 link was first used by one user agent, "curl/8"`, "looks like a mail scanner: use spend_on: confirm"}},
-		"a program, much later":      {lineOf(1, "ok", from("a", "curl/8")) + lineOf(1, "replayed", later), true, []string{"may be a stranger"}},
-		"a changed address":          {lineOf(1, "ok") + lineOf(1, "replayed", from("b", browser)), false, []string{"another client"}},
-		"a use in another file":      {lineOf(1, "replayed") + lineOf(2, "replayed"), false, []string{"2 links were", "not in these files"}},
-		"an application's own calls": {lineOf(1, "ok", on("/verify"), from("a", "Go")) + lineOf(1, "replayed", on("/verify"), from("a", "Go")), false, []string{"does not say for whom"}},
-		"one that lies":              {lineOf(1, "ok", from("a", "Mozilla/5.0 Chrome"), at(3*time.Second)) + lineOf(1, "replayed"), true, []string{"spend_on: confirm"}},
-		"a form":                     {lineOf(1, "ok") + lineOf(1, "replayed", posted, later), true, []string{"use spend_on: submit"}},
-		"a rejected form":            {lineOf(1, "ok", posted, answered(200)) + lineOf(1, "replayed", posted, later), true, []string{"in release_on"}},
-		"a slow first click":         {lineOf(1, "replayed", at(10*time.Minute+time.Second)) + lineOf(1, "ok"), true, []string{"double click"}},
-		"the owner, later":           {lineOf(1, "ok") + lineOf(1, "replayed", later), false, []string{"again later"}},
-		"a thief":                    {lineOf(1, "ok") + strings.Repeat(lineOf(1, "replayed", from("b", "curl/8"), later), 9), false, []string{"1 link was", "stolen"}},
-		"a look is no use":           {lineOf(1, "ok") + lineOf(1, "ok", on("/peek"), from("a", "curl/8")) + lineOf(1, "replayed", later), false, []string{"again later"}},
+		"a scanner":                         {lineOf(1, "ok", from("a", "curl/8"), at(time.Minute)) + lineOf(1, "replayed"), true, []string{`1 link was first used by one user agent, "curl/8"`, "looks like a mail scanner: use spend_on: confirm"}},
+		"a program, much later":             {lineOf(1, "ok", from("a", "curl/8")) + lineOf(1, "replayed", later), true, []string{"may be a stranger"}},
+		"a changed address":                 {lineOf(1, "ok") + lineOf(1, "replayed", from("b", browser)), false, []string{"another client"}},
+		"a use in another file":             {lineOf(1, "replayed") + lineOf(2, "replayed"), false, []string{"2 links were", "not in these files"}},
+		"an application's own calls":        {lineOf(1, "ok", on("/verify"), from("a", "Go")) + lineOf(1, "replayed", on("/verify"), from("a", "Go")), false, []string{"does not say for whom"}},
+		"one that lies":                     {lineOf(1, "ok", from("a", "Mozilla/5.0 Chrome"), at(3*time.Second)) + lineOf(1, "replayed"), true, []string{"spend_on: confirm"}},
+		"a scanner, on trial with a button": {lineOf(1, "ok", from("a", "curl/8"), at(0), trial, button) + lineOf(1, "replayed", trial, button), false, []string{"will stop it once it enforces"}},
+		"one that presses it":               {lineOf(1, "ok", from("a", "curl/8"), at(0), button) + lineOf(1, "replayed", button), false, []string{"pressed the policy's button"}},
+		"a double click, on trial":          {lineOf(1, "ok", trial, button, answered(302)) + lineOf(1, "replayed", trial, button), false, []string{"will get the first answer"}},
+		"an opaque token's short memory":    {lineOf(1, "ok", undated) + lineOf(1, "ok", undated, later), true, []string{"let through again", "raise max_age"}},
+		"one that was restored":             {lineOf(1, "ok", undated) + lineOf(1, "done", action("restore")) + lineOf(1, "ok", undated, later), false, nil},
+		"a form":                            {lineOf(1, "ok") + lineOf(1, "replayed", posted, later), true, []string{"use spend_on: submit"}},
+		"a rejected form":                   {lineOf(1, "ok", posted, answered(200)) + lineOf(1, "replayed", posted, later), true, []string{"in release_on"}},
+		"a slow first click":                {lineOf(1, "replayed", at(10*time.Minute+time.Second)) + lineOf(1, "ok"), true, []string{"double click"}},
+		"the owner, later":                  {lineOf(1, "ok") + lineOf(1, "replayed", later), false, []string{"again later"}},
+		"a thief":                           {lineOf(1, "ok") + strings.Repeat(lineOf(1, "replayed", from("b", "curl/8"), later), 9), false, []string{"1 link was", "stolen"}},
+		"a look is no use":                  {lineOf(1, "ok") + lineOf(1, "ok", on("/peek"), from("a", "curl/8")) + lineOf(1, "replayed", later), false, []string{"again later"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			text := summaryOf(c.lines)

@@ -104,6 +104,7 @@ func (s *summary) add(line audit.Line) {
 		if line.Result == audit.Done && (line.Action == audit.Restore || line.Action == audit.Revoke) {
 			s.actions[line.Action]++
 		}
+		s.replays.add(line)
 		return
 	}
 	if s.requests == 0 || line.Time.Before(s.first) {

@@ -17,16 +17,15 @@ import (
 var fitsCommand = regexp.MustCompile(`^[\w.][\w.-]* [0-9a-f]{64}$`)
 
 var verdicts = map[cause]string{
-	scanner: "Its timing suggests that this was a mail scanner, though a stranger could look the same. " +
-		"A scanner may spend the link again, until the policy has spend_on: confirm or submit.",
-	lateProgram: "That program is no browser, and came well after the link was issued. " +
+	scanner: "The use before it looks like a mail scanner's, though a stranger could look the same.",
+	lateProgram: "The use before it was no browser's, and came well after the link was issued. " +
 		"Unless it is a known mail scanner, take it for a stranger.",
 	unnamed:     "The application asked for itself, so only its own log can say who sent each request.",
-	formPage:    "The same address and program came again with a form, so it was probably the link's owner.",
-	failedTry:   "The same address and program tried again, so it was probably the link's owner.",
-	doubleClick: "The same address and program came again within seconds, as in a double click.",
-	openedAgain: "The same address and program came again later, so it was probably the link's owner.",
-	someoneElse: "Another address or program came later. If the owner does not recognise the use, a stranger made it.",
+	formPage:    "That was the same address and program, with a form, so probably the link's owner.",
+	failedTry:   "That was the same address and program, trying again, so probably the link's owner.",
+	doubleClick: "That was the same address and program within seconds, as in a double click.",
+	openedAgain: "That was the same address and program, so probably the link's owner.",
+	someoneElse: "That was another address or program. If the owner does not recognise the use, a stranger made it.",
 }
 
 func tell(out io.Writer, stories []*story, reference string, linksLeftOut bool) {
@@ -134,7 +133,8 @@ func (s *story) printUses(out io.Writer) {
 		}
 	}
 	if isUse(before) {
-		fmt.Fprintln(out, verdicts[causeOf(visitOf(before), visitOf(s.lastReplay))])
+		verdict := verdicts[causeOf(visitOf(before), visitOf(s.lastReplay))]
+		fmt.Fprintf(out, "Asked for again at %s. %s\n", when(s.lastReplay.Time), verdict)
 	}
 }
 
@@ -179,8 +179,9 @@ func (s *story) printNextStep(out io.Writer) {
 	case !isSpent:
 		fmt.Fprintln(out, "By these files, no use of it stands.")
 	case fitsCommand.MatchString(arguments):
-		fmt.Fprintln(out, "\nIf a stranger may have the link, send a new one. "+
-			"To let this one pass once more, run this with the server's settings:")
+		fmt.Fprintln(out)
+		fmt.Fprintln(out, "If the action has happened, leave it spent. If a stranger may have it, send a new one.")
+		fmt.Fprintln(out, "To let it pass once more, run this with the server's --config:")
 		fmt.Fprintln(out, "  oncegate restore --policy", arguments)
 	}
 }
