@@ -12,19 +12,19 @@ import (
 
 func (g *gate) AuditLog() *audit.Log { return &g.auditLog }
 
-// writeLine writes the line of a guarded request. In the proxy that line needs the status of the answer,
-// so it is written by the function that is returned.
-func (g *gate) writeLine(running *policySet, e event) (answered func(status int, released bool)) {
+// writeLine writes the line of a guarded request, and returns its id. In the proxy that line needs the status
+// of the answer, so it is written by the function that is returned.
+func (g *gate) writeLine(running *policySet, e event) (id string, answered func(status int, released bool)) {
 	if e.verdict.Policy == nil || !g.auditLog.IsOn() {
-		return nil
+		return "", nil
 	}
 	line := running.lineOf(e)
 	if !e.request.InProxy() {
 		g.auditLog.Write(&line)
-		return nil
+		return line.ID, nil
 	}
 	held := line // Only this copy need outlast the call.
-	return func(status int, released bool) {
+	return line.ID, func(status int, released bool) {
 		held.Status = status
 		held.Released = released
 		g.auditLog.Write(&held)
@@ -35,7 +35,7 @@ func (s *policySet) lineOf(e event) audit.Line {
 	r, v := e.request, e.verdict
 	line := audit.Line{
 		Time:     v.At,
-		ID:       v.ID,
+		ID:       audit.NewID(),
 		Policy:   v.Policy.Name,
 		Result:   v.Result.String(),
 		Enforced: !v.OnTrial,

@@ -236,6 +236,12 @@ func TestAReloadReopensTheAuditLog(t *testing.T) {
 	expect.Equal(t, "on", a.gate.auditLog.IsOn(), false)
 }
 
+func TestWithNoAuditLogThereIsNoReference(t *testing.T) {
+	t.Parallel()
+	w := get("/verify", "Accept: text/html").send(newWorld(t).gate(""), "")
+	expect.Equal(t, "a reference", strings.Contains(fmt.Sprint(w.Header(), w.Body), "X-Token-Decision") || strings.Contains(w.Body.String(), "Reference"), false)
+}
+
 func TestNginxsPageShowsOnlyAReference(t *testing.T) {
 	t.Parallel()
 	g := newWorld(t).gate("")

@@ -155,7 +155,7 @@ func (s *policySet) record(e event) {
 	isPeek := e.request.Purpose == decision.Peek
 	if slog.Default().Enabled(context.Background(), slog.LevelDebug) {
 		slog.Debug("answered",
-			"policy", v.Policy.Name, "result", v.Result.String(), "peek", isPeek, "token_id", v.Token.ID, "id", v.ID)
+			"policy", v.Policy.Name, "result", v.Result.String(), "peek", isPeek, "token_id", v.Token.ID)
 	}
 
 	series := s.policies[v.Policy.Name].metrics

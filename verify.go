@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"oncegate/internal/audit"
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
 	"oncegate/internal/locate"
@@ -37,7 +36,7 @@ func (g *gate) Decide(r decision.Request) decision.Verdict {
 		if v.Earlier != decision.StillRunning || v.OnTrial || !g.waitForUse(&w, r, v) {
 			e := event{request: r, verdict: v, start: start}
 			running.record(e)
-			v.Answered = g.writeLine(running, e)
+			v.ID, v.Answered = g.writeLine(running, e)
 			return v
 		}
 	}
@@ -61,7 +60,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	// Check the signature, or an opaque token's spelling.
 	// From here on the verdict has the token, even if it is a refusal.
 	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
-	v = decision.Verdict{ID: audit.NewID(), Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
+	v = decision.Verdict{Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
 	// An application's own call is always enforced.
 	v.OnTrial = p.OnTrial && r.Purpose == decision.Admit
 	if p.IsUndated() { // Its max_age counts from its use, and the application judges its age.

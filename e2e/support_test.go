@@ -50,7 +50,7 @@ func exampleFor(p *page, config string) *site {
 	s, application := newSite(p.t, ".."), testserver.Address(p.t)
 	settings := []string{"config=" + filepath.Join(p.dir, "oncegate.yaml"), "audit_log=" + filepath.Join(p.dir, "audit.jsonl")}
 	s.launchFront(proxyAlone, application, settings...)
-	s.startDjango(application)
+	s.startDjango(application, "ONCEGATE_LISTEN="+s.sidecar.address)
 	s.awaitFront()
 	p.env = append(p.env, "PATH="+filepath.Dir(program())+":"+os.Getenv("PATH"), "ONCEGATE_SECRET="+secret, "ONCEGATE_STORE="+s.redis.URL())
 	return s
@@ -101,6 +101,11 @@ func TestThePageOnSupport(t *testing.T) {
 	expect.Equal(t, "afterwards", s.get(link).result(), "revoked")
 	awaitLines(t, log, `"revoked"`, 1)
 	expect.In(t, p.run(`oncegate report --link "$LINK" audit.jsonl`), "restore done", "revoke done", "run by ", "Send a new link")
+
+	// This view asks oncegate itself.
+	page := s.get("/invite/damaged/", firefox, "Accept: text/html", "X-Forwarded-For: 203.0.113.5")
+	line := awaitLines(t, log, referenceOn(page), 1)[0]
+	expect.Equal(t, "the Django package's line", line.Client+" "+line.ID, "203.0.113.5 "+page.header.Get("X-Token-Decision"))
 }
 
 func TestATrialAndAReferenceBehindEveryGateway(t *testing.T) {

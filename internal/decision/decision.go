@@ -88,7 +88,7 @@ func (r Request) InProxy() bool { return r.ReadBody != nil }
 
 // Verdict is a result, with the details that go into the answer. The zero Verdict refuses.
 type Verdict struct {
-	ID     string // names the decision in the audit log, and is empty if no policy guards the request
+	ID     string // names the decision's line in the audit log, and is empty if it has none
 	Result result.Result
 	Detail string           // replaces the result's usual message
 	Policy *settings.Policy // nil if no policy guards the request

@@ -18,6 +18,8 @@ from django.views.decorators.cache import cache_page
 from django.views.generic import FormView
 
 from oncegate_django import sign, signed_link, single_use
+from oncegate_django.refusal import refusal
+from oncegate_django.sidecar import Answer
 from oncegate_django.testing import running_sidecar
 
 settings.configure(
@@ -371,10 +373,12 @@ class SingleUse(SimpleTestCase):
             "BACKEND": "django.template.backends.django.DjangoTemplates",
             "OPTIONS": {"loaders": [loader]},
         }]):
-            response = self.client.get("/link/")
             self.assertContains(
-                response, "own missing 401 " + response["X-Token-Decision"],
-                status_code=401)
+                self.client.get("/link/"), "own missing 401", status_code=401)
+            logged = {"x-token-result": "expired", "x-token-decision": "5d0c"}
+            self.assertContains(
+                refusal(response.wsgi_request, Answer(401, logged, b"")),
+                "own expired 401 5d0c", status_code=401)
 
     def test_it_fails_closed(self):
         class Agreeable(BaseHTTPRequestHandler):

@@ -100,7 +100,9 @@ func withPolicy(gate Gate, route route) http.HandlerFunc {
 			Trusted: gate.Config().Proxy.Trusted,
 			Token:   locate.Bearer(r.Header),
 		})
-		w.Header().Set(decision.IDHeader, line.ID)
+		if gate.AuditLog().IsOn() {
+			w.Header().Set(decision.IDHeader, line.ID)
+		}
 
 		err := route.handle(w, r, p, line)
 		gate.AuditLog().WriteAction(line, err)

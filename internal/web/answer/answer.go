@@ -90,7 +90,7 @@ func writeVerdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, of
 // ToClient answers a client's request that does not reach the application. It is Verdict, except
 // that it also answers a click on the button. r may be a gateway's request, which has the client's headers.
 func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, officeStatus int) {
-	allowOrigin(w.Header(), r.Header, policyOf(v))
+	allowOrigin(w.Header(), r.Header, v)
 	for _, cookie := range v.Cookies {
 		http.SetCookie(w, cookie)
 	}
@@ -117,7 +117,7 @@ func pageOnSite(original client.Request, v decision.Verdict) pages.Page {
 
 // NoAnswer tells the proxy's client that the application did not answer a request which had passed.
 func NoAnswer(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, status int) {
-	allowOrigin(w.Header(), r.Header, policyOf(v))
+	allowOrigin(w.Header(), r.Header, v)
 	SetID(w.Header(), v)
 	if !wantsPage(r, v.Result) {
 		Error(w, status, "The application did not answer.")

@@ -9,7 +9,8 @@ import (
 )
 
 // allowOrigin lets a script of another origin read one of oncegate's own answers, if allow_origins lists that origin.
-func allowOrigin(h, request http.Header, p *settings.Policy) {
+func allowOrigin(h, request http.Header, v decision.Verdict) {
+	p := policyOf(v)
 	if len(p.AllowOrigins) == 0 {
 		return
 	}
@@ -24,9 +25,12 @@ func allowOrigin(h, request http.Header, p *settings.Policy) {
 	default:
 		return
 	}
-	exposed := "X-Token-Result, X-Token-Policy, " + decision.IDHeader
+	exposed := "X-Token-Result, X-Token-Policy"
 	if p.ReleaseOn.Always {
 		exposed += ", Retry-After"
+	}
+	if v.ID != "" {
+		exposed += ", " + decision.IDHeader
 	}
 	h.Set("Access-Control-Expose-Headers", exposed)
 }

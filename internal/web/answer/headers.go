@@ -9,9 +9,7 @@ import (
 	"oncegate/internal/result"
 )
 
-var tokenHeaders = [...]string{
-	"X-Token-Result", "X-Token-Policy", decision.IDHeader, "X-Token-Id", "X-Token-Subject", "X-Token-Payload",
-}
+var tokenHeaders = [...]string{"X-Token-Result", "X-Token-Policy", "X-Token-Id", "X-Token-Subject", "X-Token-Payload"}
 
 // SetHeaders sets the headers of an answer that has a verdict.
 func SetHeaders(h http.Header, v decision.Verdict) {
@@ -41,16 +39,17 @@ func SetTokenHeaders(h http.Header, v decision.Verdict) {
 			payload = base64.RawURLEncoding.EncodeToString(v.Token.Payload)
 		}
 	}
-	values := []string{v.Result.String(), policyOf(v).Name, v.ID, id, subject, payload}
+	values := []string{v.Result.String(), policyOf(v).Name, id, subject, payload}
 	for i, name := range tokenHeaders {
 		h[name] = values[i : i+1 : i+1] // Set would allocate a slice for each.
 	}
+	SetID(h, v)
 }
 
-// SetID is for an answer that does not get the other headers. An unguarded request's is left alone.
+// SetID names the decision's line in the audit log, if it has one.
 func SetID(h http.Header, v decision.Verdict) {
 	if v.ID != "" {
-		h.Set(decision.IDHeader, v.ID)
+		h[decision.IDHeader] = []string{v.ID}
 	}
 }
 
