@@ -160,9 +160,9 @@ func (p *policy) fenceState(notes store.Notes) (state admin.FenceState) {
 }
 
 func (p *policy) AwaitStore(ctx context.Context, patience time.Duration) error {
-	ctx, cancel := context.WithTimeout(ctx, patience+p.StoreTimeout)
+	waiting, cancel := context.WithTimeout(ctx, patience) // It cuts no try short, since each has store_timeout.
 	defer cancel()
-	err := store.WaitOut(ctx, func() error { return p.opened.Try(ctx) }, store.ErrNeedsSidecar)
+	err := store.WaitOut(waiting, func() error { return p.opened.Try(ctx) }, store.ErrNeedsSidecar)
 	if err != nil {
 		return failure.Mark(fmt.Errorf("store %s: %w", p.Store.Label, err))
 	}

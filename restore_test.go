@@ -236,7 +236,7 @@ func TestARestoreLeavesOtherRecordsAlone(t *testing.T) {
 func TestAWrongCallToRestore(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t)
-	a := w.policy(withAdmin + "store_timeout: 2s")
+	a := w.policy(withAdmin)
 	token := a.fresh()
 	a.use(token)
 	for body, want := range map[string]string{

@@ -173,14 +173,14 @@ func TestTheCommandsBesideARunningSidecar(t *testing.T) {
 func TestACommandLeavesARestartToTheSidecars(t *testing.T) {
 	t.Parallel()
 	redis := testserver.StartRedis(t)
-	s := newSetup(t, "store="+redis.URL(), "store_timeout=1s")
+	s := newSetup(t, "store="+redis.URL())
 	c, unused := s.start(), newToken()
 	redis.Do("SAVE")
 	redis.Kill()
 	c.Stop(syscall.SIGTERM)
 	redis.Start()
 	expect.In(t, s.run(1, "revoke", newToken()), "start oncegate serve first")
-	expect.Equal(t, "a link that was not used", s.with("store_timeout=10s").start().spend(unused), "ok")
+	expect.Equal(t, "a link that was not used", s.start().spend(unused), "ok")
 }
 
 func TestACommandThatCannotDoItsWorkSaysSo(t *testing.T) {
@@ -193,7 +193,7 @@ func TestACommandThatCannotDoItsWorkSaysSo(t *testing.T) {
 	expect.Equal(t, "the token", c.spend(token), "ok")
 	expect.In(t, s.run(0, "restore", "https://example.com/only/the/application/knows/"+token+"/"), "restored")
 	writeFile(t, filepath.Join(s.dir, "empty.db"), "")
-	distrusted := s.with("store=sqlite:empty.db", "trust_empty_store=false", "store_timeout=1s")
+	distrusted := s.with("store=sqlite:empty.db", "trust_empty_store=false")
 	expect.In(t, distrusted.run(1, "revoke", token), "start oncegate serve first")
 	for _, command := range []string{"check", "serve"} {
 		expect.In(t, noFolder.with("listen=127.0.0.1:0").run(1, command), "audit_log", "no such file")
