@@ -7,7 +7,6 @@ import (
 
 	"oncegate/internal/audit"
 	"oncegate/internal/decision"
-	"oncegate/internal/result"
 )
 
 func (g *gate) AuditLog() *audit.Log { return &g.auditLog }
@@ -54,8 +53,8 @@ func (s *policySet) lineOf(e event) audit.Line {
 	if v.Token.ID != "" && !v.Policy.IsUndated() {
 		line.IssuedAt = v.Token.Issued(v.Policy.MaxAge)
 	}
-	if v.Result != result.OK && !v.Policy.Store.Registry { // A registry's subject is in its row alone.
-		line.Subject = v.Token.Subject(v.Policy.SubjectField)
+	if line.Subject == "" { // The request may have been refused before the store was asked.
+		line.Subject = v.Policy.SignedSubject(v.Token)
 	}
 	line.SetSender(audit.Sender{
 		Method:  r.Method,

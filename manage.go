@@ -31,13 +31,10 @@ func (p *policy) withStore(ctx context.Context, call func(context.Context) error
 
 func (p *policy) Identify(text string) (id, subject string) {
 	token, err := p.readNamed(text)
-	switch {
-	case err != nil:
+	if err != nil {
 		return "", ""
-	case p.Store.Registry: // Its subject is in its row alone.
-		return token.ID, ""
 	}
-	return token.ID, token.Subject(p.SubjectField)
+	return token.ID, p.SignedSubject(token)
 }
 
 // readNamed reads a token that an operator has named.

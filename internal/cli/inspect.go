@@ -178,11 +178,19 @@ func showToken(p *settings.Policy, token signing.Token) {
 		show("note", "under release_on: always, only the application knows whether it has been used")
 	}
 	show("store", p.Store.Label)
-	file, isSQLite := p.Store.Address.(sqlstore.SQLiteAddress)
-	_, err := os.Stat(string(file))
-	if isSQLite && err != nil {
+	if findSQLiteFile(p) != nil {
 		show("note", "that file does not exist; to see the token's state, use the server's store and state_dir")
 	}
+}
+
+// findSQLiteFile fails if the policy's store is a SQLite file that is not there.
+func findSQLiteFile(p *settings.Policy) error {
+	file, isSQLite := p.Store.Address.(sqlstore.SQLiteAddress)
+	if !isSQLite {
+		return nil
+	}
+	_, err := os.Stat(string(file))
+	return err
 }
 
 func showSignedParts(p *settings.Policy, token signing.Token) {

@@ -16,7 +16,6 @@ import (
 	"oncegate/internal/failure"
 	"oncegate/internal/settings"
 	"oncegate/internal/store"
-	"oncegate/internal/store/sqlstore"
 	"oncegate/internal/web/admin"
 )
 
@@ -124,9 +123,8 @@ func openExisting(log *audit.Log, path string) error {
 // visit opens a policy's store, and leaves state_dir to the server. A command that another user runs
 // would leave files there which the server cannot read, and a stale copy could raise a fence.
 func (c call) visit(cfg *settings.Config, p *settings.Policy) (Gate, error) {
-	file, isSQLite := p.Store.Address.(sqlstore.SQLiteAddress)
-	_, err := os.Stat(string(file))
-	if isSQLite && err != nil { // A new file would take the revocation, and no server would see it.
+	err := findSQLiteFile(p)
+	if err != nil { // A new file would take the revocation, and no server would see it.
 		return nil, fmt.Errorf("use the server's store and state_dir, and its user: %w", err)
 	}
 	for _, each := range cfg.Policies {

@@ -74,6 +74,14 @@ type Policy struct {
 // IsUndated reports that its tokens have no signed date, so that max_age is how long a use is remembered.
 func (p *Policy) IsUndated() bool { return p.Signing.Kind().Undated }
 
+// SignedSubject is "" in registry mode, where a token's subject is in its row alone.
+func (p *Policy) SignedSubject(token signing.Token) string {
+	if p.Store.Registry {
+		return ""
+	}
+	return token.Subject(p.SubjectField)
+}
+
 // SharesAKeyWith reports that both policies accept some of the same tokens.
 func (p *Policy) SharesAKeyWith(other *Policy) bool {
 	isAcceptedByOther := func(signer string) bool { return slices.Contains(other.Format.Signers(), signer) }
