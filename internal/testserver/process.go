@@ -56,6 +56,8 @@ func Address(t testing.TB) string {
 		listener, err := net.Listen("tcp", address)
 		if err == nil {
 			listener.Close()
+			// A program that another test is just starting holds a copy of every open socket for a moment.
+			Eventually(t, "the port to be free again", func() bool { return !Listens(address) })
 			return address
 		}
 	}
