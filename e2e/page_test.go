@@ -56,9 +56,17 @@ func openPage(t *testing.T, name string) *page {
 	return p
 }
 
+// writePrograms lets no test start a process meanwhile. That process would hold a copy of
+// the open file for a moment, and Linux does not run a file that is open for writing.
+func writePrograms(write func() error) {
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	expect.Must(0, write())
+}
+
 func (p *page) copyRepository() {
 	for _, folder := range []string{"deploy", "examples", "clients"} {
-		expect.Must(0, os.CopyFS(filepath.Join(p.clone, folder), os.DirFS("../"+folder)))
+		writePrograms(func() error { return os.CopyFS(filepath.Join(p.clone, folder), os.DirFS("../"+folder)) })
 	}
 	copyFile("../go.mod", filepath.Join(p.clone, "go.mod"))
 	for _, path := range expect.Must(filepath.Glob(filepath.Join(p.clone, "deploy", "*"))) {
@@ -83,7 +91,8 @@ func (p *page) installPrograms(home string) {
 		"caddy":        "env -i HOME=" + home + " " + testserver.Program(p.t, "caddy"),
 		"traefik":      testserver.Program(p.t, "traefik") + " --global.checkNewVersion=false --global.sendAnonymousUsage=false",
 	} {
-		expect.Must(0, os.WriteFile(filepath.Join(home, name), []byte("#!/bin/sh\nexec "+command+` "$@"`), 0o700)) //nolint:gosec // It is a program.
+		script := []byte("#!/bin/sh\nexec " + command + ` "$@"`)
+		writePrograms(func() error { return os.WriteFile(filepath.Join(home, name), script, 0o700) }) //nolint:gosec // It is a program.
 	}
 	p.env = append(os.Environ(), "PATH="+home+":"+os.Getenv("PATH"), "GOBIN="+home, quickLinking(), "TMPDIR="+home,
 		"PIP_NO_INDEX=1", "PIP_NO_DEPS=1", "PIP_NO_BUILD_ISOLATION=0", "PIP_TARGET="+home+"/python", "PYTHONPATH="+home+"/python",
