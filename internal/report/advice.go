@@ -1,6 +1,6 @@
 package report
 
-// This file says what a policy's refusals suggest. replays.go does that for the result replayed.
+// This file says what a policy's refusals suggest. replayadvice.go does that for the result replayed.
 
 import (
 	"cmp"

@@ -1,5 +1,5 @@
-// Package report explains audit logs to a person. summary.go sums them up, advice.go and replays.go say what to change,
-// and story.go tells what happened to one link. Its memory does not grow with the size of the logs.
+// Package report explains audit logs to a person. summary.go sums them up, advice.go and replayadvice.go say what to
+// change, and story.go tells what happened to one link. Its memory does not grow with the size of the logs.
 package report
 
 import (
