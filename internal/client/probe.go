@@ -84,6 +84,9 @@ func OnlyAsks(method string) bool {
 	return method == http.MethodHead || method == http.MethodOptions
 }
 
+// ChangesNothing reports a method that an API must let a client repeat freely.
+func ChangesNothing(method string) bool { return method == http.MethodGet || OnlyAsks(method) }
+
 // IsPreflight reports that a browser asks whether a script of another origin may send a request.
 func IsPreflight(r Request) bool {
 	return r.Method == http.MethodOptions &&

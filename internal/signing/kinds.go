@@ -9,11 +9,13 @@ import (
 )
 
 // kinds are the formats, of which the first is the default. A new one is a file like django.go, and a name here.
-var kinds = []*Kind{&django, &itsdangerous, &jsonWebToken, &laravel, &rails, &opaque}
+var kinds = []*Kind{&django, &itsdangerous, &jsonWebToken, &laravel, &rails, &opaque, &idempotencyKey, &webhook}
 
 // Kind describes a format.
 type Kind struct {
 	Name         string
+	Job          Job
+	Defaults     Values // of the settings whose default is not the usual one
 	SubjectField string // the default
 	ObjectsOnly  bool   // its payload must be a JSON object
 	OnlyExpiry   bool   // its tokens never say when they were issued

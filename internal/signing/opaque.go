@@ -13,10 +13,11 @@ import (
 
 // opaque is a token that only the application can judge. All that is checked here is its spelling.
 var opaque = Kind{
-	Name:    "opaque",
-	Undated: true,
-	Opaque:  true,
-	open:    openOpaque,
+	Name:     "opaque",
+	Undated:  true,
+	Opaque:   true,
+	Defaults: Values{"max_stored": "64MiB"},
+	open:     openOpaque,
 	explain: func(o Options, _ string, _ func(Options, string) error) string {
 		return "the whole token must match token_pattern, which is " + o.Values["token_pattern"]
 	},
@@ -98,4 +99,4 @@ func (*opaqueFormat) Sign(string, time.Time) (string, error) {
 func (f *opaqueFormat) Signers() []string { return []string{f.signer} }
 
 // Shape allows no repair, since nothing could show that a guess is right.
-func (*opaqueFormat) Shape() Shape { return Shape{repairs: func(string) []string { return nil }} }
+func (*opaqueFormat) Shape() Shape { return beyondRepair }

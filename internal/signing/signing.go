@@ -79,6 +79,8 @@ type Shape struct {
 	repairs func(text string) []string
 }
 
+var beyondRepair = Shape{repairs: func(string) []string { return nil }}
+
 // Issued is the time of issue. For a token that has only an expiry, it is maxAge before that,
 // so that its marker outlives it.
 func (t Token) Issued(maxAge time.Duration) time.Time {
