@@ -13,7 +13,7 @@ func (g *gate) AuditLog() *audit.Log { return &g.auditLog }
 
 // writeLine writes the line of a guarded request, and returns its id. In the proxy that line needs the status
 // of the answer, so it is written by the function that is returned.
-func (g *gate) writeLine(running *policySet, e event) (id string, answered func(status int, released bool)) {
+func (g *gate) writeLine(running *policySet, e event) (id string, answered func(int, decision.Settlement)) {
 	if e.verdict.Policy == nil || !g.auditLog.IsOn() {
 		return "", nil
 	}
@@ -23,9 +23,12 @@ func (g *gate) writeLine(running *policySet, e event) (id string, answered func(
 		return line.ID, nil
 	}
 	held := line // Only this copy need outlast the call.
-	return line.ID, func(status int, released bool) {
+	return line.ID, func(status int, settled decision.Settlement) {
 		held.Status = status
-		held.Released = released
+		held.Released = settled.Released
+		if settled.OutcomeUnknown {
+			held.Detail = decision.WhyUnknown
+		}
 		g.auditLog.Write(&held)
 	}
 }

@@ -74,7 +74,7 @@ func (p *policy) claimWithoutSubject(token signing.Token, gatewayID string, only
 		IgnoreFence:      p.IgnoreFence,
 		Peek:             onlyLooks,
 	}
-	if p.ReleaseOn.IsCounted() && !onlyLooks {
+	if (p.ReleaseOn.IsCounted() || p.IsWebhook()) && !onlyLooks {
 		claim.Secret = p.newSecret()
 	}
 	return claim

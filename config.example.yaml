@@ -55,6 +55,7 @@ log_format: text
 
 # The library that signs them. One of django, itsdangerous, jwt, laravel and rails.
 # Or opaque, for a token that only the application can judge. That needs no secret.
+# With the proxy, idempotency-key guards the calls of an API, and webhook the deliveries of a sender.
 format: django
 
 # The key that the application signs with (Django's SECRET_KEY). Keep it in single quotes.
@@ -111,9 +112,12 @@ id_from: token
 # For opaque, a regular expression for the whole token. It must allow only one spelling of each.
 # token_pattern: '[0-9a-f]{64}'
 
+# For webhook, the service that signs. One of standard, stripe, github, shopify and slack.
+# sender: stripe
+
 # How long a token is valid, as 90s, 10m, 2h, 3d, or a bare number of seconds.
-# For opaque, it is how long a use is remembered.
-max_age: 30m
+# For opaque, idempotency-key (24h) and webhook (4d), it is how long a use is remembered.
+# max_age: 30m
 
 # How far the clocks of the application and the sidecars may disagree. It never lengthens max_age.
 clock_skew: 2s
@@ -139,11 +143,16 @@ enforce: true
 # header:NAME, cookie:NAME, bearer, a pattern such as 'path:/reset/{token}/', and with the proxy body:NAME.
 token_from: ['query:token', bearer]
 
-# For opaque. With pass, a request that has no token goes to the application unguarded.
+# For idempotency-key, the places that together say who calls, written as in token_from. Or none.
+# caller_from: ['header:Authorization']
+
+# For opaque and idempotency-key. With pass, which is the default for a key,
+# a request that has no token goes to the application unguarded.
 # on_missing: refuse
 
 # The most of a body that the proxy reads before it decides. A larger one streams, unless the token is in it.
-max_body: 1MiB
+# For idempotency-key and webhook it is 25MiB, and a larger body is refused.
+# max_body: 1MiB
 
 # Other origins whose scripts may read oncegate's refusals.
 # allow_origins: [https://app.example.com]
@@ -193,7 +202,8 @@ reuse_window: 0
 # The authority that signed the store's certificate, for TLS. Unset, the system's roots apply.
 # store_ca_file: /etc/oncegate/ca.pem
 
-# For opaque, about the most that one sidecar keeps in the store for the policy. Past it, new uses get a 503.
+# About the most that one sidecar keeps in the store for the policy. Past it, new uses get a 503.
+# It is 64MiB for opaque, and 1GiB for idempotency-key and webhook. No other format has it.
 # max_stored: 64MiB
 
 # The longest that a request waits for the store before it is refused with a 503.
@@ -203,7 +213,7 @@ store_timeout: 1s
 # key_prefix: 'used_token:'
 
 # After the store loses data, older tokens may have been spent. With allow they pass all the same.
-# For opaque the default is allow, and refuse stops the policy for max_age.
+# For opaque and idempotency-key the default is allow, and refuse stops the policy for max_age.
 # on_loss: refuse
 
 # Whether an empty store is a new one, unless state_dir says otherwise.

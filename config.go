@@ -184,14 +184,22 @@ func readPolicy(r settings.Reader, name, stateDir string) *settings.Policy {
 	p.ExceptPaths = r.ExceptPaths()
 	p.Format, p.Signing = r.Format(p.MaxAge)
 	kind := p.Signing.Kind()
+	p.Job = kind.Job
+	p.CallerFrom = r.CallerFrom()
 	if kind.TokenIn != nil {
 		p.Sources = []locate.Source{locate.WholeRequest(kind.TokenIn)}
 	}
-	p.Paths = r.Paths(p.Sources)
+	p.Paths = r.Paths(slices.Concat(p.Sources, p.CallerFrom))
 	p.PathSuffixes = kind.PathSuffixes
 	p.PathIsSigned = p.PathField != ""
 	p.IsOpaque = kind.Opaque
-	p.MissingPasses = r.Choice("on_missing", "refuse", "pass") == "pass" && p.IsOpaque
+	p.MissingPasses = r.Choice("on_missing", "refuse", "pass") == "pass" && (p.IsOpaque || p.IsKeyed())
+	switch {
+	case p.IsKeyed():
+		p.KeepAnswer = p.MaxAge
+	case p.IsWebhook():
+		p.KeepAnswer = 0
+	}
 
 	folder := r.Text("pages_dir")
 	if folder != "" {

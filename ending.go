@@ -12,6 +12,11 @@ import (
 	"oncegate/internal/store"
 )
 
+const (
+	finishEvery  = 250 * time.Millisecond
+	mostRefusals = 20
+)
+
 // letStand ends a use whose token stays spent.
 func (g *gate) letStand(v decision.Verdict, d decision.Delivery) (s decision.Settlement) {
 	// The application may call /release at any moment while its answer is on the way.
@@ -32,7 +37,7 @@ func (g *gate) letStand(v decision.Verdict, d decision.Delivery) (s decision.Set
 		return decision.Settlement{}
 	}
 
-	end := func(answer *kept.Answer) {
+	end := func(answer *kept.Answer, _ bool) {
 		if !wasReleased() {
 			g.finish(v, endingOf(v, status), answer)
 		}
@@ -42,7 +47,7 @@ func (g *gate) letStand(v decision.Verdict, d decision.Delivery) (s decision.Set
 	case hasAnswerID(v.Sender):
 		s.Done = g.afterAnswer(v, d.Answer, end)
 	default:
-		end(nil)
+		end(nil, false)
 	}
 	return s
 }
@@ -63,27 +68,31 @@ func (p *policy) awaitsEnding(use store.Marker) (bool, error) {
 
 // afterAnswer calls end once the answer has arrived whole, or with nil once it is clear that it cannot be kept.
 // Where that takes reading the body, it returns a channel that is closed after the call.
-func (g *gate) afterAnswer(v decision.Verdict, response *http.Response, end func(*kept.Answer)) <-chan struct{} {
+func (g *gate) afterAnswer(
+	v decision.Verdict,
+	response *http.Response,
+	end func(answer *kept.Answer, brokeOff bool),
+) <-chan struct{} {
 	p := g.newestPolicy(v.Policy.Name)
 	if response == nil ||
 		response.StatusCode == http.StatusSwitchingProtocols ||
 		response.ContentLength > int64(p.MaxAnswer) {
-		end(nil)
+		end(nil, false)
 		return nil
 	}
 	answer := &kept.Answer{Status: response.StatusCode, Header: response.Header.Clone()}
 	if response.Body == http.NoBody {
-		end(answer)
+		end(answer, false)
 		return nil
 	}
 
 	limits := kept.Limits{Size: p.MaxAnswer, Until: v.EndBy, Share: p.repeats.answers.NewShare(p.AnswerBudget())}
-	recorder := kept.Record(response.Body, limits, func(body []byte, isWhole bool) {
+	recorder := kept.Record(response.Body, limits, func(body []byte, how kept.End) {
 		answer.Body = body
-		if !isWhole {
+		if how != kept.Whole {
 			answer = nil
 		}
-		end(answer)
+		end(answer, how == kept.BrokeOff)
 	})
 	response.Body = recorder
 	return recorder.Recorded()
@@ -104,10 +113,25 @@ func (g *gate) finish(v decision.Verdict, ending *store.Ending, answer *kept.Ans
 	if f.Ending == nil && f.Answer == nil {
 		return
 	}
-	err := p.record(f)
-	if err != nil && ending != nil {
-		go g.endLater(v.Policy.Name, *v.Use, ending)
+	if ending != nil {
+		ending.HasAnswer = f.Answer != nil
 	}
+
+	record := p.record
+	if p.IsCall() && (p.ReleaseOn.Asked || !p.isTooYoungToLapse(v.At)) {
+		record = p.recordIfAwaited // A retry may hold the token by now, and Redis has room for one ending.
+	}
+	if record(f) != nil && ending != nil {
+		go g.finishLater(v.Policy.Name, f)
+	}
+}
+
+func (p *policy) recordIfAwaited(f store.Finish) error {
+	isAwaited, err := p.awaitsEnding(f.Marker)
+	if err != nil || !isAwaited {
+		return err
+	}
+	return p.record(f)
 }
 
 func (p *policy) record(f store.Finish) error {
@@ -117,22 +141,37 @@ func (p *policy) record(f store.Finish) error {
 	return p.markers.Finish(p.timeout.Start(), f)
 }
 
-// endLater records an ending once the store answers again, and gives up after about a minute.
-// Without it, repeats would wait for a use that is over, until that had had all its time.
-func (g *gate) endLater(policyName string, use store.Marker, ending *store.Ending) {
-	for pause := 250 * time.Millisecond; pause < time.Minute; pause *= 2 {
+// finishLater records a use's end once the store answers again. Without it, a link's repeats would wait for a use that
+// is over, a key's retries would never get its answer, and a webhook would run again after its success.
+func (g *gate) finishLater(policyName string, f store.Finish) {
+	p := g.newestPolicy(policyName)
+	giveUpAt := time.Now().Add(time.Minute)
+	if p.IsCall() {
+		giveUpAt = time.Now().Add(p.MaxAge)
+	}
+	bare := store.Finish{Marker: f.Marker, Ending: new(*f.Ending)}
+	bare.Ending.HasAnswer = false
+	share := p.repeats.answers.NewShare(p.AnswerBudget())
+	defer share.Close()
+	if !p.IsKeyed() || !share.GrowTo(len(f.Answer)) { // A browser has stopped waiting by the time that the store is back.
+		f = bare
+	}
+
+	for refusals := 0; time.Now().Before(giveUpAt); {
 		select {
-		case <-time.After(pause):
+		case <-time.After(finishEvery):
 		case <-g.open.Done():
 			return
 		}
-		p := g.newestPolicy(policyName)
-		isOpen, err := p.awaitsEnding(use)
-		if err == nil && isOpen {
-			err = p.record(store.Finish{Marker: use, Ending: ending})
-		}
-		if err == nil {
+		p = g.newestPolicy(policyName)
+		if p.recordIfAwaited(f) == nil {
 			return
+		}
+		if p.opened.Try(g.open) == nil {
+			refusals++
+		}
+		if refusals == mostRefusals { // The store is there, and will not take an answer of this size.
+			f = bare
 		}
 	}
 }

@@ -94,7 +94,7 @@ func (g *gate) openStores(policies []*settings.Policy, readOnly bool, running st
 			SomeObeyFence:   soFar.SomeObeyFence || !p.IgnoreFence,
 			SomeIgnoreFence: soFar.SomeIgnoreFence || p.IgnoreFence,
 			SomeCountUses:   soFar.SomeCountUses || p.MaxUses > 1,
-			SomeRelease:     soFar.SomeRelease || p.ReleaseOn.Any(),
+			SomeRelease:     soFar.SomeRelease || p.ReleaseOn.Any() || p.IsWebhook(),
 			ReadOnly:        readOnly,
 		}
 	}

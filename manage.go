@@ -39,11 +39,24 @@ func (p *policy) Identify(text string) (id, subject string) {
 
 // readNamed reads a token that an operator has named.
 func (p *policy) readNamed(text string) (signing.Token, error) {
+	if p.IsCall() {
+		return p.readNamedCall(text)
+	}
 	token, err := signing.Read(p.Format, text, client.Request{})
 	if err != nil {
 		return token, fmt.Errorf("that is not a token of this policy: %w", err)
 	}
 	return token, nil
+}
+
+// readNamedCall takes an idempotency key, or the id that its sender gave a delivery.
+func (p *policy) readNamedCall(name string) (signing.Token, error) {
+	scope, err := p.OnlyScope()
+	if err != nil {
+		return signing.Token{}, err
+	}
+	token, err := p.Format.(signing.CallFormat).Named(name)
+	return token.Within(scope), err
 }
 
 func (p *policy) Revoke(ctx context.Context, what admin.Revocation) (through time.Time, err error) {
@@ -73,7 +86,8 @@ func (p *policy) revocationFor(what admin.Revocation) (store.Revocation, error) 
 	}
 	switch {
 	case p.IsUndated() && what.Token == "" && what.TokenID == "":
-		return r, errors.New("an opaque token has no subject and no date, so only one token at a time can be revoked")
+		return r, fmt.Errorf("format: %s has no subject and no date, so only one token at a time can be revoked",
+			p.Signing.Format)
 	case what.Subject != "":
 		r.Targets = []string{
 			store.TargetSubject(what.Subject),
@@ -189,6 +203,10 @@ func (p *policy) Check(ctx context.Context) (advice store.Advice, err error) {
 	warning := p.warningOfMemory(advice.MaxMemory)
 	if warning != "" {
 		advice.Warnings = append(advice.Warnings, warning)
+	}
+	if p.IsKeyed() && advice.MayLoseWrites {
+		advice.Warnings = append(advice.Warnings, "it is not known to be durable, and a key that it loses in a crash "+
+			"lets a retry under policy "+p.Name+" run again; it must have each write on disk before it answers")
 	}
 	fence := p.knownFence()
 	if fence.Active {

@@ -37,6 +37,7 @@ type metrics struct {
 	observed       *prometheus.CounterVec
 	peeks          *prometheus.CounterVec
 	releases       *prometheus.CounterVec
+	unanswered     *prometheus.CounterVec
 	verifyDuration *prometheus.HistogramVec
 	replayDelay    *prometheus.HistogramVec
 	storedRatio    *prometheus.GaugeVec
@@ -79,6 +80,8 @@ func newMetrics(auditLog *audit.Log) *metrics {
 			"Answers of /peek.", "policy", "result"),
 		releases: counter("oncegate_releases_total",
 			"Uses that were undone after they had passed.", "policy", "reason"),
+		unanswered: counter("oncegate_unanswered_calls_total",
+			"Calls with an idempotency key that were sent and got no answer, so that their outcome is unknown.", "policy"),
 		verifyDuration: histogram("oncegate_verify_duration_seconds",
 			"Time to decide on a guarded request.", "policy", latencyBuckets),
 		replayDelay: histogram("oncegate_replay_delay_seconds",
@@ -120,12 +123,14 @@ func newMetrics(auditLog *audit.Log) *metrics {
 type policyMetrics struct {
 	verifications, peeks  [result.Count]prometheus.Counter
 	observed              [result.Count]prometheus.Counter // nil for a result that passes
+	unanswered            prometheus.Counter
 	duration, replayDelay prometheus.Observer
 	releases              map[store.Reason]prometheus.Counter
 }
 
 func (m *metrics) forPolicy(name string) *policyMetrics {
 	p := &policyMetrics{
+		unanswered:  m.unanswered.WithLabelValues(name),
 		duration:    m.verifyDuration.WithLabelValues(name),
 		replayDelay: m.replayDelay.WithLabelValues(name),
 		releases:    map[store.Reason]prometheus.Counter{},
@@ -168,7 +173,7 @@ func (s *policySet) record(e event) {
 		series.observed[v.Result].Inc()
 	}
 	series.duration.Observe(time.Since(e.start).Seconds())
-	if v.Result == result.Replayed && !v.FirstUse.IsZero() {
+	if v.Result == result.Replayed && !v.FirstUse.IsZero() && !v.Policy.IsCall() {
 		series.replayDelay.Observe(max(0, e.start.Sub(v.FirstUse).Seconds()))
 	}
 }

@@ -29,6 +29,9 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settleme
 	if v.Result != result.OK {
 		return decision.Settlement{}
 	}
+	if v.Policy.IsCall() {
+		return g.settleCall(v, d)
+	}
 	if v.Ended != nil {
 		v.Ended()
 	}
@@ -36,33 +39,39 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settleme
 		return g.endTurn(v, d)
 	}
 
-	reason, isReleased := reasonToRelease(v, d)
-	switch {
-	case isReleased && v.Use != nil:
+	reason, isReleased := g.reasonToRelease(v, d)
+	if isReleased && v.Use != nil {
 		isFree := g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, reason)
 		if !isFree && v.Use.Kind == store.Followed {
-			go g.endLater(v.Policy.Name, *v.Use, endingOf(v, 0))
+			go g.finishLater(v.Policy.Name, store.Finish{Marker: *v.Use, Ending: endingOf(v, 0)})
 		}
 		return decision.Settlement{Released: isFree}
-	case d.Answer != nil && asksForRelease(d.Answer):
-		g.advice.Warn("the application asked for a release, and the token stays spent",
-			"Add asked to release_on in policy "+v.Policy.Name+".")
 	}
 	return g.letStand(v, d)
 }
 
-func reasonToRelease(v decision.Verdict, d decision.Delivery) (reason store.Reason, found bool) {
+func (g *gate) reasonToRelease(v decision.Verdict, d decision.Delivery) (reason store.Reason, found bool) {
 	on := v.Policy.ReleaseOn
+	isWebhook := v.Policy.IsWebhook() // It stands only after a success, since a lost event is worse than a duplicate.
 	switch {
+	case d.Answer == nil && d.NeverSent:
+		return store.NotSent, true
 	case d.Answer == nil:
-		return store.NotSent, d.NeverSent
+		return store.NoAnswer, isWebhook && !d.ClientLeft
 	case on.Asked && asksForRelease(d.Answer):
 		return store.AsAsked, true
 	case isReleasedByRedirect(v, d.Answer):
 		return store.ByRedirect, true
+	case on.Status(d.Answer.StatusCode), isWebhook && !is2xx(d.Answer.StatusCode):
+		return store.ByStatus, true
+	case asksForRelease(d.Answer):
+		g.advice.Warn("the application asked for a release, and the token stays spent",
+			"Add asked to release_on in policy "+v.Policy.Name+".")
 	}
-	return store.ByStatus, on.Status(d.Answer.StatusCode)
+	return "", false
 }
+
+func is2xx(status int) bool { return status/100 == 2 }
 
 func asksForRelease(answer *http.Response) bool {
 	return strings.EqualFold(answer.Header.Get(decision.ReleaseHeader), "true")
@@ -87,7 +96,7 @@ func (g *gate) Release(policy, receipt string) (err error) {
 	return p.release(use, store.AsAsked)
 }
 
-// release is the one way in which a use that has passed is undone, apart from a turn that has lapsed and a restore.
+// release is the one way in which a use that has passed is undone, apart from one that has lapsed and a restore.
 func (p *policy) release(use store.Marker, reason store.Reason) error {
 	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{
 		Marker:        use,
@@ -128,6 +137,26 @@ func (p *policy) releaseOrLog(use store.Marker, reason store.Reason) (isFree boo
 	return err == nil
 }
 
+// eraseLapsed erases the turn or the delivery of a sidecar that has died. Of several requests that try, one does.
+func (p *policy) eraseLapsed(claim store.Claim, use store.Progress) error {
+	lapsed := claim.Marker()
+	lapsed.Kind = use.Kind
+	lapsed.Attempt = use.Attempt
+	lapsed.UsedAt = use.UsedAt
+	lapsed.Secret = use.Secret
+	return p.erase(lapsed)
+}
+
+// erase ends a use for which this sidecar sends the application nothing, and so counts no release.
+func (p *policy) erase(use store.Marker) error {
+	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{Marker: use, Reason: store.NotPassed})
+	if undone == store.Erased {
+		p.giveBackRoom(use)
+	}
+	p.repeats.room.Wake(use.TokenID)
+	return err
+}
+
 // noteTooManyTries lets the page for the next try say why the link is spent.
 // A receipt does not have its use's attempt, so that is read from the marker.
 func (p *policy) noteTooManyTries(tokenID string) {
@@ -165,12 +194,23 @@ func (p *policy) useOf(receipt string) (store.Marker, error) {
 }
 
 // newSecret has 128 random bits. It is in decimal, since a marker in Redis is one integer.
-func (p *policy) newSecret() string {
-	var bits [16]byte
+func (p *policy) newSecret() string { return p.secretFor(randomBits()) }
+
+// secretFor is a secret of which only half is random. It begins with a number that isSecretFor knows again.
+func (p *policy) secretFor(number uint64) string {
+	return p.secretOf(digitsOf(number) + digitsOf(randomBits()))
+}
+
+func isSecretFor(secret string, number uint64) bool {
+	return strings.HasPrefix(secret, digitsOf(number))
+}
+
+func digitsOf(number uint64) string { return fmt.Sprintf("%020d", number) }
+
+func randomBits() uint64 {
+	var bits [8]byte
 	_, _ = rand.Read(bits[:]) // It never fails.
-	high := binary.BigEndian.Uint64(bits[:8])
-	low := binary.BigEndian.Uint64(bits[8:])
-	return p.secretOf(fmt.Sprintf("%020d%020d", high, low))
+	return binary.BigEndian.Uint64(bits[:])
 }
 
 // secretOf ends with a checksum of the policy's name, so that

@@ -70,7 +70,7 @@ func (p *policy) kindOfUse(sender *kept.Sender) store.Kind {
 	switch {
 	case p.ReleaseOn.Always:
 		return store.Turn
-	case sender != nil || browserMayWaitForRelease:
+	case p.IsCall() || sender != nil || browserMayWaitForRelease:
 		return store.Followed
 	}
 	return store.Plain
@@ -97,7 +97,7 @@ func (p *policy) inquire(tokenID string, sender *kept.Sender) (store.Progress, e
 	return p.markers.Progress(ctx, inquiry)
 }
 
-// isRunning is false once a use has had all the time that the proxy gives it. Its sidecar has then died.
+// isRunning is for a link. It is false once a use has had all the time that the proxy gives it. Its sidecar has then died.
 func (p *policy) isRunning(use store.Progress) bool {
 	hasTimeLeft := p.now().Sub(use.UsedAt) <= decision.LongestUse+p.ClockSkew
 	return use.Kind != store.Plain && use.Ending == nil && hasTimeLeft
@@ -164,14 +164,14 @@ func (g *gate) waitForUse(w *wait, r decision.Request, v decision.Verdict) bool 
 	w.place.Wait(w.maxWait, func() bool {
 		p := g.newestPolicy(name)
 		use, err := p.inquire(tokenID, nil)
-		return err != nil || !p.isRunning(use)
+		return err != nil || !p.seemsToRun(tokenID, use)
 	})
 	return w.clientWaits.Err() == nil // A client that has gone must not use the token.
 }
 
 func (g *gate) beginWait(w *wait, r decision.Request, v decision.Verdict) bool {
 	p := g.newestPolicy(v.Policy.Name)
-	if p.MaxWait == 0 || v.Sender == nil && !p.ReleaseOn.Always {
+	if p.MaxWait == 0 || v.Sender == nil && !p.ReleaseOn.Always && !p.IsCall() {
 		return false
 	}
 	place := p.repeats.room.Enter(v.Token.ID, max(1, min(mostWaiting, g.Config().MaxConnections/4)))

@@ -4,6 +4,7 @@ package main
 // and a store that such tokens had filled would stop the signed links too.
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -56,12 +57,15 @@ func (p *policy) giveBackRoom(use store.Marker) {
 
 // hasRoomForAnswer bounds signed policies too. Under always, whoever has one token can ask without end.
 func (p *policy) hasRoomForAnswer(size int) bool {
-	limit := p.MaxStored
-	if limit == 0 {
-		limit = 8 * p.AnswerBudget()
-	}
 	answer := quota.Entry{Size: size + quota.AnswerOverhead, From: p.now(), For: p.KeepAnswer}
-	return p.stored.TakeForAnswer(answer, limit)
+	limit := cmp.Or(p.MaxStored, 8*p.AnswerBudget())
+	if p.IsKeyed() {
+		// A call that has run is owed its answer, and it is the next call that is refused.
+		// So the calls that are running when the limit is reached may go past it.
+		limit += p.AnswerBudget()
+		return p.stored.TakeForAnswer(answer, limit, limit)
+	}
+	return p.stored.TakeForAnswer(answer, limit, limit/2) // A link's answer must never keep out a use.
 }
 
 // storedRatio is the share of max_stored that is taken.
@@ -74,8 +78,12 @@ func (g *gate) refusalOfClaim(p *policy, err error) result.Refusal {
 	if !errors.Is(err, errFull) {
 		return result.Refusal{Result: result.StoreUnavailable}
 	}
+	cure := ", or list in release_on the application's answer to a wrong token."
+	if p.IsCall() {
+		cure = ", or lower max_age."
+	}
 	g.advice.Warn("a policy has reached max_stored, so its new uses get a 503 until older ones expire",
-		"Raise max_stored in policy "+p.Name+", or list in release_on the application's answer to a wrong token.")
+		"Raise max_stored in policy "+p.Name+cure)
 	return errFull
 }
 

@@ -29,7 +29,7 @@ func (g *gate) endTurn(v decision.Verdict, d decision.Delivery) (s decision.Sett
 	s.Released = true
 	body := &turnBody{release: release, mayBeBrokenOff: d.BodyStreams, done: make(chan struct{})}
 	if hasAnswerID(v.Sender) {
-		g.afterAnswer(v, d.Answer, func(answer *kept.Answer) {
+		g.afterAnswer(v, d.Answer, func(answer *kept.Answer, _ bool) {
 			if answer != nil { // It is kept first, so that a repeat which gets the next turn finds it.
 				g.finish(v, nil, answer)
 				body.end(io.EOF)
@@ -87,23 +87,4 @@ func (b *turnBody) Close() error {
 	}
 	b.tooLate.Stop()
 	return b.source.Close()
-}
-
-// endLapsedTurn erases the turn of a sidecar that has died. Of several requests that try, one does.
-func (p *policy) endLapsedTurn(claim store.Claim, turn store.Progress) error {
-	lapsed := claim.Marker()
-	lapsed.Kind = store.Turn
-	lapsed.Attempt = turn.Attempt
-	lapsed.UsedAt = turn.UsedAt
-	return p.eraseTurn(lapsed)
-}
-
-// eraseTurn ends a turn for which this sidecar sends the application nothing, and so counts no release.
-func (p *policy) eraseTurn(turn store.Marker) error {
-	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{Marker: turn, Reason: store.NotPassed})
-	if undone == store.Erased {
-		p.giveBackRoom(turn)
-	}
-	p.repeats.room.Wake(turn.TokenID)
-	return err
 }

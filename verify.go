@@ -32,7 +32,7 @@ func (g *gate) Decide(r decision.Request) decision.Verdict {
 	for {
 		running := g.current.Load() // A reload during the decision changes nothing in it.
 		start := time.Now()
-		v := g.decideNow(running, r)
+		v := withCallDetail(g.decideNow(running, r))
 		if v.Earlier != decision.StillRunning || v.OnTrial || !g.waitForUse(&w, r, v) {
 			e := event{request: r, verdict: v, start: start}
 			running.record(e)
@@ -60,6 +60,9 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	// Check the signature, or an opaque token's spelling.
 	// From here on the verdict has the token, even if it is a refusal.
 	token, tokenErr := signing.Read(p.Format, found.Token, r.Request)
+	if p.IsCall() { // A key counts for its caller alone, and a delivery for its endpoint.
+		token = token.Within(found.Scope)
+	}
 	v = decision.Verdict{Policy: p.Policy, At: p.now(), Method: r.Method, Given: found.Token}
 	// An application's own call is always enforced.
 	v.OnTrial = p.OnTrial && r.Purpose == decision.Admit
@@ -75,6 +78,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 		return refuse(v, result.Refusal{Result: result.Probe})
 	}
 	if found.Err != nil {
+		v.NoCaller = errors.Is(found.Err, locate.ErrNoCaller)
 		return refuse(v, found.Err)
 	}
 	gatewayID := g.trustedID(r.GatewayID, found.Token)
@@ -87,6 +91,10 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	err := p.validate(token, r, v.At)
 	if err != nil {
 		return refuse(v, err)
+	}
+	if p.IsWebhook() && token.ID == "" { // Its sender has given it no id, so it has no duplicate that could be known.
+		v.Result = result.Unspent
+		return v
 	}
 	claim, err := p.claimFor(token, gatewayID, intent.onlyLooks, v.At)
 	err = cmp.Or(err, p.checkPathAndMethod(token, found.Path, intent))
@@ -109,16 +117,25 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	if r.InProxy() {
 		v.Browser = g.browserOf(p, r.Header, token.ID)
 		v.Sender = p.senderOf(r.Request, v, intent)
+		if p.IsKeyed() {
+			v.Sender = callerOf(r.Request, found, token)
+			claim.Secret = p.secretFor(v.Sender.Asks) // So the marker itself says which request the key is for.
+		}
 		v.EndBy = time.Now().Add(decision.LongestUse)
 		claim = p.withKind(claim, p.kindOfUse(v.Sender))
 	}
 
-	// Claim its use. No token passes on anything but this step's outcome.
+	// Claim its use. No link and no key passes on anything but this step's outcome.
 	outcome, err := p.spend(claim)
 	v.Subject = cmp.Or(outcome.Subject, claim.Subject)
 	switch {
+	case err != nil && p.Signing.SenderNeverRetries():
+		return g.passUnrecorded(v)
 	case err != nil:
 		return refuse(v, g.refusalOfClaim(p, err))
+	case outcome.State == store.Spent && p.IsCall():
+		v.FirstUse = outcome.FirstUse
+		return p.decideOnRetry(v, claim)
 	case outcome.State == store.Spent && r.InProxy():
 		v.FirstUse = outcome.FirstUse
 		return p.decideOnRepeat(r, v, claim, intent)
@@ -139,7 +156,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	if claim.Kind == store.Turn && !claim.Peek && hasAnswerID(v.Sender) {
 		own, err := p.inquire(token.ID, v.Sender)
 		if err != nil || own.Answer != nil {
-			_ = p.eraseTurn(*outcome.Use) // If this fails, the store tries again by itself.
+			_ = p.erase(*outcome.Use) // If this fails, the store tries again by itself.
 		}
 		if err != nil {
 			return refuse(v, result.Refusal{Result: result.StoreUnavailable})
@@ -161,7 +178,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	if p.ReleaseOn.Asked {
 		v.Receipt = receiptFor(outcome.Use)
 	}
-	if r.InProxy() && v.Result == result.OK && claim.Kind == store.Plain {
+	if r.InProxy() && v.Result == result.OK && (claim.Kind == store.Plain || p.IsCall()) {
 		v.Ended = g.noteWhileSlow(v)
 	}
 	v.MayHaveCopy = p.ReleaseOn.Redirect && v.Use != nil && mayHaveCopy(r.Request, v)
@@ -184,7 +201,7 @@ func (p *policy) decideOnRepeat(
 	use, err := p.inquire(v.Token.ID, v.Sender)
 	hasLapsed := p.ReleaseOn.Always && use.Kind == store.Turn && !p.isRunning(use)
 	if hasLapsed {
-		err = p.endLapsedTurn(claim, use)
+		err = p.eraseLapsed(claim, use)
 	}
 	// A nonce that the application itself has marked as used has no marker, and never had one.
 	isFreeAgain := hasLapsed || !use.Spent && (!p.Store.Registry || !v.FirstUse.IsZero())
@@ -209,6 +226,41 @@ func (p *policy) decideOnRepeat(
 	return v
 }
 
+// decideOnRetry is for a call whose key or id an earlier call has used. It never lets one pass.
+func (p *policy) decideOnRetry(v decision.Verdict, claim store.Claim) decision.Verdict {
+	first, err := p.inquire(v.Token.ID, v.Sender)
+	switch {
+	case err != nil:
+		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
+	case first.Spent && p.IsKeyed() && !isSecretFor(first.Secret, v.Sender.Asks):
+		return refuse(v, result.Refusal{Result: result.KeyReused})
+	case first.Ending != nil && p.IsWebhook(): // Only a delivery that has succeeded gets an ending.
+		v.Result = result.Repeated
+		v.Answer = doneBefore()
+		return v
+	case first.Ending != nil && first.Ending.HasAnswer && first.Answer != nil && wasSentBy(v.Sender, first.Ending):
+		return p.repeated(v, first.Answer)
+	case first.Ending != nil && first.Ending.Status != 0:
+		v.FirstStatus = first.Ending.Status
+		return refuse(v, result.Refusal{Result: result.Replayed})
+	}
+
+	// The first call got no answer, or its sidecar has died, or it is still running, or it has just been released.
+	isOver := first.Spent && !p.seemsToRun(v.Token.ID, first)
+	if isOver && p.IsKeyed() {
+		return refuse(v, result.Refusal{Result: result.OutcomeUnknown})
+	}
+	if isOver {
+		err = p.releaseIfLapsed(claim, first)
+	}
+	if err != nil {
+		return refuse(v, result.Refusal{Result: result.StoreUnavailable})
+	}
+	v.Result = result.InProgress
+	v.Earlier = decision.StillRunning
+	return v
+}
+
 // withBody has the proxy read the body of a guarded request. A request that is refused whatever its body holds is
 // spared that, so where a signed token is in the URL, a stranger cannot make the proxy hold a body.
 func (g *gate) withBody(r decision.Request) decision.Request {
@@ -225,7 +277,8 @@ func (g *gate) withBody(r decision.Request) decision.Request {
 		_, err := signing.Read(p.Format, found.Token, r.Request)
 		return err == nil
 	}
-	if !p.NeedsBody() && (found.Err != nil || !isSigned()) {
+	isCallWithBody := errors.Is(found.Err, locate.ErrBodyNotHeld)
+	if !isCallWithBody && !p.NeedsBody() && (found.Err != nil || !isSigned()) {
 		return r
 	}
 
@@ -275,6 +328,9 @@ func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Fo
 
 	chosen := cfg.Policy(found.Policy)
 	switch {
+	case chosen != nil && chosen.IsCall() && !r.InProxy():
+		found.Err = g.advice.Refuse("Policy " + chosen.Name + " needs a request's body and its answer, " +
+			"which only oncegate's proxy sees. Send these requests through it.")
 	case chosen == nil || r.Purpose != decision.Admit:
 	case chosen.SpendOn == settings.SpendOnConfirm && r.GatewayWithoutPages != "":
 		found.Err = g.advice.Refuse(r.GatewayWithoutPages + " cannot show the page that spend_on: confirm needs.")
@@ -296,6 +352,9 @@ func (p *policy) letsPreflightBy(site locate.Site, r decision.Request, found loc
 
 // isProbe reports a request that neither uses a token nor passes: a preview, a prefetch, an OPTIONS, and most HEADs.
 func (p *policy) isProbe(r decision.Request) bool {
+	if p.IsCall() { // Only programs send those. Slack's even has the name of the one that previews links.
+		return false
+	}
 	if client.DeclaresProbe(r.Header) {
 		return true
 	}

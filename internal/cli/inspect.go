@@ -44,6 +44,10 @@ func inspect(c call) error {
 		return err
 	}
 	p := likeliest(policies, c.argument)
+	if p.IsCall() {
+		showRecipes(c.argument, cfg.Policies)
+		return errors.New("inspect explains links; for a key or a webhook, run oncegate report --link TOKEN_ID")
+	}
 	outcome := explain(c, cfg, p)
 	showRecipes(c.argument, cfg.Policies)
 	show("result", outcome)
@@ -62,6 +66,7 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 	score := func(p *settings.Policy) (points int) {
 		_, err := signing.Read(p.Format, tokenIn(text, p).Token, client.Request{})
 		for _, holds := range []bool{
+			!p.IsCall(),
 			err == nil && !p.IsOpaque,
 			accepts(p, text),
 			errors.Is(err, signing.ErrBadPayload),
@@ -82,7 +87,7 @@ func likeliest(policies []*settings.Policy, text string) *settings.Policy {
 // accepts reports a token that is valid under the policy, if it is looked for in this link at all.
 func accepts(p *settings.Policy, text string) bool {
 	_, err := signing.Read(p.Format, tokenIn(text, p).Token, client.Request{})
-	return err == nil && (!p.IsOpaque || !isOffItsPaths(p, text))
+	return err == nil && !p.IsCall() && (!p.IsOpaque || !isOffItsPaths(p, text))
 }
 
 func isLink(text string) bool { return strings.HasPrefix(uriOf(text), "/") }
@@ -235,6 +240,9 @@ func showState(p *settings.Policy, v decision.Verdict) {
 // tokenIn takes the token and the path out of a link, as the proxy would. Any other text is the token itself.
 // It has an error only for a link that has a token, and would be refused for what stands beside it.
 func tokenIn(text string, p *settings.Policy) locate.Found {
+	if p.IsCall() { // Any text could be a key, and none is a link's.
+		return locate.Found{}
+	}
 	_, err := p.Format.Verify(text, client.Request{})
 	if err == nil && (!p.IsOpaque || !isLink(text)) || p.Signing.Kind().TokenIn != nil {
 		return locate.Found{Token: strings.Trim(text, "<>\"' \t\r\n")}

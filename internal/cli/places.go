@@ -79,7 +79,8 @@ func proxyPlaces(cfg *settings.Config, given resources) (places int, setBy strin
 // budgetsOf is the most that the proxy holds of bodies and answers.
 func budgetsOf(cfg *settings.Config) (bytes int) {
 	for _, p := range cfg.Policies {
-		bytes += p.BodyBudget()
+		small, large := p.BodyBudgets()
+		bytes += small + large
 		if p.ServesRepeats() && p.KeepAnswer > 0 {
 			bytes += p.AnswerBudget()
 		}

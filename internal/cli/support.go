@@ -37,7 +37,7 @@ func (core Core) restoreCommand() *cobra.Command {
 	}
 	return core.bindLinkAction(restore, &cobra.Command{
 		Use:   "restore LINK",
-		Short: "Let a spent link pass once more",
+		Short: "Let a spent link, key or delivery pass once more",
 		Long: "Let a spent link pass once more. If a stranger may have it, send a new link instead.\n" +
 			"It refuses a link that is revoked, expired or fenced, or whose use is still running.",
 		Example: "  oncegate restore --config oncegate.yaml 'https://example.com/reset?token=...'",
@@ -62,7 +62,8 @@ func (core Core) revokeCommand() *cobra.Command {
 }
 
 func (core Core) bindLinkAction(action linkAction, cmd *cobra.Command) *cobra.Command {
-	cmd.Long += "\nLINK may also be a token, a token id, or - for standard input. Run it with the server's settings."
+	cmd.Long += "\nLINK may also be a token, a token id, or - for standard input. For a key or a webhook, give the " +
+		"token id.\nRun it with the server's settings."
 	cmd.Flags().String("policy", "", "`name` of the policy (default: the one that the link or the id belongs to)")
 	cmd.Flags().String("as", "", "`id` or token, where 64 hex digits could be either")
 	return core.bind(action.run, cmd)

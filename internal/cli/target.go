@@ -26,6 +26,8 @@ func (c call) target(cfg *settings.Config, policies []*settings.Policy) (*settin
 		return nil, admin.Target{}, errors.New("--as must be id or token")
 	case as == "id" && !admin.IsTokenID(id):
 		return nil, admin.Target{}, errors.New("a token id has 64 hex digits")
+	case (as == "token" || !admin.IsTokenID(id)) && len(policies) == 1 && policies[0].IsCall():
+		return policies[0], admin.Target{Token: c.argument}, nil
 	case as == "token" || !admin.IsTokenID(id):
 		return targetOfLink(policies, c.argument)
 	}
@@ -52,6 +54,9 @@ func targetOfLink(policies []*settings.Policy, link string) (*settings.Policy, a
 	switch {
 	case p == nil && audit.IsID(strings.ToLower(strings.TrimSpace(link))):
 		return nil, admin.Target{}, errors.New("that is a reference; oncegate report --id gives its token id")
+	case p == nil && slices.ContainsFunc(policies, func(p *settings.Policy) bool { return p.IsCall() }):
+		err := errors.New("no policy takes that link or token; for a key or a delivery, give its token id, or --policy")
+		return nil, admin.Target{}, failure.Mark(err)
 	case p == nil:
 		err := errors.New("no policy takes that link or token; oncegate inspect says why")
 		return nil, admin.Target{}, failure.Mark(err)
@@ -77,7 +82,7 @@ func tokenAmong(policies []*settings.Policy, text string) (p *settings.Policy, g
 		given = signing.Unescape(piece)
 		p = likeliest(policies, given)
 		token, err = signing.Read(p.Format, given, client.Request{})
-		if err == nil && !p.IsOpaque {
+		if err == nil && !p.IsUndated() {
 			return p, given, token
 		}
 	}

@@ -52,6 +52,9 @@ const WhyOutlived = "max_age was raised, or mode changed, after the link was iss
 	"so the record of its use or its revocation may have run out; " +
 	"that is no fence, and lifting one changes nothing; a new link will work"
 
+// WhyUnknown explains a Settlement's OutcomeUnknown in the audit log, where the report looks for it.
+const WhyUnknown = "the call got no answer, so its outcome is unknown"
+
 // Purpose says what is asked about a request.
 type Purpose int
 
@@ -121,15 +124,18 @@ type Verdict struct {
 
 	// These are set only in the proxy.
 	Browser client.Browser
-	Sender  *kept.Sender   // nil unless the browser has brought its secret
+	Sender  *kept.Sender   // nil unless a browser has brought its secret, or a caller its key
 	Cookies []*http.Cookie // go to the client with whatever answer it gets
 	Answer  *kept.Answer   // is what a Repeated request gets, and must be closed
 	// Answered is nil unless there is an audit log. The proxy calls it once, with the status that the client gets.
-	Answered func(status int, released bool)
+	Answered func(status int, settled Settlement)
 
 	FirstUse time.Time // on a replay, if the store knows it
 	Earlier  Earlier   // on a replay, what else is known of the use that came first
 	Outlived bool      // the result is state_lost because a setting has changed, and lifting a fence would not help
+
+	NoCaller    bool // the result is missing because nothing says whose idempotency key it is
+	FirstStatus int  // of the call whose answer a retry cannot get
 }
 
 // LetsThrough reports that the request goes on to the application.
@@ -162,6 +168,8 @@ type Delivery struct {
 type Settlement struct {
 	Released bool           // the use is undone, or is a turn that will be when the answer ends
 	Cookies  []*http.Cookie // go to the client with the application's answer
+	// OutcomeUnknown is set for a call with an idempotency key that was sent, and got no answer.
+	OutcomeUnknown bool
 	// Done is nil unless the answer's body must be read even if the client hangs up. It is closed when that ends.
 	Done <-chan struct{}
 }

@@ -58,8 +58,8 @@ func TestTheClientGetsEveryByteWhateverIsKept(t *testing.T) {
 		var recorded []byte
 		var wasWhole bool
 		limits := Limits{Size: size, Until: time.Now().Add(time.Hour), Share: budget.NewShare(room)}
-		r := Record(io.NopCloser(wrap(bytes.NewReader(body))), limits, func(body []byte, isWhole bool) {
-			calls, recorded, wasWhole = calls+1, bytes.Clone(body), isWhole
+		r := Record(io.NopCloser(wrap(bytes.NewReader(body))), limits, func(body []byte, how End) {
+			calls, recorded, wasWhole = calls+1, bytes.Clone(body), how == Whole
 		})
 
 		expect.Equal(t, "the client's copy", bytes.Equal(expect.Must(io.ReadAll(iotest.HalfReader(r))), body), true)
@@ -76,7 +76,7 @@ func TestARecordingGoesOnWithoutItsClient(t *testing.T) {
 	var budget Budget
 	var kept int
 	limits := Limits{Size: 1 << 20, Until: time.Now().Add(time.Hour), Share: budget.NewShare(1 << 20)}
-	r := Record(io.NopCloser(strings.NewReader(strings.Repeat("a", 100_000))), limits, func(body []byte, _ bool) { kept = len(body) })
+	r := Record(io.NopCloser(strings.NewReader(strings.Repeat("a", 100_000))), limits, func(body []byte, _ End) { kept = len(body) })
 	r.Close()
 	expect.Equal(t, "bytes", kept, 100_000)
 }
@@ -85,7 +85,7 @@ func TestARecordingIsGivenUpInTimeAndTheStreamGoesOn(t *testing.T) {
 	source, application := io.Pipe()
 	wasWhole := true
 	limits := Limits{Size: 100, Until: time.Now().Add(10 * time.Millisecond), Share: new(Budget).NewShare(0)}
-	r := Record(source, limits, func(_ []byte, isWhole bool) { wasWhole = isWhole })
+	r := Record(source, limits, func(_ []byte, how End) { wasWhole = how == Whole })
 	go func() {
 		<-r.Recorded()
 		fmt.Fprint(application, "late")

@@ -14,12 +14,22 @@ type Limits struct {
 	Share *Share // The Recorder closes it.
 }
 
+// End says how a recording has ended.
+type End int
+
+// The ends.
+const (
+	Whole     End = iota
+	PastLimit     // the body goes on to the client, and is not kept
+	BrokeOff
+)
+
 // Recorder is an answer's body, as the first client reads it. It reads ahead of that client,
 // so that one which is slow or has gone cannot keep the answer from its own repeat.
 type Recorder struct {
 	source io.ReadCloser
 	limits Limits
-	ended  func(body []byte, isWhole bool)
+	ended  func(body []byte, how End)
 
 	// Reading begins with the client's first Read, since the end of a body changes its response's trailers.
 	begin    sync.Once
@@ -37,7 +47,7 @@ type Recorder struct {
 // Record calls ended exactly once: with the whole body, or when the body breaks off or passes a limit.
 // The client gets each piece as it comes, but the last one only after that call.
 // So its next request finds the use over.
-func Record(source io.ReadCloser, limits Limits, ended func(body []byte, isWhole bool)) *Recorder {
+func Record(source io.ReadCloser, limits Limits, ended func(body []byte, how End)) *Recorder {
 	r := &Recorder{source: source, limits: limits, ended: ended, recorded: make(chan struct{}), readingAhead: true}
 	r.changed.L = &r.mu
 	return r
@@ -48,15 +58,15 @@ func (r *Recorder) Recorded() <-chan struct{} { return r.recorded }
 
 func (r *Recorder) start() { r.begin.Do(func() { go r.readAhead() }) }
 
-func (r *Recorder) finish(body []byte, isWhole bool) {
+func (r *Recorder) finish(body []byte, how End) {
 	r.end.Do(func() {
-		r.ended(body, isWhole)
+		r.ended(body, how)
 		close(r.recorded)
 	})
 }
 
 func (r *Recorder) readAhead() {
-	tooLate := time.AfterFunc(time.Until(r.limits.Until), func() { r.finish(nil, false) })
+	tooLate := time.AfterFunc(time.Until(r.limits.Until), func() { r.finish(nil, PastLimit) })
 	defer tooLate.Stop()
 
 	var body []byte
@@ -68,8 +78,14 @@ func (r *Recorder) readAhead() {
 		fits := len(body) <= r.limits.Size
 		isFull := len(body) == cap(body) && !r.limits.Share.GrowTo(r.nextCapacity(body))
 		goesOn = err == nil && fits && !isFull && time.Now().Before(r.limits.Until)
-		if !goesOn {
-			r.finish(body, fits && errors.Is(err, io.EOF))
+		switch {
+		case goesOn:
+		case err == nil || !fits:
+			r.finish(body, PastLimit)
+		case errors.Is(err, io.EOF):
+			r.finish(body, Whole)
+		default:
+			r.finish(body, BrokeOff)
 		}
 		r.handOver(body, n, err, goesOn)
 	}

@@ -9,6 +9,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"mime"
+	"strconv"
 	"strings"
 
 	"oncegate/internal/client"
@@ -21,23 +22,41 @@ type Sender struct {
 	// AnswerID is the same in all those that ask the same thing.
 	// It is "" if the body was too large to hold, since no repeat could be compared with it.
 	AnswerID string
+	// Asks is set for a caller. It stands for what it asks, whatever its credential, and gives none of that away.
+	Asks uint64
 
 	key []byte
 }
 
 // NewSender needs a secret that cannot be guessed, and that the store never sees.
 func NewSender(secret, tokenID string, r client.Request) *Sender {
-	derive := func(purpose string, length int) []byte {
-		key, _ := hkdf.Key(sha256.New, []byte(secret), []byte(tokenID), purpose, length) // Only a huge length fails.
-		return key
+	if r.MoreBody {
+		return newSender(secret, tokenID, "")
 	}
-	s := &Sender{Tag: hex.EncodeToString(derive("oncegate sender", 16))}
-	if !r.MoreBody {
-		asked := string(digest(r))
-		s.AnswerID = hex.EncodeToString(derive("oncegate answer id "+asked, 16))
-		s.key = derive("oncegate answer key "+asked, 32)
+	return newSender(secret, tokenID, string(digest(r)))
+}
+
+// NewCaller is the Sender of a request with an idempotency key, whose body is whole.
+// Its secret is the key with whose key it is. Its answer opens only with the same credential.
+func NewCaller(secret, credential, tokenID string, r client.Request) *Sender {
+	asked := string(digest(r))
+	s := newSender(strconv.Quote(credential)+secret, tokenID, asked)
+	s.Asks = binary.BigEndian.Uint64(derive(secret, tokenID, "oncegate request "+asked, 8))
+	return s
+}
+
+func newSender(secret, tokenID, asked string) *Sender {
+	s := &Sender{Tag: hex.EncodeToString(derive(secret, tokenID, "oncegate sender", 16))}
+	if asked != "" {
+		s.AnswerID = hex.EncodeToString(derive(secret, tokenID, "oncegate answer id "+asked, 16))
+		s.key = derive(secret, tokenID, "oncegate answer key "+asked, 32)
 	}
 	return s
+}
+
+func derive(secret, tokenID, purpose string, length int) []byte {
+	key, _ := hkdf.Key(sha256.New, []byte(secret), []byte(tokenID), purpose, length) // Only a huge length fails.
+	return key
 }
 
 // digest is equal for two requests that ask the same thing.

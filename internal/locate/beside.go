@@ -83,7 +83,7 @@ func (site Site) validAmong(r *request, texts []string, known string) ([]validTo
 	}
 	s := &search{request: r, known: known}
 	for _, p := range site {
-		if p.IsOpaque {
+		if !p.isFoundAnywhere() {
 			continue
 		}
 		s.begin(p)

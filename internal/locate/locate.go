@@ -2,7 +2,7 @@
 // though a format that it asks about a token may be waiting for an issuer's keys.
 //
 // This file has the steps. search.go looks for valid tokens in any request, and beside.go for a second one in a guarded
-// request. opaque.go finds a token that cannot be verified.
+// request. opaque.go finds a token that cannot be verified, and caller.go reads a key or a webhook.
 // Each kind of source that token_from can name has a file of its own, which source.go lists.
 package locate
 
@@ -38,8 +38,10 @@ var (
 // Rules are the settings of one policy that say which requests are its own, and where their token is.
 type Rules struct {
 	Name        string
+	Job         signing.Job
 	Format      signing.Format
-	Sources     []Source
+	Sources     []Source  // empty for a call, whose format knows where its token is
+	CallerFrom  []Source  // say who has sent an idempotency key
 	Paths       []Pattern // with those of the Sources
 	ExceptPaths []Exception
 	// PathSuffixes is set if the application routes /a.json, with any ending, to the view of /a.
@@ -54,6 +56,9 @@ type Rules struct {
 	OnTrial bool
 }
 
+// isFoundAnywhere reports a policy whose tokens are known by their signature, on whatever path.
+func (p *Rules) isFoundAnywhere() bool { return !p.IsOpaque && !p.IsCall() }
+
 // Site is the rules of every policy, in the order of the configuration.
 type Site []*Rules
 
@@ -61,6 +66,7 @@ type Site []*Rules
 type Found struct {
 	Policy string // empty if the request is unguarded
 	Token  string // as it stands in the request, perhaps damaged or forged
+	Scope  string // of a call: who has sent its key, or which endpoint a delivery is for
 	Err    error  // the request is refused under that policy
 
 	// Path and Method are what a token's path_field and method_field are compared with.
@@ -86,6 +92,9 @@ func (site Site) Find(from client.Request, named *Rules) Found {
 	}
 	if p != nil {
 		found.Policy = p.Name
+	}
+	if p != nil && p.IsCall() && found.Err == nil {
+		found.Scope, found.Err = r.scopeOf(p)
 	}
 	return found
 }
@@ -116,7 +125,7 @@ func (site Site) choose(r *request, guardsEveryPath bool) (p *Rules, token strin
 	if err != nil {
 		return p, "", err
 	}
-	if p != nil && p.MissingPasses && token == "" {
+	if p != nil && token == "" && r.needsNoToken(p) {
 		p = nil
 		r.posted = nil // It was read for that policy's names.
 	}
@@ -137,6 +146,10 @@ func (site Site) choose(r *request, guardsEveryPath bool) (p *Rules, token strin
 		return p, "", r.whyNoToken(p)
 	}
 	return p, token, site.requireNoOther(r, p, token, others)
+}
+
+func (r *request) needsNoToken(p *Rules) bool {
+	return p.MissingPasses || p.Job == signing.KeyedCall && client.ChangesNothing(r.Method)
 }
 
 // GuardsEveryPath reports that there is only one policy, and that it has no paths.

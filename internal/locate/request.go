@@ -53,7 +53,11 @@ func (r *request) sourcesOf(p *Rules) []Source {
 
 // tokenInPlace is the value of the first source that has one, or "" if none has.
 func (r *request) tokenInPlace(p *Rules) (string, error) {
-	if p.IsOpaque && r.call == nil {
+	switch {
+	case r.call != nil:
+	case p.IsCall():
+		return r.tokenOfCall(p)
+	case p.IsOpaque:
 		return r.soleValue(p)
 	}
 	sources := r.sourcesOf(p)

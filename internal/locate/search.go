@@ -45,7 +45,7 @@ type search struct {
 func (site Site) search(r *request, known string) (valid []validToken, gaveUp *Rules, err error) {
 	s := &search{request: r, known: known}
 	for _, p := range site {
-		if p.IsOpaque {
+		if !p.isFoundAnywhere() {
 			continue
 		}
 		s.begin(p)

@@ -67,7 +67,7 @@ type repair struct {
 // RepairedURI is the link as it was sent, for an application that checks the token itself. given is the
 // text that the request had, and token is that text after its repair. A URI that needs no repair stays byte for byte.
 func (p *Rules) RepairedURI(uri, given, token string) string {
-	if !p.PathIsSigned {
+	if !p.PathIsSigned && !p.IsCall() {
 		uri = p.withListedCase(uri)
 	}
 	for _, source := range p.Sources {

@@ -41,6 +41,9 @@ func (site Site) chooseBesideTrials(r *request) (p *Rules, token string, err err
 
 // isSignedFor reports a token that is the policy's own, even if a policy with the same key accepts it too.
 func (r *request) isSignedFor(p *Rules, token string) bool {
+	if !p.isFoundAnywhere() {
+		return false
+	}
 	_, err := signing.Read(p.Format, token, r.Request)
-	return err == nil && !p.IsOpaque
+	return err == nil
 }

@@ -14,7 +14,7 @@ const UseSize = 1024
 // AnswerOverhead is what a kept answer is counted as, beyond its own bytes.
 const AnswerOverhead = 512
 
-// Quota keeps the answers to half of its limit, so that they never keep out a use. The zero Quota is ready for use.
+// Quota counts the uses and the answers apart. The zero Quota is ready for use.
 type Quota struct {
 	mu            sync.Mutex
 	uses, answers tally
@@ -38,11 +38,11 @@ func (q *Quota) TakeForUse(e Entry, limit int) bool {
 	return hasRoom
 }
 
-// TakeForAnswer counts an answer, if there is room for it.
-func (q *Quota) TakeForAnswer(e Entry, limit int) bool {
+// TakeForAnswer counts an answer, if there is room for it both in all and among the answers.
+func (q *Quota) TakeForAnswer(e Entry, limit, ofAnswers int) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	hasRoom := q.total(e.From)+e.Size <= limit && q.answers.total+e.Size <= limit/2
+	hasRoom := q.total(e.From)+e.Size <= limit && q.answers.total+e.Size <= ofAnswers
 	if hasRoom {
 		q.answers.add(e)
 	}

@@ -25,6 +25,8 @@ const (
 	Confirm
 	Repeated // the client gets the answer that was kept for it, and the application gets nothing
 	InProgress
+	OutcomeUnknown
+	KeyReused
 	Unguarded // no policy's result
 	Count
 )
@@ -49,7 +51,13 @@ var results = [Count]struct{ name, message string }{
 	Confirm:          {"confirm", "Open this link in a browser, and press the button."},
 	Repeated:         {"repeated", ""},
 	InProgress:       {"in_progress", "Another request with this token is still running. Try again shortly."},
-	Probe:            {"probe", "This kind of request neither uses a token nor passes."},
+	KeyReused:        {"key_reused", "This key was first used with another method, path, query or body."},
+	OutcomeUnknown: {
+		"outcome_unknown",
+		"The call with this key was sent, and no answer was recorded, so it may or may not have taken effect. " +
+			"It is not sent again unless an operator restores it.",
+	},
+	Probe: {"probe", "This kind of request neither uses a token nor passes."},
 }
 
 func (r Result) String() string { return results[r].name }
@@ -60,10 +68,15 @@ func (r Result) Message() string { return results[r].message }
 // Passes reports a result that lets the request through.
 func (r Result) Passes() bool { return r == OK || r == Unspent || r == Unguarded }
 
-// RefusalNamed finds a result by its name. It never returns a result that passes, or one that needs an answer.
+// HasPage reports a refusal that a person with a link can get.
+func (r Result) HasPage() bool {
+	return !r.Passes() && r != Repeated && r != OutcomeUnknown && r != KeyReused
+}
+
+// RefusalNamed finds a result by its name. It never returns a result that passes, or one that has no page.
 func RefusalNamed(name string) Result {
 	for r := range Count {
-		if r.String() == name && !r.Passes() && r != Repeated {
+		if r.String() == name && r.HasPage() {
 			return r
 		}
 	}

@@ -37,9 +37,12 @@ func CheckClashes(r Reader, p *Policy) {
 	if p.IsUndated() {
 		checkUndated(r, p)
 	}
+	if p.IsCall() {
+		checkCall(r, p)
+	}
 
 	// An opaque token is rightly released on the application's page for a wrong link, which is often a 200.
-	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit && !p.IsOpaque {
+	if p.ReleaseOn.Success() && p.SpendOn != SpendOnSubmit && !p.IsUndated() {
 		r.Warn("release_on", "has a 2xx, so a link whose view succeeds with it works max_releases more times; "+
 			"that is safe only if the view redirects on success")
 	}
@@ -114,13 +117,18 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 	}
 	check(func(p *Policy) bool { return p.Signing.Kind().TokenIn == nil }, Reader.Fault,
 		"does not apply where the whole URL is the token", "token_from")
-	check(func(p *Policy) bool { return p.IsOpaque }, Reader.Fault,
-		"applies only to format: opaque", "on_missing")
+	for _, key := range onlyForLinks {
+		check(func(p *Policy) bool { return !p.IsCall() }, Reader.Fault,
+			"applies to links, and not to format: idempotency-key or webhook", key)
+	}
+	check((*Policy).IsKeyed, Reader.Fault, "applies only to format: idempotency-key", "caller_from")
+	check(func(p *Policy) bool { return p.IsOpaque || p.IsKeyed() }, Reader.Fault,
+		"applies only to format: opaque or idempotency-key", "on_missing")
 	check((*Policy).IsUndated, Reader.Fault,
-		"applies only to format: opaque, whose tokens anyone can invent", "max_stored")
+		"applies only to format: opaque, idempotency-key or webhook", "max_stored")
 	isSigned := func(p *Policy) bool { return !p.IsUndated() }
-	check(isSigned, Reader.Warn, "has no effect, since an opaque token's releases are not counted", "max_releases")
-	check(isSigned, Reader.Warn, "has no effect, since an opaque token's use is deleted after max_age", "history")
+	check(isSigned, Reader.Warn, "has no effect, since this format's releases are not counted", "max_releases")
+	check(isSigned, Reader.Warn, "has no effect, since this format's uses are deleted after max_age", "history")
 	// These are no fault, so that ONCEGATE_STORE can point one file at another kind of store.
 	check(func(p *Policy) bool { return p.Store.IsRedis }, Reader.Warn,
 		"has no effect, since the store is not Redis", "key_prefix")
@@ -184,6 +192,10 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 
 // refuseProxyKeys is for a configuration that has no upstream.
 func refuseProxyKeys(r Reader, p *Policy) {
+	if p.IsCall() {
+		r.Fault("format", "%s needs the proxy, since only that sees a body and an answer; set upstream", p.Signing.Format)
+		return
+	}
 	if p.ReleaseOn.Always {
 		r.Fault("release_on", "always needs the proxy, since only that sees a request end; set upstream")
 	}

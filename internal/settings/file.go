@@ -162,7 +162,7 @@ func (p parser) set(values Values, prefix string, e entry) {
 		list := []string{}
 		for _, item := range e.value.Content {
 			item = resolve(item)
-			hasColon := key.Name == "token_from" || key.Name == "release_on"
+			hasColon := key.Name == "token_from" || key.Name == "caller_from" || key.Name == "release_on"
 			if hasColon && item.Kind == yaml.MappingNode && len(item.Content) == 2 {
 				// The item was typed with a space after its colon.
 				list = append(list, item.Content[0].Value+":"+item.Content[1].Value)

@@ -31,7 +31,12 @@ type formatReader struct{ Reader }
 func (r formatReader) Secrets() []string {
 	secret, given := r.Secret("secret")
 	fallbacks := r.fallbackSecrets()
-	if !given {
+	switch {
+	case given:
+	case r.kind().Job == signing.Webhook:
+		r.Fault("secret", "policy %s has none; set secret or secret_file in the policy itself, "+
+			"to the signing secret that the sender shows for this endpoint", r.policy.Name)
+	default:
 		r.Fault("secret", "policy %s has none; set secret, secret_file or ONCEGATE_SECRET "+
 			"to the key that the application signs with, such as Django's SECRET_KEY", r.policy.Name)
 	}

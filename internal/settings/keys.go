@@ -11,7 +11,7 @@ import (
 // Key is one setting.
 type Key struct {
 	Name    string
-	Default string
+	Default string // unless the policy's format has its own
 	Help    string // empty for a secret, which has no flag: any user can read a command line
 	Server  bool   // cannot be set for one policy
 	List    bool
@@ -62,7 +62,10 @@ var Keys = []Key{
 		Help: "`file`, or stdout, for a line about each guarded request and each admin action",
 	},
 
-	{Name: "format", Default: "django", Help: "token `format`: django, itsdangerous, jwt, laravel, rails or opaque"},
+	{
+		Name: "format", Default: "django",
+		Help: "token `format`: django, itsdangerous, jwt, laravel, rails, opaque, idempotency-key or webhook",
+	},
 	{Name: "secret", ForSignedLinks: true, OfFormat: true, MayBeEmpty: true},
 	{
 		Name: "secret_file", ForSignedLinks: true, OfFormat: true, MayBeEmpty: true,
@@ -102,6 +105,7 @@ var Keys = []Key{
 		Help: "`part` that tells one token from another: token, or payload to leave out its date",
 	},
 	{Name: "token_pattern", OfFormat: true, Help: "regular `expression` that the whole of an opaque token must match"},
+	{Name: "sender", OfFormat: true, Help: "`service` that signs a webhook: standard, stripe, github, shopify or slack"},
 	{
 		Name: "max_age", ForSignedLinks: true, Default: "30m",
 		Help: "`time` for which a token is valid, such as 90s, 10m, 2h or 3d",
@@ -124,7 +128,11 @@ var Keys = []Key{
 		Name: "token_from", ForSignedLinks: true, List: true, Default: "query:token,bearer",
 		Help: "`places` where a client's request carries the token",
 	},
-	{Name: "on_missing", Default: "refuse", Help: "`action` on a request that has no opaque token: refuse or pass"},
+	{Name: "caller_from", List: true, Help: "`places` that together say who has sent an idempotency key, or none"},
+	{
+		Name: "on_missing", Default: "refuse",
+		Help: "`action` on a request that has no opaque token or idempotency key: refuse or pass",
+	},
 	{Name: "max_body", Default: "1MiB", Help: "largest `size` of a body that the proxy reads before it decides"},
 	{
 		Name: "allow_origins", List: true, MayBeEmpty: true,
@@ -164,7 +172,11 @@ var Keys = []Key{
 	{Name: "pages_dir", MayBeEmpty: true, Help: "`folder` of templates that replace the built-in pages"},
 	{Name: "store", Help: "`URL` of the store (default: SQLite in the state folder)"},
 	{Name: "store_ca_file", MayBeEmpty: true, Help: "PEM `file` of the authority that signed the store's certificate"},
-	{Name: "max_stored", Help: "`size` that one sidecar may keep in the store for an opaque policy (default: 64MiB)"},
+	{
+		Name: "max_stored",
+		Help: "`size` that one sidecar may keep in the store for a policy (default: 1GiB for keys and webhooks, " +
+			"and 64MiB for opaque)",
+	},
 	{Name: "store_timeout", Default: "1s", Help: "longest `time` that a request waits for the store"},
 	{Name: "key_prefix", Default: "used_token:", Help: "`text` that every Redis key starts with"},
 	{

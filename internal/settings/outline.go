@@ -31,6 +31,9 @@ func Outline(text string) (policies []*Policy) {
 			Secrets: []string{"unknown"},
 			Values:  signing.Values{"token_pattern": single("token_pattern")},
 		})
+		if p.Signing.Kind().Job != signing.Link {
+			continue
+		}
 		p.IsOpaque = p.Signing.Kind().Opaque
 		for _, item := range list("token_from") {
 			source, _ := locate.ParseSource(item)

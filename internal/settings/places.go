@@ -5,11 +5,18 @@ package settings
 import "oncegate/internal/locate"
 
 // Sources reads token_from.
-func (r Reader) Sources() (sources []locate.Source) {
-	for _, item := range r.List("token_from") {
+func (r Reader) Sources() []locate.Source {
+	if r.ignoresForCalls("token_from") {
+		return nil
+	}
+	return r.sourcesOf("token_from")
+}
+
+func (r Reader) sourcesOf(name string) (sources []locate.Source) {
+	for _, item := range r.List(name) {
 		source, err := locate.ParseSource(item)
 		if err != nil {
-			r.Fault("token_from", "%v", err)
+			r.Fault(name, "%v", err)
 			continue
 		}
 		sources = append(sources, source)

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"regexp"
@@ -64,16 +65,28 @@ func (r Reader) origin(name string) (place int, where string) {
 	return unset, name
 }
 
-func (r Reader) value(name string) any {
-	value, own := r.policy.Values[name]
-	if own {
-		return value
-	}
-	key, _ := find(name)
-	if r.ignoresTopLevel(key) {
-		return key.Default
+// typed is the key's value, even if the policy ignores that key.
+func (r Reader) typed(name string) any {
+	place, _ := r.origin(name)
+	switch place {
+	case inPolicy:
+		return r.policy.Values[name]
+	case unset:
+		return r.defaultOf(name)
 	}
 	return r.top.Get(name)
+}
+
+func (r Reader) value(name string) any {
+	if r.ignoresForCalls(name) {
+		return r.defaultOf(name)
+	}
+	return r.typed(name)
+}
+
+func (r Reader) defaultOf(name string) string {
+	key, _ := find(name)
+	return cmp.Or(r.kind().Defaults[name], key.Default)
 }
 
 // IsSet reports whether the user gave the key.
@@ -84,10 +97,10 @@ func (r Reader) IsSet(name string) bool {
 
 // Changed reports a key that the user gave a value which is neither empty nor the default.
 func (r Reader) Changed(name string) bool {
-	key, _ := find(name)
-	list, _ := r.value(name).([]string)
-	text, _ := r.value(name).(string)
-	return len(list) > 0 && strings.Join(list, ",") != key.Default || text != "" && text != key.Default
+	byDefault := r.defaultOf(name)
+	list, _ := r.typed(name).([]string)
+	text, _ := r.typed(name).(string)
+	return len(list) > 0 && strings.Join(list, ",") != byDefault || text != "" && text != byDefault
 }
 
 // Owns reports a key that the policy sets itself.
@@ -108,7 +121,7 @@ func (r Reader) Text(name string) string {
 	text, _ := r.value(name).(string)
 	if text == "" && !key.MayBeEmpty && r.IsSet(name) {
 		r.Fault(name, "is empty; give it a value, or remove it")
-		return key.Default
+		return r.defaultOf(name)
 	}
 	return text
 }

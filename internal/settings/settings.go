@@ -94,17 +94,32 @@ func (p *Policy) SharesAKeyWith(other *Policy) bool {
 	return slices.ContainsFunc(p.Format.Signers(), isAcceptedByOther)
 }
 
-// BodyBudget is the most memory that the proxy gives to all the bodies that it holds for the policy.
-func (p *Policy) BodyBudget() int { return max(16<<20, 4*p.MaxBody) }
+// SmallBody is the size up to which bodies have a budget of their own, so that a few large ones cannot keep them out.
+const SmallBody = 1 << 20
+
+// BodyBudgets are the most memory that the proxy gives to all the bodies that it holds for the policy.
+func (p *Policy) BodyBudgets() (small, large int) {
+	if p.MaxBody > SmallBody {
+		large = max(16<<20, 4*p.MaxBody)
+	}
+	return 16 << 20, large
+}
 
 // AnswerBudget is the most memory that the proxy gives to the policy's kept answers, on their way in and out.
-func (p *Policy) AnswerBudget() int { return max(16<<20, 4*p.MaxAnswer) }
+func (p *Policy) AnswerBudget() int {
+	if p.IsKeyed() { // Every call's answer is kept, and not just that of a browser.
+		return max(64<<20, 4*p.MaxAnswer)
+	}
+	return max(16<<20, 4*p.MaxAnswer)
+}
 
 // IsSingleUse reports that no two requests can hold a token at once.
 func (p *Policy) IsSingleUse() bool { return p.MaxUses <= 1 && p.ReuseWindow == 0 }
 
 // GivesCookie reports that the proxy tells the policy's browsers apart, by a cookie.
-func (p *Policy) GivesCookie() bool { return p.IsSingleUse() && (p.MaxWait > 0 || p.KeepAnswer > 0) }
+func (p *Policy) GivesCookie() bool {
+	return !p.IsCall() && p.IsSingleUse() && (p.MaxWait > 0 || p.KeepAnswer > 0)
+}
 
 // HasPageFirst reports that a browser gets a form or a button before it uses a token, and so can have the cookie.
 func (p *Policy) HasPageFirst() bool {
@@ -113,7 +128,7 @@ func (p *Policy) HasPageFirst() bool {
 
 // ServesRepeats reports that some repeats can wait for a use, or get its answer.
 func (p *Policy) ServesRepeats() bool {
-	return p.ReleaseOn.Always || p.GivesCookie() && p.HasPageFirst()
+	return p.IsCall() || p.ReleaseOn.Always || p.GivesCookie() && p.HasPageFirst()
 }
 
 // Add puts a policy after those that the configuration has.

@@ -10,19 +10,18 @@ import (
 	"oncegate/internal/signing"
 )
 
-const (
-	defaultMaxStored = 64 << 20
-	mostStored       = 1 << 40
-)
+const mostStored = 1 << 40
 
-// isUndated is false for the top-level keys, which are only defaults.
-func (r Reader) isUndated() bool {
+// kind is the policy's format. For the top-level keys, which are only defaults, it is the default format.
+func (r Reader) kind() *signing.Kind {
 	name, isOwn := r.policy.Values["format"].(string)
-	if !isOwn {
+	if !isOwn && r.IsPolicy() {
 		name = r.top.GetString("format")
 	}
-	return r.IsPolicy() && signing.Options{Format: name}.Kind().Undated
+	return signing.Options{Format: name}.Kind()
 }
+
+func (r Reader) isUndated() bool { return r.kind().Undated }
 
 // ignoresTopLevel reports a key that this policy does not inherit. A file with no policies has only its top level.
 func (r Reader) ignoresTopLevel(key Key) bool {
@@ -36,7 +35,7 @@ func (r Reader) IgnoresFence() bool {
 
 // MaxStored reads max_stored. It is 0 for a format with a date, whose markers only the application can cause.
 func (r Reader) MaxStored() int {
-	size := defaultMaxStored
+	size := 0
 	if r.Text("max_stored") != "" {
 		size = r.Size("max_stored", mostStored)
 	}
@@ -52,7 +51,11 @@ func (r Reader) MaxStored() int {
 // checkUndated refuses what such a policy cannot do.
 func checkUndated(r Reader, p *Policy) {
 	if p.Paths == nil {
-		r.Fault("format", "%s applies only to listed paths; set paths, or a path: in token_from", p.Signing.Format)
+		advice := "set paths"
+		if p.IsOpaque {
+			advice += ", or a path: in token_from"
+		}
+		r.Fault("format", "%s applies only to listed paths; %s", p.Signing.Format, advice)
 	}
 	if p.Store.Registry {
 		r.Fault("mode", "registry needs a nonce in a payload, which format: %s does not have", p.Signing.Format)
@@ -69,7 +72,7 @@ func warnOfKeysNotInherited(top Reader, typed []Section) {
 	for _, key := range Keys {
 		inherits := func(policy Section) bool { return !top.For(policy).ignoresTopLevel(key) }
 		if top.Changed(key.Name) && !slices.ContainsFunc(typed, inherits) {
-			top.Warn(key.Name, "has no effect, since a policy whose tokens are not signed does not inherit it")
+			top.Warn(key.Name, "has no effect, since a policy of opaque tokens, keys or webhooks does not inherit it")
 		}
 	}
 }

@@ -114,7 +114,8 @@ type Claim struct {
 	// Kind is stored in the marker. It is Plain unless the Terms are those of a single use.
 	Kind Kind
 
-	// Secret is stored in the marker under release_on, and a receipt must show it. It is random decimal digits.
+	// Secret is stored in the marker under release_on, and a receipt must show it. It is decimal digits, which
+	// are random but for those with which an idempotency key's marker remembers its request.
 	Secret string
 
 	written *atomic.Bool

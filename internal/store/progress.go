@@ -29,6 +29,8 @@ type Ending struct {
 	Sender string `json:"sender,omitempty"`
 	// TooManyTries is set if the use stands only because the token had been released max_releases times.
 	TooManyTries bool `json:"too_many_tries,omitempty"`
+	// HasAnswer is set if this use's answer was kept. Without it, any answer is that of a use which was undone.
+	HasAnswer bool `json:"has_answer,omitempty"`
 }
 
 // Text is the form in which every store keeps an Ending.
@@ -56,11 +58,12 @@ type Inquiry struct {
 
 // Progress answers an Inquiry.
 type Progress struct {
-	Spent bool // the token has a marker, which gave the next four fields
+	Spent bool // the token has a marker, which gave the other fields of this group
 	Kind  Kind
 	// Attempt and UsedAt tell the use from every other. They are zero if another program wrote the marker.
 	Attempt uint64
 	UsedAt  time.Time
+	Secret  string
 	Ending  *Ending // nil until one is recorded
 	Of      UsedToken
 

@@ -40,7 +40,9 @@ type Advice struct {
 	Schema string // the PostgreSQL schema that has the tables
 	// MaxMemory is the most that Redis may hold, on all its masters together. It is 0 if no limit is known.
 	MaxMemory int
-	Warnings  []string // the server's settings that lose data, and the losses that cannot be seen
+	// MayLoseWrites is set unless the store is known to have each write on disk before it answers.
+	MayLoseWrites bool
+	Warnings      []string // the server's settings that lose data, and the losses that cannot be seen
 }
 
 // Address is a parsed store URL. Each kind of store has its own type, which must be comparable.

@@ -50,6 +50,8 @@ const (
 	NotPassed Reason = "not_passed"
 	// NotSent is for a request that passed, and that the proxy could not begin to send.
 	NotSent Reason = "not_sent"
+	// NoAnswer is for a webhook's delivery that the application did not answer.
+	NoAnswer Reason = "no_answer"
 
 	// ByStatus, ByRedirect and AsAsked are the items of release_on.
 	ByStatus   Reason = "status"
@@ -64,7 +66,7 @@ const (
 )
 
 // ReleaseReasons are those for which a sidecar itself undoes a use after it has passed.
-var ReleaseReasons = []Reason{ByStatus, ByRedirect, AsAsked, Always, NotSent}
+var ReleaseReasons = []Reason{ByStatus, ByRedirect, AsAsked, Always, NotSent, NoAnswer}
 
 // Counts reports a reason that counts towards max_releases, because the application has seen the request.
 // Such an undo finds its marker by the Secret. Any other but Restored erases only the very marker

@@ -29,6 +29,7 @@ func (s *Store) Advise(ctx context.Context) (store.Advice, error) {
 		}
 		warnings = append(warnings, ofShard.Warnings...)
 		advice.MaxMemory += ofShard.MaxMemory
+		advice.MayLoseWrites = advice.MayLoseWrites || ofShard.MayLoseWrites
 	}
 	slices.Sort(warnings)
 	advice.Warnings = append(advice.Warnings, slices.Compact(warnings)...)
@@ -66,6 +67,7 @@ func (s *Store) adviseOn(ctx context.Context, shard *shard) (advice store.Advice
 		return advice, err
 	}
 	advice.Warnings = append(advice.Warnings, info.advice()...)
+	advice.MayLoseWrites = !info.syncsEveryWrite()
 	advice.MaxMemory, _ = strconv.Atoi(cmp.Or(info.info("maxmemory"), info.setting("maxmemory")))
 	return advice, nil
 }

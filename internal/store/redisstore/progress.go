@@ -33,6 +33,7 @@ func (s *Store) Progress(ctx context.Context, q store.Inquiry) (store.Progress, 
 		progress.Kind = use.Kind
 		progress.Attempt = use.Attempt
 		progress.UsedAt = use.UsedAt
+		progress.Secret = marker.Val()[markerLength:]
 		text, isOfThisUse := strings.CutPrefix(ending.Val(), endingPrefix(use))
 		if isOfThisUse {
 			progress.Ending = store.ParseEnding(text)

@@ -49,22 +49,24 @@ func (s *Store) inquireAll(ctx context.Context, calls []*inquiryCall) error {
 
 func readProgress(q store.Inquiry, progress *store.Progress) query {
 	return query{
-		sql: `SELECT COALESCE(kind, 0), attempt, used_at, COALESCE(ending, ''),
+		sql: `SELECT COALESCE(kind, 0), attempt, used_at, COALESCE(secret, ''), COALESCE(ending, ''),
 				signer, subject, COALESCE(nonce, ''), issued_at
 			FROM oncegate_uses WHERE token_id = $1 AND number = 1`,
 		args: []any{q.TokenID},
 		row: func(scan func(...any) error) error {
 			var kind int
 			var attempt, usedAt, issuedAt int64
-			var ending string
+			var secret, ending string
 			var token store.UsedToken
-			err := scan(&kind, &attempt, &usedAt, &ending, &token.Signer, &token.Subject, &token.Nonce, &issuedAt)
+			err := scan(&kind, &attempt, &usedAt, &secret, &ending,
+				&token.Signer, &token.Subject, &token.Nonce, &issuedAt)
 			token.IssuedAt = time.UnixMilli(issuedAt)
 			*progress = store.Progress{
 				Spent:   true,
 				Kind:    store.Kind(kind),
 				Attempt: uint64(attempt), //nolint:gosec // Only the bits matter.
 				UsedAt:  time.UnixMilli(usedAt),
+				Secret:  secret,
 				Ending:  store.ParseEnding(ending),
 				Of:      token,
 			}

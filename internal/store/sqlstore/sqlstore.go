@@ -65,6 +65,7 @@ type database interface {
 type dialect struct {
 	hasColumn    string // gives a row if the table $1 has the column $2
 	schema       string // gives the schema of oncegate's tables, where there are schemas
+	skipsDisk    string // gives whether the server commits without waiting for its disk, whatever it is asked
 	otherWriters string // gives each other role that may change those tables, where there are roles
 	inList       string // is true of a text that is in the list $2
 	lock         string // waits for any other migration, or change of the guard
@@ -166,6 +167,7 @@ func (s *Store) Advise(ctx context.Context) (advice store.Advice, err error) {
 		roles = nil // this may be a second try
 		return run(
 			query{sql: s.schema, row: into(new(bool), &advice.Schema)},
+			query{sql: s.skipsDisk, row: into(new(bool), &advice.MayLoseWrites)},
 			query{sql: s.otherWriters, row: addRole},
 		)
 	})

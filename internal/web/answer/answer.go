@@ -35,8 +35,10 @@ func Status(r result.Result) int {
 	switch r {
 	case result.OK, result.Unspent, result.Unguarded:
 		return http.StatusOK
-	case result.InProgress:
+	case result.InProgress, result.OutcomeUnknown:
 		return http.StatusConflict
+	case result.KeyReused:
+		return http.StatusUnprocessableEntity
 	case result.StoreUnavailable:
 		return http.StatusServiceUnavailable
 	case result.Missing, result.Malformed, result.TooLarge, result.BadSignature, result.BadPayload,
@@ -77,10 +79,12 @@ func writeVerdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, of
 		body.IssuedAt = v.IssuedAt.UTC()
 		body.ExpiresAt = v.ExpiresAt.UTC()
 		JSON(w, Status(v.Result), body)
+	case policyOf(v).IsKeyed():
+		refuseKey(w, v)
 	case v.Result == result.Probe && client.IsOffice(r.Header):
 		w.Header().Set(clientStatusHeader, "200")
 		writePage(w, r, officeStatus, policyOf(v), page)
-	case wantsPage(r, v.Result):
+	case wantsPage(r, v):
 		writePage(w, r, Status(v.Result), policyOf(v), page)
 	default:
 		JSON(w, Status(v.Result), body)
@@ -116,10 +120,21 @@ func pageOnSite(original client.Request, v decision.Verdict) pages.Page {
 }
 
 // NoAnswer tells the proxy's client that the application did not answer a request which had passed.
-func NoAnswer(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, status int) {
+func NoAnswer(
+	w http.ResponseWriter,
+	r *http.Request,
+	original client.Request,
+	v decision.Verdict,
+	status int,
+	settled decision.Settlement,
+) {
 	allowOrigin(w.Header(), r.Header, v)
 	SetID(w.Header(), v)
-	if !wantsPage(r, v.Result) {
+	if policyOf(v).IsKeyed() && v.Result == result.OK {
+		noAnswerToKey(w, status, v, settled.OutcomeUnknown)
+		return
+	}
+	if !wantsPage(r, v) {
 		Error(w, status, "The application did not answer.")
 		return
 	}
@@ -141,9 +156,12 @@ func writePage(w http.ResponseWriter, r *http.Request, status int, p *settings.P
 }
 
 // wantsPage gives a client that has no preference JSON, except where only a page makes sense.
-func wantsPage(r *http.Request, outcome result.Result) bool {
+func wantsPage(r *http.Request, v decision.Verdict) bool {
+	if policyOf(v).IsCall() { // Java's client prefers HTML unless it is told otherwise.
+		return false
+	}
 	offers := []string{"application/json", "text/html"}
-	if outcome == result.Confirm {
+	if v.Result == result.Confirm {
 		offers = []string{"text/html", "application/json"}
 	}
 	accept := r.Header.Get("Accept")
@@ -158,8 +176,12 @@ func Error(w http.ResponseWriter, status int, message string) {
 
 // JSON writes an answer that no cache may keep.
 func JSON(w http.ResponseWriter, status int, body any) {
+	writeJSON(w, status, "application/json", body)
+}
+
+func writeJSON(w http.ResponseWriter, status int, mediaType string, body any) {
 	w.Header().Set("Cache-Control", "no-store")
-	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Content-Type", mediaType)
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // It fails only when the client has gone.

@@ -26,7 +26,7 @@ func allowOrigin(h, request http.Header, v decision.Verdict) {
 		return
 	}
 	exposed := "X-Token-Result, X-Token-Policy"
-	if p.ReleaseOn.Always {
+	if p.ReleaseOn.Always || p.IsCall() {
 		exposed += ", Retry-After"
 	}
 	if v.ID != "" {

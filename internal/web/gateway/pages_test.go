@@ -28,7 +28,7 @@ func TestEachRefusalHasAPageOfItsOwnInEachLanguage(t *testing.T) {
 	titles := map[string]bool{}
 	for r := range result.Count {
 		for accept, lang := range map[string]string{"de, fr-CA;q=0.8, en;q=0.5": "fr", "<script>": "en"} {
-			if r.Passes() || r == result.Repeated {
+			if !r.HasPage() {
 				continue
 			}
 			body, header := page(plainPolicy, r.String(), accept)

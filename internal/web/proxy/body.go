@@ -22,7 +22,9 @@ import (
 const (
 	// freeBytes of each body take nothing from the budget, so that an ordinary form never waits for room.
 	freeBytes = 8 << 10
-	// A body that may have the token waits this long for room. Any other streams once slow senders have had time to go.
+	// firstPart is what a body of unknown length takes at first. Most end there, and so need no room for max_body.
+	firstPart = 64 << 10
+	// A body that must be held whole waits this long for room. Any other streams once slow senders have had time to go.
 	longWait  = 30 * time.Second
 	shortWait = 3 * leeway
 )
@@ -42,7 +44,7 @@ var (
 type body struct {
 	w       http.ResponseWriter
 	r       *http.Request
-	budgets *sync.Map // a *budget for each policy's name
+	budgets *sync.Map // a *budget for each budgetKey
 
 	wasRead  bool
 	streams  bool        // listen.StartStreaming has been called
@@ -58,7 +60,7 @@ func (b *body) read(p *settings.Policy) (held []byte, more bool, err error) {
 	switch {
 	case b.r.ContentLength > int64(p.MaxBody):
 		return nil, true, nil
-	case size < 0 && !p.TakesTokenFromBody() && !fields.Declared(b.r.Header):
+	case size < 0 && !p.NeedsWholeBody() && !fields.Declared(b.r.Header):
 		return nil, true, nil // It may be a stream, whose sender waits for the application's answer.
 	case size < 0:
 		size = p.MaxBody + 1 // The extra byte shows that it goes on.
@@ -68,6 +70,9 @@ func (b *body) read(p *settings.Policy) (held []byte, more bool, err error) {
 	b.startStreaming()
 	b.held = make([]byte, 0, min(size, freeBytes))
 	err = b.fill(func(int) {})
+	if err == nil && !b.isWhole && b.r.ContentLength < 0 && p.MaxBody > settings.SmallBody {
+		err = b.readWithinBudget(p, firstPart)
+	}
 	if err == nil && !b.isWhole && size > freeBytes {
 		err = b.readWithinBudget(p, size)
 	}
@@ -93,15 +98,15 @@ func (b *body) pause() (clientWaits context.Context, resume func()) {
 }
 
 func (b *body) readWithinBudget(p *settings.Policy, size int) error {
-	known, _ := b.budgets.LoadOrStore(p.Name, &budget{})
-	room := known.(*budget)
+	room, limit := b.budgetFor(p, size)
 	asked := time.Now()
-	share, gaveWay := b.takeRoom(room, p, size)
+	share, gaveWay := b.takeRoom(room, limit, p, size)
 	if share != nil {
+		b.letGo() // The new share covers the first part too.
 		b.giveBack = sync.OnceFunc(func() { room.giveBack(share) })
 	}
 	switch {
-	case share == nil && (p.TakesTokenFromBody() || gaveWay):
+	case share == nil && (p.NeedsWholeBody() || gaveWay):
 		return errNoRoom
 	case time.Since(asked) > lookEvery && listen.HasHungUp(b.r): // Its whole body may be there, and must spend nothing.
 		if share != nil {
@@ -120,13 +125,28 @@ func (b *body) readWithinBudget(p *settings.Policy, size int) error {
 	return err
 }
 
+type budgetKey struct {
+	policy  string
+	isLarge bool
+}
+
+func (b *body) budgetFor(p *settings.Policy, size int) (room *budget, limit int) {
+	key := budgetKey{policy: p.Name, isLarge: size > settings.SmallBody && p.MaxBody > settings.SmallBody}
+	known, _ := b.budgets.LoadOrStore(key, &budget{})
+	small, large := p.BodyBudgets()
+	if key.isLarge {
+		return known.(*budget), large
+	}
+	return known.(*budget), small
+}
+
 // takeRoom gives no share if there was no room in time, or if the request has had to give way on a full listener.
-func (b *body) takeRoom(room *budget, p *settings.Policy, size int) (taken *share, gaveWay bool) {
+func (b *body) takeRoom(room *budget, limit int, p *settings.Policy, size int) (taken *share, gaveWay bool) {
 	if p.OnTrial { // It must neither hold a request back, nor drop another.
-		return room.takeIfFree(size, p.BodyBudget()), false
+		return room.takeIfFree(size, limit), false
 	}
 	wait := shortWait
-	if p.TakesTokenFromBody() {
+	if p.NeedsWholeBody() {
 		wait = longWait
 	}
 	open, resume := listen.Pause(b.r)
@@ -134,7 +154,7 @@ func (b *body) takeRoom(room *budget, p *settings.Policy, size int) (taken *shar
 	defer cancel()
 
 	control := http.NewResponseController(b.w)
-	taken = room.take(ctx, size, p.BodyBudget(), func() {
+	taken = room.take(ctx, size, limit, func() {
 		_ = control.SetReadDeadline(time.Now()) // It fails only on a closed connection.
 	})
 	resume()

@@ -96,7 +96,7 @@ func (e *exchange) outlastClient(r *http.Request) (ctx context.Context, end func
 	ctx, cancel := context.WithCancelCause(context.WithoutCancel(whileClientWaits))
 	stopOutlasting := listen.Outlast(r, func() { cancel(decision.ErrGivenUp) })
 	stopTimer := func() bool { return false }
-	if e.verdict.Use != nil && e.verdict.Use.Kind == store.Turn {
+	if e.verdict.Use != nil && e.verdict.Use.Kind == store.Turn || e.verdict.Policy.IsCall() {
 		// Another request may take the token over after this time, however long the body took to send.
 		stopTimer = time.AfterFunc(time.Until(e.verdict.EndBy), func() { cancel(context.DeadlineExceeded) }).Stop
 	}
@@ -133,7 +133,7 @@ func (e *exchange) rewrite(r *httputil.ProxyRequest) {
 // answered settles before the client gets the answer, so that the client's next try finds a released token unspent.
 func (e *exchange) answered(response *http.Response) error {
 	settled := e.gate.Settle(e.verdict, decision.Delivery{Answer: response, BodyStreams: e.sent.goesOn()})
-	e.outcome.released = settled.Released
+	e.outcome.settled = settled
 	e.outcome.answered(response.StatusCode)
 	if e.onAnswered != nil {
 		e.onAnswered(settled.Done)
@@ -150,7 +150,7 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 		NeverSent:  e.once != nil && !e.once.hasBegun(),
 		ClientLeft: e.sent.brokeOff.Load() || wasGivenUp || e.once == nil && r.Context().Err() != nil,
 	}
-	e.outcome.released = e.gate.Settle(e.verdict, delivery).Released
+	e.outcome.settled = e.gate.Settle(e.verdict, delivery)
 	w = e.outcome.from(w)
 	if cutOff != nil {
 		e.refuseLate(w, r, result.RefusalFor(cutOff))
@@ -161,7 +161,7 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 	if !delivery.ClientLeft {
 		e.faultLog.Do(func() { slog.Error("the application did not answer", "cause", cause) })
 	}
-	answer.NoAnswer(w, r, e.original, e.verdict, status)
+	answer.NoAnswer(w, r, e.original, e.verdict, status, e.outcome.settled)
 }
 
 // refuseLate answers a request whose body was cut off. The application has seen its start, so its token stays spent.

@@ -82,6 +82,9 @@ func prepareAnswer(h http.Header, v decision.Verdict, cookies []*http.Cookie) {
 		return
 	}
 	answer.SetID(h, v)
+	if v.Policy.IsCall() { // Its URL is no secret, and its clients may rely on any header.
+		return
+	}
 	forbidCaching(h)
 	// No other site learns the link. Under no-referrer a
 	// form's Origin would be null, which Django's CSRF check refuses.

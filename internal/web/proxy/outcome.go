@@ -1,16 +1,20 @@
 package proxy
 
-import "net/http"
+import (
+	"net/http"
+
+	"oncegate/internal/decision"
+)
 
 // outcome tells the audit log how a request has ended, once.
 type outcome struct {
-	report   func(status int, released bool) // nil if there is no log, or if it has been told
-	released bool
+	report  func(status int, settled decision.Settlement) // nil if there is no log, or if it has been told
+	settled decision.Settlement
 }
 
 func (o *outcome) answered(status int) {
 	if o.report != nil {
-		o.report(status, o.released)
+		o.report(status, o.settled)
 		o.report = nil
 	}
 }

@@ -12,7 +12,6 @@ import (
 
 	"oncegate/internal/client"
 	"oncegate/internal/decision"
-	"oncegate/internal/result"
 	"oncegate/internal/settings"
 	"oncegate/internal/web/answer"
 )
@@ -27,7 +26,7 @@ type Gate interface {
 type proxy struct {
 	gate       Gate
 	upstreams  upstreams
-	budgets    sync.Map // a *budget for each policy's name
+	budgets    sync.Map // a *budget for each budgetKey
 	faultLog   rate.Sometimes
 	cutOffLog  rate.Sometimes
 	gatewayLog rate.Sometimes
@@ -72,7 +71,11 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		Pause:    sent.pause,
 	})
 	outcome := &outcome{report: v.Answered}
-	if v.Result == result.Repeated {
+	if v.Answer != nil && v.OnTrial {
+		v.Answer.Close()
+		v.Answer = nil
+	}
+	if v.Answer != nil {
 		sent.refuse(v.Result, func() { sendKept(outcome.from(w), r, v) })
 		return
 	}

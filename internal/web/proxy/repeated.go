@@ -20,6 +20,9 @@ func sendKept(w http.ResponseWriter, r *http.Request, v decision.Verdict) {
 	h.Del("Date")
 	h.Set("Content-Length", strconv.Itoa(len(v.Answer.Body)))
 	h.Set("X-Token-Result", v.Result.String())
+	if v.Policy.IsKeyed() {
+		h.Set("Idempotent-Replayed", "true")
+	}
 	prepareAnswer(h, v, nil)
 	w.WriteHeader(v.Answer.Status)
 	_, _ = w.Write(v.Answer.Body) // It fails only when the client has gone.
