@@ -16,7 +16,7 @@ import (
 func (Core) initCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "init [RECIPE...]",
-		Short: "Print a configuration for the links of well-known packages",
+		Short: "Print a configuration for a well-known package's links, an API or a webhook",
 		Long: "Print one configuration that is ready to edit, from the recipes that are named.\n" +
 			"With no name, list the recipes. A setting that is given as a flag goes into the file.",
 		Example:   "  oncegate init django-auth --upstream http://127.0.0.1:8000 > oncegate.yaml",

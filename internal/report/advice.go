@@ -62,7 +62,8 @@ func adviseOn(policies []policyGroups) (findings []finding) {
 			f.text = counted(g.requests, "request") + " " + p.explain(k, g)
 			isNotable := float64(g.requests) >= notableShare*float64(all)
 			switch {
-			case is(k.result, result.Probe, result.Revoked):
+			case is(k.result, result.Probe, result.Revoked, result.OutcomeUnknown):
+			case is(k.result, result.InProgress) && k.detail != "": // A call has been retried early, which is usual.
 			case is(k.result, result.StoreUnavailable, result.StateLost):
 				f.needsChange = true
 			case g.accepted > 0:
@@ -83,7 +84,7 @@ func adviseOn(policies []policyGroups) (findings []finding) {
 func (p policyGroups) refusals() map[kind]*group {
 	joined := map[kind]*group{}
 	for k, g := range p.groups {
-		if !isRefusal(k.result) || is(k.result, result.Replayed) {
+		if !isRefusal(k.result) || is(k.result, result.Replayed) && k.detail == "" {
 			continue
 		}
 		k.enforced = false

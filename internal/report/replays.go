@@ -54,7 +54,10 @@ func isUse(line audit.Line) bool {
 	return line.Action == "" && is(line.Result, result.OK) && line.Route != audit.RoutePeek
 }
 
-func isReplay(line audit.Line) bool { return line.Action == "" && is(line.Result, result.Replayed) }
+// isReplay leaves out the retry of a call, whose line has a detail. No scanner or double click explains that.
+func isReplay(line audit.Line) bool {
+	return line.Action == "" && is(line.Result, result.Replayed) && line.Detail == ""
+}
 
 // cause is the likeliest reason why a link was asked for again.
 type cause int

@@ -64,6 +64,7 @@ func groupOf(line audit.Line) group {
 type summary struct {
 	groups      map[kind]*group
 	replays     replays
+	unknown     unknownCalls
 	actions     map[string]int
 	requests    int
 	leftOut     int
@@ -73,6 +74,7 @@ type summary struct {
 // Summarise prints the passes and the refusals of each policy, or of the one that is named, and what to change.
 func (logs *Logs) Summarise(out io.Writer, policy string) {
 	s := &summary{groups: map[kind]*group{}, actions: map[string]int{}}
+	s.unknown.byTokenID = map[string]*unknownCall{}
 	for line := range logs.lines() {
 		if policy == "" || line.Policy == policy {
 			s.add(line)
@@ -96,10 +98,12 @@ func (logs *Logs) Summarise(out io.Writer, policy string) {
 		policies := s.byPolicy()
 		printTable(out, policies)
 		printFindings(out, append(adviseOn(policies), s.replays.findings()...))
+		s.unknown.print(out)
 	}
 }
 
 func (s *summary) add(line audit.Line) {
+	s.unknown.add(line)
 	if line.Action != "" {
 		if line.Result == audit.Done && (line.Action == audit.Restore || line.Action == audit.Revoke) {
 			s.actions[line.Action]++

@@ -160,7 +160,7 @@ func (s *story) printNextStep(out io.Writer) {
 		switch {
 		case isUse(line):
 			isSpent = !line.Released
-		case isReplay(line) && !s.lastUse.Released:
+		case isReplay(line) && !s.lastUse.Released, isUnknown(line):
 			isSpent = true
 		case line.Result != audit.Done:
 		case line.Action == audit.Restore, line.Action == audit.Release:
