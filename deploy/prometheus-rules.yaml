@@ -105,6 +105,17 @@ groups:
           summary: The proxy on {{ $labels.instance }} gets no answer from the application.
           description: Its log names the cause. The links that it could not send are unspent, and will work once the application is back.
 
+      # The first series counts a call that got no answer. The second also has those whose sidecar died, once they are retried.
+      - alert: OncegateOutcomeUnknown
+        expr: |
+          sum by (policy) (increase(oncegate_unanswered_calls_total[1h])) > 0
+          or
+          sum by (policy) (increase(oncegate_verifications_total{result="outcome_unknown"}[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A call of policy {{ $labels.policy }} was sent, and may or may not have taken effect.
+          description: Its retries are refused until you settle it. Run oncegate report on the audit log, which lists each one. Look it up in the application, and then restore or revoke it.
+
       - alert: OncegateLinksUnavailable
         expr: |
           sum by (policy) (increase(oncegate_verifications_total{result="store_unavailable"}[5m])) > 0
@@ -128,7 +139,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Policy {{ $labels.policy }} has taken over 90% of max_stored on {{ $labels.instance }}.
-          description: At 100% its new uses get a 503. Raise max_stored, or list in release_on the application's answer to a wrong token.
+          description: At 100% its new uses get a 503. Raise max_stored, or list in release_on the application's answer to a wrong token or caller.
 
       - alert: OncegateAuditLinesDropped
         expr: increase(oncegate_audit_dropped_total[10m]) > 0

@@ -56,7 +56,9 @@ func TestInventedTokensStayWithinMaxStored(t *testing.T) {
 func TestInitPrintsAValidConfiguration(t *testing.T) {
 	t.Parallel()
 	s := newBareSetup(t)
+	secretFile := writeFile(t, filepath.Join(s.dir, "webhook-secret"), webhookSecret)
 	check := func(s setup, config string) string {
+		config = strings.ReplaceAll(config, "/run/secrets/webhook", secretFile)
 		return s.run(0, "check", "--config", writeFile(t, filepath.Join(s.dir, "oncegate.yaml"), config))
 	}
 	var all []string
@@ -66,7 +68,7 @@ func TestInitPrintsAValidConfiguration(t *testing.T) {
 		expect.In(t, recipe.Text, "# It adds: ", "# It changes", "# Edit ")
 
 		config, with := s.run(0, "init", recipe.Name), s
-		if strings.Contains(config, "secret_file") {
+		if strings.Contains(config, "# secret_file") {
 			with = s.with("secret=" + secret)
 		}
 		explained := strings.Count(recipe.Text, "the warning that oncegate gives")

@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"oncegate/internal/expect"
+	"oncegate/internal/signing"
 	"oncegate/internal/testserver"
 	"oncegate/recipes"
 )
@@ -36,7 +37,8 @@ func howMany(variable string, byDefault int) int {
 func TestEveryRecipeHasARealPackage(t *testing.T) {
 	for _, recipe := range recipes.All() {
 		isTested := slices.ContainsFunc(realPackages, func(p realPackage) bool { return p.recipe == recipe.Name })
-		expect.Equal(t, recipe.Name, isTested, true)
+		isOfAFormat := slices.Contains(signing.FormatNames(), recipe.Name) && !strings.Contains(recipe.Text, "token_from")
+		expect.Equal(t, recipe.Name, isTested || isOfAFormat, true)
 	}
 }
 

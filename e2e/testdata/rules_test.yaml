@@ -306,3 +306,18 @@ tests:
     input_series:
       - {series: 'oncegate_audit_dropped_total{instance="i"}', values: 0 3+0x29}
     alert_rule_test: [{alertname: OncegateAuditLinesDropped, eval_time: 20m, exp_alerts: []}]
+  - name: OncegateOutcomeUnknown fires
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_unanswered_calls_total{policy="p"}', values: 0+0x18 1+0x9}
+      - {series: 'oncegate_verifications_total{policy="q",result="outcome_unknown"}', values: 0+0x18 1+0x9}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="OncegateOutcomeUnknown",alertstate="firing",severity="critical"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 2}]
+  - name: OncegateOutcomeUnknown stays quiet
+    interval: 1m
+    input_series:
+      - {series: 'oncegate_unanswered_calls_total{policy="p"}', values: 3+0x30}
+      - {series: 'oncegate_verifications_total{policy="p",result="in_progress"}', values: 0+60x30}
+    alert_rule_test: [{alertname: OncegateOutcomeUnknown, eval_time: 20m, exp_alerts: []}]

@@ -1,6 +1,6 @@
 # The same links, for a gateway that runs its file of deploy/. oncegate does not see the
 # site's answers then, so links/receipts.py tells it when the reset form has failed.
-# Django's own password reset is not guarded here, since that takes the proxy.
+# Django's own password reset, the API and the webhook are not guarded here, since they take the proxy.
 help_url: /
 policies:
   reset:

@@ -1,4 +1,4 @@
-# The example site's links, for oncegate's proxy. The secret comes from ONCEGATE_SECRET.
+# The example site's links, API and webhook, for oncegate's proxy. The links' secret comes from ONCEGATE_SECRET.
 upstream: http://127.0.0.1:8000
 help_url: /
 policies:
@@ -29,6 +29,15 @@ policies:
   invite:
     salt: invite
     release_on: [asked]
+  charges:
+    format: idempotency-key
+    paths: ['/api/charges/{rest...}']
+    caller_from: ['header:Authorization']
+  stripe:
+    format: webhook
+    sender: stripe
+    secret: whsec_example  # A real one belongs in secret_file.
+    paths: [/hooks/stripe/]
   # Django's own password reset. These two are what oncegate init django-auth prints.
   django-auth-link:
     format: opaque

@@ -4,6 +4,7 @@ from pathlib import Path
 
 SECRET_KEY: str = os.environ["DJANGO_SECRET_KEY"]
 ONCEGATE_URL: str = "http://" + os.getenv("ONCEGATE_LISTEN", "127.0.0.1:9180")
+STRIPE_WEBHOOK_SECRET: str = "whsec_example"
 ALLOWED_HOSTS: list[str] = ["127.0.0.1", "localhost"]
 ROOT_URLCONF: str = "links.urls"
 USE_TZ: bool = True

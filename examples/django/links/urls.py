@@ -2,7 +2,7 @@ from django.contrib.auth import views as auth
 from django.urls import URLPattern, path, re_path
 from django.views.generic import RedirectView
 
-from . import invitations, views
+from . import invitations, payments, views
 
 urlpatterns: list[URLPattern] = [
     path("", views.home),
@@ -15,6 +15,8 @@ urlpatterns: list[URLPattern] = [
     path("invite/<token>/", invitations.accept),
     # A mail program may join the ) or the comma that follows a link to it.
     re_path(r"^[Ii]nvite/(?P<token>[^/]+)/?", invitations.mend),
+    path("api/charges/", payments.charge),
+    path("hooks/stripe/", payments.stripe_event),
     # Django's own reset. The home page stands in for the one that sends mail.
     path("accounts/password_reset/", RedirectView.as_view(url="/")),
     path("accounts/reset/<uidb64>/<token>/",

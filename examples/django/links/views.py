@@ -57,6 +57,7 @@ def home(request: HttpRequest) -> HttpResponse:
         "activate": sign(user, "activate"),
         "download": sign(user, "download", path="/files/report.txt"),
         "invite": sign(user, "invite"),
+        "site": request.build_absolute_uri("/"),
         "visitor": request.user,
         "events": Event.objects.order_by("-pk"),
     })
