@@ -214,12 +214,18 @@ func laravelSite(t *testing.T, s *packageSite) *exec.Cmd {
 	return cmd
 }
 
-func betterAuthSite(t *testing.T, s *packageSite) *exec.Cmd {
+func nodeScript(t *testing.T, name string, args ...string) *exec.Cmd {
 	node := testserver.Program(t, "node")
-	if _, err := os.Stat(filepath.Join(packagesFolder, "node_modules/better-auth")); err != nil {
-		testserver.Missing(t, "better-auth (npm ci --prefix e2e/testdata/packages)")
+	for _, module := range []string{"better-auth", "stripe"} {
+		if _, err := os.Stat(filepath.Join(packagesFolder, "node_modules", module)); err != nil {
+			testserver.Missing(t, module+" (npm ci --prefix e2e/testdata/packages)")
+		}
 	}
-	cmd := exec.Command(node, filepath.Join(packagesFolder, "better_auth_site.mjs"))
+	return exec.Command(node, append([]string{filepath.Join(packagesFolder, name)}, args...)...)
+}
+
+func betterAuthSite(t *testing.T, s *packageSite) *exec.Cmd {
+	cmd := nodeScript(t, "better_auth_site.mjs")
 	cmd.Env = []string{"ORIGIN=http://" + s.guarded, "DATABASE_URL=" + testserver.NewDatabase(t)}
 	return cmd
 }
