@@ -153,7 +153,7 @@ func (g *gate) finishLater(policyName string, f store.Finish) {
 	bare.Ending.HasAnswer = false
 	share := p.repeats.answers.NewShare(p.AnswerBudget())
 	defer share.Close()
-	if !p.IsKeyed() || !share.GrowTo(len(f.Answer)) { // A browser has stopped waiting by the time that the store is back.
+	if !p.IsKeyed() || !share.GrowTo(len(f.Answer)) { // No browser waits until the store is back.
 		f = bare
 	}
 

@@ -81,7 +81,7 @@ func newMetrics(auditLog *audit.Log) *metrics {
 		releases: counter("oncegate_releases_total",
 			"Uses that were undone after they had passed.", "policy", "reason"),
 		unanswered: counter("oncegate_unanswered_calls_total",
-			"Calls with an idempotency key that were sent and got no answer, so that their outcome is unknown.", "policy"),
+			"Calls with an idempotency key that were sent, and got no answer.", "policy"),
 		verifyDuration: histogram("oncegate_verify_duration_seconds",
 			"Time to decide on a guarded request.", "policy", latencyBuckets),
 		replayDelay: histogram("oncegate_replay_delay_seconds",

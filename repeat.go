@@ -97,7 +97,7 @@ func (p *policy) inquire(tokenID string, sender *kept.Sender) (store.Progress, e
 	return p.markers.Progress(ctx, inquiry)
 }
 
-// isRunning is for a link. It is false once a use has had all the time that the proxy gives it. Its sidecar has then died.
+// isRunning is false once a link's use has had all the time that the proxy gives it. Its sidecar has then died.
 func (p *policy) isRunning(use store.Progress) bool {
 	hasTimeLeft := p.now().Sub(use.UsedAt) <= decision.LongestUse+p.ClockSkew
 	return use.Kind != store.Plain && use.Ending == nil && hasTimeLeft

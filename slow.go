@@ -107,7 +107,8 @@ func (p *policy) releaseIfLapsed(claim store.Claim, use store.Progress) error {
 func (p *policy) isStillRunning(ctx context.Context, tokenID string, use store.Progress) (bool, error) {
 	switch {
 	case p.IsCall() && use.Ending == nil && !p.seemsToRun(tokenID, use):
-		return p.watchNote(ctx, tokenID, watchCallFor, func(latest store.Progress) bool { return showsLife(latest, use) })
+		isAlive := func(latest store.Progress) bool { return showsLife(latest, use) }
+		return p.watchNote(ctx, tokenID, watchCallFor, isAlive)
 	case p.IsCall():
 		return use.Ending == nil, nil
 	case use.Kind != store.Plain:

@@ -25,7 +25,7 @@ import (
 )
 
 const (
-	webhookSecret = "whsec_c2lnbnMgdGhlIHdlYmhvb2tz"
+	webhookSecret = "whsec_c2lnbnMgdGhlIHdlYmhvb2tz" //nolint:gosec // It is made up.
 	callPolicies  = "policies:\n" +
 		"  api: {format: idempotency-key, paths: ['/v1/{rest...}'], caller_from: [bearer]}\n" +
 		"  hooks: {format: webhook, sender: stripe, paths: [/hooks], secret: " + webhookSecret + "}\n"

@@ -12,6 +12,7 @@ import (
 	"unicode"
 
 	"oncegate/internal/audit"
+	"oncegate/internal/decision"
 	"oncegate/internal/expect"
 )
 
@@ -45,6 +46,7 @@ func from(client, userAgent string) change {
 func on(route string) change     { return func(l *audit.Line) { l.Route = route } }
 func answered(status int) change { return func(l *audit.Line) { l.Status = status } }
 func action(name string) change  { return func(l *audit.Line) { l.Action = name } }
+func detail(text string) change  { return func(l *audit.Line) { l.Detail = text } }
 func reference(l *audit.Line)    { l.ID = "00000000000000ff" }
 func trial(l *audit.Line)        { l.Enforced = false }
 func button(l *audit.Line)       { l.SpendOn = "confirm" }
@@ -100,7 +102,9 @@ func TestWhatToChange(t *testing.T) {
 		"a gateway's mistake":          {thrice("missing", func(l *audit.Line) { l.Detail = "This route is for nginx." }), true, []string{"got missing: This route is for nginx. The"}},
 		"a path that is not listed":    {healthy + lineOf(2, "ok", on("")), true, []string{"Add it to paths"}},
 		"previews":                     {thrice("probe", trial, answered(200)), false, []string{"spent nothing"}},
-		"a later release's result":     {thrice("key_reused"), true, []string{"got key_reused."}},
+		"a later release's result":     {thrice("rate_limited"), true, []string{"got rate_limited."}},
+		"a call's retry":               {lineOf(1, "ok") + lineOf(1, "in_progress", detail("It runs.")), false, []string{"got in_progress: It runs."}},
+		"one that got no answer":       {lineOf(1, "ok") + lineOf(1, "replayed", detail("It was not kept.")), true, []string{"got replayed: It was not kept."}},
 
 		"a scanner":                         {lineOf(1, "ok", from("a", "curl/8"), at(time.Minute)) + lineOf(1, "replayed"), true, []string{`1 link was first used by one user agent, "curl/8"`, "looks like a mail scanner: use spend_on: confirm"}},
 		"a program, much later":             {lineOf(1, "ok", from("a", "curl/8")) + lineOf(1, "replayed", later), true, []string{"may be a stranger"}},
@@ -241,4 +245,26 @@ func TestMemoryDoesNotGrowWithTheLog(t *testing.T) {
 	expect.In(t, out.String()[:200], "too many policies and routes")
 	t.Log(lines.inUse>>20, "MiB")
 	expect.Equal(t, "under 30 MiB", lines.inUse < 30<<20, true)
+}
+
+func TestEachUnknownOutcomeIsListedUntilItIsSettled(t *testing.T) {
+	before, after := at(time.Minute), at(time.Hour)
+	unanswered, retry := lineOf(1, "ok", detail(decision.WhyUnknown)), lineOf(1, "outcome_unknown")
+	for name, c := range map[string]struct {
+		lines    string
+		isListed bool
+	}{
+		"a call with no answer":            {unanswered, true},
+		"the retry of one whose host died": {retry, true},
+		"the application's own 502":        {lineOf(1, "ok", answered(502)), false},
+		"restored":                         {retry + lineOf(1, "done", action("restore"), after), false},
+		"revoked, in a file named first":   {lineOf(1, "done", action("revoke"), after) + unanswered, false},
+		"a restore that was refused":       {retry + lineOf(1, "refused", action("restore"), after), true},
+		"unknown again after a restore":    {retry + lineOf(1, "done", action("restore"), before), true},
+		"answered late":                    {retry + lineOf(1, "repeated", after), false},
+	} {
+		text := summaryOf(c.lines + lineOf(2, "ok"))
+		expect.Equal(t, name+":\n"+text, strings.Contains(text, idOf(1)), c.isListed)
+		expect.Equal(t, "another call", strings.Contains(text, idOf(2)), false)
+	}
 }

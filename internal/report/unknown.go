@@ -95,7 +95,7 @@ func (u *unknownCalls) print(out io.Writer) {
 	}
 	_ = table.Flush() // It fails only if no one reads the output.
 	if u.leftOut > 0 {
-		fmt.Fprintf(out, "Left out %s, since there are too many. Use --since or --policy.\n", counted(u.leftOut, "line"))
+		fmt.Fprintf(out, "Left out %s. Use --since or --policy to see the rest.\n", counted(u.leftOut, "line"))
 	}
 	fmt.Fprintln(out, "Look each one up in the application. Then run one of these, with the server's --config:")
 	fmt.Fprintln(out, "  oncegate restore TOKEN_ID   if it had no effect, so that a retry runs")

@@ -193,7 +193,8 @@ func CheckSite(top Reader, typed []Section, cfg *Config) {
 // refuseProxyKeys is for a configuration that has no upstream.
 func refuseProxyKeys(r Reader, p *Policy) {
 	if p.IsCall() {
-		r.Fault("format", "%s needs the proxy, since only that sees a body and an answer; set upstream", p.Signing.Format)
+		r.Fault("format", "%s needs the proxy, since only that sees a body and an answer; set upstream",
+			p.Signing.Format)
 		return
 	}
 	if p.ReleaseOn.Always {

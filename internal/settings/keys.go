@@ -105,7 +105,10 @@ var Keys = []Key{
 		Help: "`part` that tells one token from another: token, or payload to leave out its date",
 	},
 	{Name: "token_pattern", OfFormat: true, Help: "regular `expression` that the whole of an opaque token must match"},
-	{Name: "sender", OfFormat: true, Help: "`service` that signs a webhook: standard, stripe, github, shopify or slack"},
+	{
+		Name: "sender", OfFormat: true,
+		Help: "`service` that signs a webhook: standard, stripe, github, shopify or slack",
+	},
 	{
 		Name: "max_age", ForSignedLinks: true, Default: "30m",
 		Help: "`time` for which a token is valid, such as 90s, 10m, 2h or 3d",
