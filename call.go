@@ -15,6 +15,7 @@ import (
 	"oncegate/internal/locate"
 	"oncegate/internal/result"
 	"oncegate/internal/signing"
+	"oncegate/internal/store"
 )
 
 // callerOf is the sender of a key. A kept answer skips the application's own authentication,
@@ -72,39 +73,60 @@ func (g *gate) passUnrecorded(v decision.Verdict) decision.Verdict {
 }
 
 // settleCall is Settle for a call that has passed.
-func (g *gate) settleCall(v decision.Verdict, d decision.Delivery) (s decision.Settlement) {
+// An answer that breaks off counts as none, since the application may have died in the middle of its work.
+func (g *gate) settleCall(v decision.Verdict, d decision.Delivery) decision.Settlement {
 	reason, isReleased := g.reasonToRelease(v, d)
 	switch {
 	case isReleased:
-		v.Ended()
-		s.Released = g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, reason)
-	case v.Policy.IsKeyed() && d.Answer != nil:
-		s.Done = g.afterAnswer(v, d.Answer, func(answer *kept.Answer, brokeOff bool) {
-			g.endKeyedCall(v, d.Answer.StatusCode, answer, brokeOff)
-		})
-	case v.Policy.IsKeyed():
-		g.endKeyedCall(v, 0, nil, true)
-		s.OutcomeUnknown = true
-	case d.Answer != nil: // The delivery has succeeded. That is recorded before its sender hears of it.
-		g.finish(v, endingOf(v, d.Answer.StatusCode), nil)
-		v.Ended()
-	default: // The proxy has stopped waiting, and the application may still be at work. So the use is left to lapse.
-		v.Ended()
+		return g.releaseCall(v, reason)
+	case d.Answer == nil:
+		return g.endUnanswered(v, d)
 	}
-	return s
+
+	var atEnd decision.Settlement
+	done := g.afterAnswer(v, d.Answer, func(answer *kept.Answer, brokeOff bool) {
+		if brokeOff {
+			atEnd = g.endUnanswered(v, decision.Delivery{})
+			return
+		}
+		g.endAnswered(v, d.Answer.StatusCode, answer)
+	})
+	if done == nil {
+		return atEnd
+	}
+	return decision.Settlement{Done: done, AtEnd: &atEnd}
 }
 
-// endKeyedCall takes an answer that broke off for none, since the application may have died in the middle of its work.
-func (g *gate) endKeyedCall(v decision.Verdict, status int, answer *kept.Answer, isUnknown bool) {
+func (g *gate) releaseCall(v decision.Verdict, reason store.Reason) decision.Settlement {
+	v.Ended()
+	return decision.Settlement{Released: g.newestPolicy(v.Policy.Name).releaseOrLog(*v.Use, reason)}
+}
+
+// endAnswered is called before the client has the last of the answer, which is nil if it cannot be kept.
+func (g *gate) endAnswered(v decision.Verdict, status int, answer *kept.Answer) {
 	defer v.Ended()
-	if isUnknown {
-		status = 0
-		g.newestPolicy(v.Policy.Name).metrics.unanswered.Inc()
-		slog.Warn("a call was sent and got no answer, so its retries get outcome_unknown until it is settled",
-			"policy", v.Policy.Name, "token_id", v.Token.ID)
-	}
-	if answer != nil {
+	switch {
+	case v.Policy.IsWebhook():
+		answer = nil
+	case answer != nil:
 		answer.Header.Del("Set-Cookie") // A retry must not bring back a session that has ended.
 	}
 	g.finish(v, endingOf(v, status), answer)
+}
+
+// endUnanswered is where the two kinds of call differ. A key must not run twice, and an event must not be lost.
+func (g *gate) endUnanswered(v decision.Verdict, d decision.Delivery) decision.Settlement {
+	switch {
+	case v.Policy.IsKeyed():
+		g.newestPolicy(v.Policy.Name).metrics.unanswered.Inc()
+		slog.Warn("a call was sent and got no answer, so its retries get outcome_unknown until it is settled",
+			"policy", v.Policy.Name, "token_id", v.Token.ID)
+		g.finish(v, endingOf(v, 0), nil)
+		v.Ended()
+		return decision.Settlement{OutcomeUnknown: true}
+	case d.ClientLeft: // The proxy has stopped waiting, and the application may still be at work. So the use lapses.
+		v.Ended()
+		return decision.Settlement{}
+	}
+	return g.releaseCall(v, store.NoAnswer)
 }

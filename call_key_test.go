@@ -59,18 +59,14 @@ func TestAKeyRunsOnceAndItsRetriesGetTheFirstAnswer(t *testing.T) {
 func TestWhatEachAnswerDoesToAKey(t *testing.T) {
 	onBlacklists(t, func(t *testing.T, start func(string) sidecar) {
 		site := startSlowSite(t)
-		a := site.behind(start, byBearer+"max_answer: 1KiB\n")
+		a := site.behind(start, byBearer+"max_answer: 1KiB\n"+auditFile(t))
 		for does, want := range map[string]string{
 			"Do-Status: 204": "204 repeated", "Do-Status: 302": "302 repeated", "Do-Status: 400": "400 repeated", "Do-Status: 500": "500 repeated",
 			"Do-Status: 401": "200", "Do-Status: 403": "200", "Do-Status: 404": "200", "Do-Status: 405": "200", "Do-Status: 429": "200",
 			"Do-More: 1500": "409 replayed", "Do-More: 50000": "409 replayed", "Do-Crash: header": "409 outcome_unknown", "Do-Crash: body": "409 outcome_unknown",
 		} {
 			key := newKey()
-			conn := a.Begin("POST /api/charges", key, alice, does, "Content-Length: 8", "Connection: close")
-			expect.Must(io.WriteString(conn, "amount=5"))
-			_, _ = io.Copy(io.Discard, conn)
-			conn.Close()
-
+			a.sendAndDiscard("POST /api/charges", "amount=5", key, alice, does)
 			retry := a.charge(key, alice)
 			got, _, _ := strings.Cut(gist(retry), ":")
 			expect.Equal(t, "after "+does, got, want)
@@ -86,6 +82,8 @@ func TestWhatEachAnswerDoesToAKey(t *testing.T) {
 			a.charge(key, alice, "Do-Status: 429")
 		}
 		expect.Equal(t, "after more than max_releases, with another body", a.Send("POST /api/charges", "b", false, key, alice).Status, 200)
+		_, logged := a.gate.audited(t)
+		expect.Equal(t, "unknown outcomes in the audit log", strings.Count(logged, decision.WhyUnknown), 2)
 	})
 }
 
@@ -180,6 +178,11 @@ func TestNoCallerGetsAnothersAnswer(t *testing.T) {
 		}
 		expect.Equal(t, places, strings.Join(got, ", "), "200: private answer 1, 200: private answer 2, 200 repeated: private answer 1, 200 repeated: private answer 2")
 	}
+
+	_, f := onOneStore(t, forKeys+"caller_from: ['cookie:session', 'header:X-Forwarded-Host']\n")
+	expect.Equal(t, "only the host's name", gist(f.charge(newKey(), alice)), "401 missing")
+	f.charge("Idempotency-Key: a", "Cookie: session=1", "Cookie: balancer=1")
+	expect.Equal(t, "with another cookie changed", f.charge("Idempotency-Key: a", "Cookie: session=1", "Cookie: balancer=2").Body, "private answer 1")
 
 	for _, places := range []string{"'header:Account'", "none"} {
 		_, f := onOneStore(t, forKeys+"caller_from: ["+places+"]\n")
@@ -411,7 +414,7 @@ func TestTheSettingsOfCalls(t *testing.T) {
 		proxy + api + "release_on: [always]":                                      "must be a status",
 		proxy + api + "spend_on: confirm":                                         "applies to links",
 		proxy + api + "token_from: [bearer]":                                      "applies to links",
-		proxy + api + "keep_answer: 1h":                                           "applies to links",
+		proxy + api + "keep_answer: 30s":                                          "applies to links",
 		proxy + api + "max_uses: 2":                                               "applies to links",
 		proxy + api + "secret: s3cret":                                            "secret: does not apply",
 		proxy + hook + "on_loss: refuse":                                          "would lose every event",
@@ -428,7 +431,8 @@ func TestTheSettingsOfCalls(t *testing.T) {
 
 	for yaml, want := range map[string]string{
 		api: "", hook: "", forKeys + "caller_from: none": "share their keys", api + "max_age: 1m": "can forget", api + "release_on: [2xx]": "runs again",
-		hook + "max_answer: 2MiB": "no answer is kept",
+		hook + "max_answer: 2MiB": "no answer is kept", hook + "release_on: [202]": "runs again", hook + "release_on: [5xx]": "has no effect",
+		forKeys + "caller_from: 'header:x-forwarded-host'": "share their keys",
 	} {
 		warnings := expect.Must(load(t, proxy+yaml)).Warnings
 		expect.In(t, fmt.Sprint(warnings), want)

@@ -9,6 +9,7 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 	"testing"
@@ -34,6 +35,14 @@ func newKey() string { return "Idempotency-Key: " + rand.Text() }
 
 func (f front) charge(headers ...string) testserver.Reply {
 	return f.Send("POST /api/charges", "amount=5", false, headers...)
+}
+
+// sendAndDiscard is for a request whose answer may break off.
+func (f front) sendAndDiscard(line, body string, headers ...string) {
+	conn := f.Begin(line, append(headers, fmt.Sprint("Content-Length: ", len(body)), "Connection: close")...)
+	defer conn.Close()
+	expect.Must(io.WriteString(conn, body))
+	_, _ = io.Copy(io.Discard, conn)
 }
 
 func signedByStripe(secret, body string, at time.Time) string {

@@ -25,6 +25,8 @@ func TestADeliveryStandsOnlyAfterASuccess(t *testing.T) {
 			}
 		}
 
+		a.sendAndDiscard("POST /hooks/stripe/", event, signedByStripe(testSecret, event, time.Now()), "Do-Crash: body")
+
 		failing := inBackground(func() testserver.Reply { return a.deliverEvent(event, "Do-Hold: header", "Do-Status: 500") })
 		letGo := site.holding()
 		expect.Equal(t, "a duplicate that may not wait", gist(site.behind(start, forStripe+"max_wait: 0\n").deliverEvent(event)), "409 in_progress")
@@ -36,10 +38,10 @@ func TestADeliveryStandsOnlyAfterASuccess(t *testing.T) {
 		third := inBackground(func() testserver.Reply { return a.deliverEvent(event) })
 		a.awaitWaiters(1)
 		letGo()
-		expect.Equal(t, "the one that waited for it", gist(second()), "202: private answer 14")
+		expect.Equal(t, "the one that waited for it", gist(second()), "202: private answer 15")
 		expect.Equal(t, "the one that waited for the success", gist(third()), doneAlready)
 		expect.Equal(t, "a later one, whose body has changed", gist(b.deliverEvent(event+" ")), doneAlready)
-		expect.Equal(t, "another event", b.deliverEvent(newEvent()).Body, "private answer 15")
+		expect.Equal(t, "another event", b.deliverEvent(newEvent()).Body, "private answer 16")
 	})
 }
 
@@ -97,10 +99,14 @@ func TestAnEventIsDoneOnceForEachEndpoint(t *testing.T) {
 	for i, path := range []string{"/hooks/stripe/", "/hooks/of/a", "/hooks/of/A", "/hooks/of/b"} {
 		expect.Equal(t, path, f.deliverTo(path, event).Body, fmt.Sprint("private answer ", i+1))
 	}
-	for _, path := range []string{"/hooks/stripe", "/Hooks//stripe/", "/hooks/%73tripe/?a=1", "/a/../hooks/stripe;b", "/index.php/hooks/stripe/", "/hooks/of/%61/", "/HOOKS/of/b;c"} {
+	for _, path := range []string{"/hooks/stripe", "/Hooks//stripe/", "/hooks/%73tripe/?a=1", "/a/../hooks/stripe;b", "/index.php/hooks/stripe/", "/hooks/of/%61/", "/HOOKS/of/b"} {
 		expect.Equal(t, path, gist(f.deliverTo(path, event)), doneAlready)
 	}
 	expect.Equal(t, "a path that is not listed", f.deliverTo("/hooks/other", event).Body, "the form")
+
+	_, f = onOneStore(t, "format: webhook\nsender: stripe\npaths: ['/{rest...}']\n")
+	f.deliverTo("/a/index.php/hook", event)
+	expect.Equal(t, "a second shop's script", f.deliverTo("/b/index.php/hook", event).Body, "private answer 2")
 }
 
 func TestADeliverysOwnRefusals(t *testing.T) {

@@ -52,17 +52,14 @@ func (g *gate) Settle(v decision.Verdict, d decision.Delivery) decision.Settleme
 
 func (g *gate) reasonToRelease(v decision.Verdict, d decision.Delivery) (reason store.Reason, found bool) {
 	on := v.Policy.ReleaseOn
-	isWebhook := v.Policy.IsWebhook() // It stands only after a success, since a lost event is worse than a duplicate.
 	switch {
-	case d.Answer == nil && d.NeverSent:
-		return store.NotSent, true
 	case d.Answer == nil:
-		return store.NoAnswer, isWebhook && !d.ClientLeft
+		return store.NotSent, d.NeverSent
 	case on.Asked && asksForRelease(d.Answer):
 		return store.AsAsked, true
 	case isReleasedByRedirect(v, d.Answer):
 		return store.ByRedirect, true
-	case on.Status(d.Answer.StatusCode), isWebhook && !is2xx(d.Answer.StatusCode):
+	case on.Status(d.Answer.StatusCode), v.Policy.IsWebhook() && !is2xx(d.Answer.StatusCode):
 		return store.ByStatus, true
 	case asksForRelease(d.Answer):
 		g.advice.Warn("the application asked for a release, and the token stays spent",

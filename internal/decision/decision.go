@@ -172,4 +172,6 @@ type Settlement struct {
 	OutcomeUnknown bool
 	// Done is nil unless the answer's body must be read even if the client hangs up. It is closed when that ends.
 	Done <-chan struct{}
+	// AtEnd is nil unless the answer's body decides what becomes of the use. It can be read once Done is closed.
+	AtEnd *Settlement
 }

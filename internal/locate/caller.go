@@ -53,13 +53,13 @@ func (r *request) scopeOf(p *Rules) (scope string, err error) {
 // caller is all that stands in the places. Only a request that has the very same values there is the same caller's.
 func (r *request) caller(places *Rules) (string, error) {
 	var caller strings.Builder
-	isKnown := len(places.Sources) == 0
+	isKnown := !slices.ContainsFunc(places.Sources, TellsCallersApart)
 	for _, source := range places.Sources {
 		values, err := r.allIn(source, places)
 		if err != nil {
 			return "", err
 		}
-		isKnown = isKnown || strings.Join(values, "") != ""
+		isKnown = isKnown || TellsCallersApart(source) && strings.Join(values, "") != ""
 		fmt.Fprintf(&caller, "%q", values)
 	}
 	if !isKnown {
@@ -68,26 +68,34 @@ func (r *request) caller(places *Rules) (string, error) {
 	return caller.String(), nil
 }
 
-// allIn has what only the application's parser would find too, such as a cookie that net/http drops.
+// TellsCallersApart is false for the host's name, which the proxy puts into every request.
+func TellsCallersApart(source Source) bool {
+	header, isHeader := source.(headerSource)
+	return !isHeader || !strings.EqualFold(header.name, "X-Forwarded-Host")
+}
+
+// allIn falls back on what only the application's parser would find, such as a cookie that net/http drops.
 // A credential that was left out here would not be needed to get the answers of its owner.
+// Those readings can take in a neighbouring cookie, whose change must not make a new caller, so they come second.
 func (r *request) allIn(source Source, places *Rules) ([]string, error) {
-	exact, err := source.values(r, places)
-	values := slices.Clone(exact)
+	values, err := source.values(r, places)
 	inHeader, isLoose := source.(looselyRead)
-	if isLoose {
-		for _, c := range inHeader.everyReading(r.Header) {
-			if !c.doubtful {
-				values = append(values, c.texts[0])
-			}
+	if err != nil || !isLoose || strings.Join(values, "") != "" {
+		return values, err
+	}
+	var loose []string
+	for _, c := range inHeader.everyReading(r.Header) {
+		if !c.doubtful {
+			loose = append(loose, c.texts[0])
 		}
 	}
-	slices.Sort(values)
-	return slices.Compact(values), err
+	slices.Sort(loose) // They come in the order of a map.
+	return loose, nil
 }
 
 // endpoint gives one spelling to a delivery's path. That is not signed, and each spelling would pass once.
 func (r *request) endpoint(p *Rules) string {
-	for _, reading := range slices.Backward(r.readings) { // The last is the plainest.
+	for _, reading := range r.readings {
 		for _, pattern := range p.Paths {
 			if pattern.matches(foldedSegments(reading)) {
 				return pattern.endpoint(splitPath(reading))
@@ -97,9 +105,12 @@ func (r *request) endpoint(p *Rules) string {
 	return ""
 }
 
-// endpoint keeps the case of a segment that has a {name}, since two of those may be two customers.
+// endpoint only decodes a segment that has a {name}. Two of those may be two customers, of whom one would lose events.
 func (p Pattern) endpoint(segments []string) string {
 	segments = slices.Clone(segments)
+	for i, segment := range segments {
+		segments[i] = signing.Unescape(segment)
+	}
 	for i, typed := range p.typed {
 		if typed != "" {
 			segments[i] = foldCase(typed)

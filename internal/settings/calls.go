@@ -19,6 +19,8 @@ var onlyForLinks = []string{
 	"token_from", "spend_on", "on_head", "max_uses", "reuse_window", "keep_answer", "help_url", "pages_dir",
 }
 
+const notForCalls = "applies to links, and not to format: idempotency-key or webhook"
+
 // IsKeyed reports format: idempotency-key.
 func (p *Policy) IsKeyed() bool { return p.Job == signing.KeyedCall }
 
@@ -46,27 +48,37 @@ func (r Reader) CallerFrom() (sources []locate.Source) {
 		r.Fault("caller_from", "policy %s has none; say where a call shows who makes it, "+
 			"as in ['header:Authorization'], so that no one gets another caller's answer", r.policy.Name)
 	case len(items) == 1 && isNone(items[0]):
-		r.Warn("caller_from", "is none, so under policy %s all callers share their keys, "+
-			"and whoever knows a key and its request can get the answer", r.policy.Name)
 	case slices.ContainsFunc(items, isNone):
 		r.Fault("caller_from", "has none beside a place; keep one of them")
 	case slices.ContainsFunc(items, isHost):
 		r.Fault("caller_from", "cannot read header:Host; use header:X-Forwarded-Host, which the proxy sets from it")
 	default:
-		return r.sourcesOf("caller_from")
+		sources = r.sourcesOf("caller_from")
 	}
-	return nil
+	if !slices.ContainsFunc(sources, locate.TellsCallersApart) {
+		r.Warn("caller_from", "names no caller, so under policy %s all callers share their keys, "+
+			"and whoever knows a key and its request can get the answer", r.policy.Name)
+	}
+	return sources
 }
 
 // checkCall refuses what a policy of calls cannot do.
 func checkCall(r Reader, p *Policy) {
+	for _, key := range onlyForLinks {
+		if r.Owns(key) { // Even the default's value would mislead, as keep_answer: 30s does.
+			r.Fault(key, notForCalls)
+		}
+	}
 	on := p.ReleaseOn
 	if on.Always || on.Redirect || on.RedirectPaths != nil {
 		r.Fault("release_on", "for format: %s, each item must be a status, a class such as 5xx, or asked",
 			p.Signing.Format)
 	}
-	if p.IsKeyed() && on.Success() {
+	switch {
+	case on.Success():
 		r.Warn("release_on", "has a 2xx, so a call that gets it runs again with each retry")
+	case p.IsWebhook() && on.Statuses != nil:
+		r.Warn("release_on", "has no effect with those statuses, since every answer but a 2xx releases a delivery")
 	}
 	if p.IsWebhook() && !p.IgnoreFence {
 		r.Fault("on_loss", "refuse does not apply to a webhook, since it would lose every event for max_age")

@@ -118,8 +118,7 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 	check(func(p *Policy) bool { return p.Signing.Kind().TokenIn == nil }, Reader.Fault,
 		"does not apply where the whole URL is the token", "token_from")
 	for _, key := range onlyForLinks {
-		check(func(p *Policy) bool { return !p.IsCall() }, Reader.Fault,
-			"applies to links, and not to format: idempotency-key or webhook", key)
+		check(func(p *Policy) bool { return !p.IsCall() }, Reader.Fault, notForCalls, key)
 	}
 	check((*Policy).IsKeyed, Reader.Fault, "applies only to format: idempotency-key", "caller_from")
 	check(func(p *Policy) bool { return p.IsOpaque || p.IsKeyed() }, Reader.Fault,

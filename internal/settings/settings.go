@@ -100,7 +100,7 @@ const SmallBody = 1 << 20
 // BodyBudgets are the most memory that the proxy gives to all the bodies that it holds for the policy.
 func (p *Policy) BodyBudgets() (small, large int) {
 	if p.MaxBody > SmallBody {
-		large = max(16<<20, 4*p.MaxBody)
+		large = max(16<<20, 4*(p.MaxBody+1)) // A body of unknown length takes one byte more.
 	}
 	return 16 << 20, large
 }

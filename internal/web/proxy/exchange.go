@@ -76,6 +76,7 @@ func (e *exchange) forward(w http.ResponseWriter, r *http.Request) {
 		BufferPool:     copyBuffers,
 		ErrorLog:       noLog,
 	}
+	defer e.outcome.relayed() // An answer that breaks off ends the handler by a panic.
 	relay.ServeHTTP(newRelayWriter(w, r), r)
 	dropPrivateHeaders(w.Header()) // By now these are the trailers.
 }
@@ -133,8 +134,7 @@ func (e *exchange) rewrite(r *httputil.ProxyRequest) {
 // answered settles before the client gets the answer, so that the client's next try finds a released token unspent.
 func (e *exchange) answered(response *http.Response) error {
 	settled := e.gate.Settle(e.verdict, decision.Delivery{Answer: response, BodyStreams: e.sent.goesOn()})
-	e.outcome.settled = settled
-	e.outcome.answered(response.StatusCode)
+	e.outcome.relaying(response.StatusCode, settled)
 	if e.onAnswered != nil {
 		e.onAnswered(settled.Done)
 	}

@@ -10,6 +10,25 @@ import (
 type outcome struct {
 	report  func(status int, settled decision.Settlement) // nil if there is no log, or if it has been told
 	settled decision.Settlement
+	status  int // of an answer whose body has yet to decide
+}
+
+// relaying tells the log as soon as the application's answer begins, unless its end can change what there is to say.
+func (o *outcome) relaying(status int, settled decision.Settlement) {
+	o.settled = settled
+	o.status = status
+	if settled.AtEnd == nil {
+		o.answered(status)
+	}
+}
+
+// relayed is called once the answer's body has been closed.
+func (o *outcome) relayed() {
+	if o.settled.AtEnd != nil {
+		<-o.settled.Done
+		o.settled = *o.settled.AtEnd
+		o.answered(o.status)
+	}
 }
 
 func (o *outcome) answered(status int) {
