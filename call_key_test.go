@@ -417,6 +417,7 @@ func TestTheSettingsOfCalls(t *testing.T) {
 		proxy + api + "keep_answer: 30s":                                          "applies to links",
 		proxy + api + "max_uses: 2":                                               "applies to links",
 		proxy + api + "secret: s3cret":                                            "secret: does not apply",
+		proxy + strings.Replace(hook, "s3cret", "'${STRIPE_SECRET}'", 1):          "itself in the file that secret_file names",
 		proxy + hook + "on_loss: refuse":                                          "would lose every event",
 		proxy + hook + "on_missing: pass":                                         "on_missing: applies only",
 		proxy + strings.Replace(hook, "Stripe", "paypal", 1):                      "one of: standard, stripe, github, shopify, slack",
@@ -432,6 +433,7 @@ func TestTheSettingsOfCalls(t *testing.T) {
 	for yaml, want := range map[string]string{
 		api: "", hook: "", forKeys + "caller_from: none": "share their keys", api + "max_age: 1m": "can forget", api + "release_on: [2xx]": "runs again",
 		hook + "max_answer: 2MiB": "no answer is kept", hook + "release_on: [202]": "runs again", hook + "release_on: [5xx]": "has no effect",
+		strings.Replace(hook, "s3cret", "'s3cret '", 1):    "white space",
 		forKeys + "caller_from: 'header:x-forwarded-host'": "share their keys",
 	} {
 		warnings := expect.Must(load(t, proxy+yaml)).Warnings

@@ -92,6 +92,15 @@ func TestADeliveryIsFinishedAfterItsSenderGivesUp(t *testing.T) {
 	expect.Equal(t, "its retry", gist(retry()), doneAlready)
 }
 
+func TestA2xxThatOnlyAcknowledgesCanBeReleased(t *testing.T) {
+	t.Parallel()
+	_, f := onOneStore(t, forStripe+"release_on: [202]\n")
+	event := newEvent()
+	f.deliverEvent(event, "Do-Status: 202")
+	expect.Equal(t, "after a 202", f.deliverEvent(event, "Do-Status: 500").Status, 500)
+	expect.Equal(t, "after a 500, which is not listed", f.deliverEvent(event).Body, "private answer 3")
+}
+
 func TestAnEventIsDoneOnceForEachEndpoint(t *testing.T) {
 	t.Parallel()
 	_, f := onOneStore(t, forStripe)

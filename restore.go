@@ -67,6 +67,8 @@ func (p *policy) Restore(ctx context.Context, what admin.Target) error {
 	switch {
 	case err != nil:
 		return errStoreIsDown
+	case isRunning && p.IsCall():
+		return notRestored("its call is still running, or its sidecar has only just died; try again in a minute")
 	case isRunning:
 		return notRestored("its use is still running; try again when the application has answered")
 	}

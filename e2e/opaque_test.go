@@ -80,6 +80,9 @@ func TestInitPrintsAValidConfiguration(t *testing.T) {
 	config := s.run(0, "init", "djoser", "--upstream", "unix:/run/a: #b.sock", "--allow-origins", "https://a.example, https://b.example")
 	expect.In(t, config, `upstream: "unix:/run/a: #b.sock"`, `allow_origins: ["https://a.example", "https://b.example"]`)
 	check(s, config)
+	config = s.run(0, "init", "webhook", "--sender", "github", "--secret-file", secretFile)
+	expect.In(t, config, `    sender: "github"`)
+	expect.Equal(t, "warnings, with the flags in the policy", strings.Contains(check(s, config), "warning"), false)
 	expect.In(t, s.run(2, "init", "django"), "must be one of", "django-auth")
 	expect.In(t, s.run(2, "init", "devise", "--config", "a.yaml"), "reads no file")
 }

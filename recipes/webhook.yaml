@@ -1,7 +1,8 @@
 # Webhooks from Stripe, GitHub, Shopify, Slack, or a sender of Standard Webhooks such as Svix.
 #
 # It adds: an event never reaches the application again after a 2xx, and its deliveries come one at a time.
-# It changes: a delivery with a wrong or stale signature gets oncegate's 401. See docs/webhooks.md.
+# It changes: a delivery with a wrong or stale signature gets oncegate's 401.
+# The receiver must not answer 2xx before its handler has succeeded. See docs/webhooks.md.
 policies:
   hooks:
     format: webhook

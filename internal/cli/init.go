@@ -48,7 +48,11 @@ func initConfig(flags *pflag.FlagSet, names []string) error {
 	if err != nil {
 		return err
 	}
-	fmt.Print(topLevel(flags, slices.ContainsFunc(chosen, needsSecret)), "policies:")
+	written := map[string]bool{}
+	if len(chosen) == 1 && policiesOf(chosen[0]) == nil { // It is the one policy of an API or a webhook.
+		chosen[0].Text = withFlags(chosen[0].Text, flags, written)
+	}
+	fmt.Print(topLevel(flags, slices.ContainsFunc(chosen, needsSecret), written), "policies:")
 	for _, recipe := range chosen {
 		fmt.Print("\n", recipe.Entries())
 	}
@@ -74,10 +78,24 @@ func needsSecret(recipe recipes.Recipe) bool {
 	return slices.ContainsFunc(policiesOf(recipe), func(p *settings.Policy) bool { return p.Signing.Reads("secret") })
 }
 
+// withFlags puts a flag's value into the policy's own line for that key, which would override it at the top level.
+func withFlags(recipe string, flags *pflag.FlagSet, written map[string]bool) string {
+	lines := strings.Split(recipe, "\n")
+	for i, line := range lines {
+		typed, _, _ := strings.Cut(line, ": ")
+		name := strings.TrimSpace(typed)
+		flag := flags.Lookup(settings.Key{Name: name}.Flag())
+		if flag != nil && flag.Changed {
+			lines[i] = typed + ": " + settings.AsYAML(name, flag.Value.String())
+			written[name] = true
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
 // topLevel has the keys that every site must look at, and then whatever other flags were given.
-func topLevel(flags *pflag.FlagSet, withSecret bool) string {
+func topLevel(flags *pflag.FlagSet, withSecret bool, written map[string]bool) string {
 	var text strings.Builder
-	written := map[string]bool{}
 	write := func(name, comment, otherwise string) {
 		written[name] = true
 		line := otherwise
@@ -98,7 +116,7 @@ func topLevel(flags *pflag.FlagSet, withSecret bool) string {
 	write("enforce", "# The policies enforce from the start. To try them first without refusing anyone, turn on\n"+
 		"# this line and audit_log, and read oncegate report. Such a trial protects nothing. See docs/rollout.md.\n",
 		"# enforce: false")
-	write("audit_log", "# Who used each link, for oncegate report. It holds personal data.\n",
+	write("audit_log", "# Who made each guarded request, for oncegate report. It holds personal data.\n",
 		"# audit_log: audit.jsonl")
 	if withSecret {
 		write("secret_file", "# Edit: a file with the key that the application signs with. Or set ONCEGATE_SECRET.\n",

@@ -56,6 +56,7 @@ func printFindings(out io.Writer, findings []finding) {
 func adviseOn(policies []policyGroups) (findings []finding) {
 	for _, p := range policies {
 		findings = append(findings, p.unlistedPaths()...)
+		findings = append(findings, p.repeatsOnTrial()...)
 		all := p.count(anyKind)
 		for k, g := range p.refusals() {
 			f := finding{policy: p.name, count: g.requests, last: g.last}
@@ -189,6 +190,22 @@ func (p policyGroups) explainMalformed(route string, g *group) string {
 			"Run oncegate inspect on a new link."
 	}
 	return "had a token that was cut short or damaged."
+}
+
+// repeatsOnTrial counts the retries and the duplicates that have run again. They are what enforcing would spare.
+func (p policyGroups) repeatsOnTrial() []finding {
+	var repeats group
+	for k, g := range p.groups {
+		if !k.enforced && is(k.result, result.Repeated) {
+			repeats.add(*g)
+		}
+	}
+	if repeats.requests == 0 {
+		return nil
+	}
+	text := counted(repeats.requests, "request") + " reached the application again on trial. " +
+		"Once the policy enforces, oncegate answers such a retry or duplicate itself."
+	return []finding{{policy: p.name, count: repeats.requests, text: text, last: repeats.last}}
 }
 
 // unlistedPaths finds the links that only the search on every path has caught.

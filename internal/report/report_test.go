@@ -104,6 +104,7 @@ func TestWhatToChange(t *testing.T) {
 		"previews":                     {thrice("probe", trial, answered(200)), false, []string{"spent nothing"}},
 		"a later release's result":     {thrice("rate_limited"), true, []string{"got rate_limited."}},
 		"a call's retry":               {lineOf(1, "ok") + lineOf(1, "in_progress", detail("It runs.")), false, []string{"got in_progress: It runs."}},
+		"one on trial":                 {lineOf(1, "ok") + lineOf(1, "repeated", trial), false, []string{"1 request reached the application again"}},
 		"one that got no answer":       {lineOf(1, "ok") + lineOf(1, "replayed", detail("It was not kept.")), true, []string{"got replayed: It was not kept."}},
 
 		"a scanner":                         {lineOf(1, "ok", from("a", "curl/8"), at(time.Minute)) + lineOf(1, "replayed"), true, []string{`1 link was first used by one user agent, "curl/8"`, "looks like a mail scanner: use spend_on: confirm"}},

@@ -102,6 +102,10 @@ func (r Reader) refusePlaceholder(name, secret string) {
 		return
 	}
 	key := Key{Name: strings.TrimSuffix(name, "_file")}
+	place := "in the variable " + key.Env() + ", or "
+	if r.isUndated() && r.Owns(name) { // It would not inherit that variable.
+		place = ""
+	}
 	r.Fault(name, "holds the name of a variable, which oncegate does not expand, so anyone could guess this key; "+
-		"put the value itself in the variable %s, or in the file that %s_file names", key.Env(), key.Name)
+		"put the value itself %sin the file that %s_file names", place, key.Name)
 }

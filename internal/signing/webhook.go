@@ -46,10 +46,13 @@ func openWebhook(r *reader) Format {
 		return nil
 	}
 	for i, secret := range secrets {
+		setting := []string{"secret", "fallback_secrets"}[min(i, 1)]
 		key, err := f.key(secret)
-		if secret != "" && (err != nil || len(key) == 0) {
-			r.Fault([]string{"secret", "fallback_secrets"}[min(i, 1)],
-				"for sender: %s it must be whsec_ and then base64, as the sender shows it", f.name)
+		switch {
+		case secret != "" && (err != nil || len(key) == 0):
+			r.Fault(setting, "for sender: %s it must be whsec_ and then base64, as the sender shows it", f.name)
+		case secret != strings.TrimSpace(secret):
+			r.Warn(setting, "has white space at one end in policy %s, which counts as a part of it", r.read.Policy)
 		}
 		f.keys = append(f.keys, key)
 	}
