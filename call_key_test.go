@@ -357,7 +357,7 @@ func TestAKeyDoesNotCarryASignedTokenPastItsPolicy(t *testing.T) {
 		g := newWorld(t).gate("upstream: " + site.url + "\npolicies:\n  link: {paths: [/link]}\n" +
 			"  api: {format: idempotency-key, paths: [/api/charges], caller_from: [none], enforce: " + enforce + "}")
 		f, uri := front{g.named("link"), g.startProxy(t), t}, "?token="+url.QueryEscape(g.named("link").fresh())
-		expect.Equal(t, "a link, with a key", f.Send("POST /link"+uri, "", false, newKey()).Status, 200)
+		expect.Equal(t, "a link, with a key and with text that could be one", f.Send("POST /link"+uri, "token="+strings.Repeat("junk", 10), false, newKey()).Status, 200)
 		expect.Equal(t, "the spent link on the API's path", f.Send("POST /api/charges"+uri, "", false, newKey()).Status >= 400, true)
 		expect.Equal(t, "runs", site.uses.Load(), 1)
 	}
