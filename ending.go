@@ -13,7 +13,9 @@ import (
 )
 
 const (
-	finishEvery  = 250 * time.Millisecond
+	// finishEvery is well within the time for which a duplicate watches a delivery that seems to have lapsed.
+	finishEvery = 250 * time.Millisecond
+	// mostRefusals is how often a store that answers is offered a kept answer, before the ending goes without it.
 	mostRefusals = 20
 )
 
@@ -170,7 +172,7 @@ func (g *gate) finishLater(policyName string, f store.Finish) {
 		if p.opened.Try(g.open) == nil {
 			refusals++
 		}
-		if refusals == mostRefusals { // The store is there, and will not take an answer of this size.
+		if refusals == mostRefusals {
 			f = bare
 		}
 	}

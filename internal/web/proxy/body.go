@@ -36,7 +36,7 @@ var (
 	}
 	errNoRoom = result.Refusal{
 		Result: result.StoreUnavailable,
-		Detail: "Too many large requests are arriving at once, and this one came too slowly. Try again shortly.",
+		Detail: "Too many large requests are arriving at once, and there was no room for this one. Try again shortly.",
 	}
 )
 
