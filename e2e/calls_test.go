@@ -208,6 +208,7 @@ func TestThePageOnIdempotencyKeys(t *testing.T) {
 	p := openPage(t, "../docs/idempotency.md")
 	p.serveTheExample()
 	p.follow(p.block("pay key-a"))
+	expect.In(t, p.block("go test"), "-run TestChaosOfCalls", "-calls.requests")
 
 	pay := func(headers ...string) reply {
 		headers = append(headers, "Authorization: Bearer key-a", "Idempotency-Key: lost", "Content-Type: application/x-www-form-urlencoded")
