@@ -162,17 +162,20 @@ func TestSlowSendersAreNeitherWaitedForNorDroppedOnTrial(t *testing.T) {
 	t.Parallel()
 	p := startProxied(t, onTrial+"max_body: 4MiB\ntoken_from: ['body:token']")
 	form, body := "Content-Type: application/x-www-form-urlencoded", "a="+strings.Repeat("a", 4<<20-2)
+	quick := body[:settings.SmallBody+1] // A smaller one would not share its room with the stalled ones.
 	var stalled []net.Conn
 	testserver.Eventually(t, "a body to find no room", func() bool {
-		// Four take all the room that there is. It can take more, since one finds none while the small body has some.
+		// Four take all the room that there is. It can take more, since one finds none while the quick body has some.
 		conn := p.Begin("POST /", form, "Do-Echo: yes", fmt.Sprint("Content-Length: ", len(body)))
 		t.Cleanup(func() { conn.Close() })
 		expect.Must(io.WriteString(conn, body[:16<<10]))
 		stalled = append(stalled, conn)
 
-		expect.Equal(t, "it arrived whole", p.Send("POST /", body[:32<<10], false, form, "Do-Echo: yes").Body == body[:32<<10], true)
-		return p.Last().ContentLength == 32<<10 && p.Last().Header.Get("X-Token-Result") == "store_unavailable"
+		expect.Equal(t, "it arrived whole", p.Send("POST /", quick, false, form, "Do-Echo: yes").Body == quick, true)
+		return p.Last().ContentLength == int64(len(quick)) && p.Last().Header.Get("X-Token-Result") == "store_unavailable"
 	})
+	p.Send("POST /", body[:32<<10], false, form)
+	expect.Equal(t, "a small body still has room, and is searched", p.Last().Header.Get("X-Token-Result"), "missing")
 	for _, conn := range stalled {
 		expect.Must(io.WriteString(conn, body[16<<10:]))
 		answer := startOfAnswer(conn)
