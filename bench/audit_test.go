@@ -20,7 +20,8 @@ import (
 // The difference is smaller than the machine's drift between two cases of BenchmarkSideBySide.
 func BenchmarkAuditLog(b *testing.B) {
 	const pairs = 40
-	l := newLab(b, 50_000*(pairs+1))
+	l := newLab(b, 100_000*(pairs+1))
+	l.signTokens()
 	for _, s := range []scenario{{name: "asked by a gateway", shape: "click", start: onRedis}, {name: "proxy", shape: "link", start: proxy}} {
 		b.Run(s.name, func(b *testing.B) {
 			var runs [2]*run // without the log, and with it

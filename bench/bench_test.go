@@ -4,20 +4,16 @@ package bench
 import (
 	"bufio"
 	"cmp"
-	"crypto/sha256"
 	"flag"
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"oncegate/internal/expect"
-	"oncegate/internal/signing"
 	"oncegate/internal/testserver"
 )
 
@@ -33,6 +29,7 @@ type measurement struct {
 	megabytes                 float64
 	serverCPU, redisCPU       float64 // these four for each request under load; the times in microseconds
 	redisBytes, redisCommands float64
+	bytesAlone                float64 // that Redis sends for each request of the one connection
 }
 
 // load is what wrk reports. Its times are in microseconds.
@@ -41,6 +38,7 @@ type load struct{ requests, rate, median, p99 float64 }
 func BenchmarkSideBySide(b *testing.B) {
 	l, results := newLab(b, 200_000*(*seconds+2)), map[string][]measurement{}
 	for range *rounds {
+		l.signTokens() // They would expire during a long run.
 		for _, s := range scenarios {
 			if !regexp.MustCompile(*only).MatchString(s.name) {
 				continue
@@ -72,7 +70,10 @@ func (s scenario) measure(b *testing.B, l *lab) (m measurement) {
 	for i, each := range []*float64{&m.serverCPU, &m.redisCPU, &m.redisBytes, &m.redisCommands} {
 		*each = max(0, after[i]-before[i]) / m.loaded.requests
 	}
-	m.alone, m.megabytes = s.load(r, 1, 1, true), peakMegabytes(r.measured)
+	bytesBefore := info("total_net_output_bytes")
+	m.alone = s.load(r, 1, 1, true)
+	m.bytesAlone = (info("total_net_output_bytes") - bytesBefore) / m.alone.requests
+	m.megabytes = peakMegabytes(r.measured)
 	b.ReportMetric(m.loaded.rate, "requests/s")
 	b.ReportMetric(0, "ns/op")
 	return m
@@ -88,7 +89,7 @@ func (s scenario) load(r *run, connections, seconds int, counts bool) (l load) {
 	defer tokens.Close()
 	lineLength := len(expect.Must(bufio.NewReader(tokens).ReadString('\n')))
 	output := expect.Must(exec.Command(testserver.Program(r.b, "wrk"), "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", seconds),
-		"-s", "load.lua", "http://"+r.address, "--", file, strconv.Itoa(r.tokensSent*lineLength), cmp.Or(s.shape, "gateway")).Output())
+		"-s", "load.lua", "http://"+r.address, "--", file, strconv.Itoa(r.tokensSent*lineLength), cmp.Or(s.shape, "gateway"), r.webhook).Output())
 	_, line, _ := strings.Cut(string(output), "result ")
 	var micros, refusals, faults float64
 	expect.Must(fmt.Sscan(line, &l.requests, &micros, &refusals, &faults, &l.median, &l.p99))
@@ -98,36 +99,6 @@ func (s scenario) load(r *run, connections, seconds int, counts bool) (l load) {
 	l.rate = l.requests / micros * 1e6
 	r.answered += int(l.requests)
 	r.tokensSent += int(l.requests) + 2000 // past those that were sent and not answered
-	return l
-}
-
-func newLab(b *testing.B, freshTokens int) *lab {
-	l := &lab{dir: b.TempDir(), postgres: testserver.StartPostgres(b)}
-	if output, err := exec.Command("go", "build", "-o", l.dir, "..", "./peers/gopeer").CombinedOutput(); err != nil {
-		b.Fatalf("%v: %s", err, output)
-	}
-	write := func(name, secret string, count int, payload func(i int) string) string {
-		format, path := expect.Must(signing.New(signing.Options{Secrets: []string{secret}, Values: signing.Values{"salt": "bench"}})), filepath.Join(l.dir, name)
-		var lines []byte
-		for i := range count {
-			lines = append(append(lines, expect.Must(format.Sign(payload(i), time.Now()))...), '\n')
-		}
-		expect.Must(0, os.WriteFile(path, lines, 0o600))
-		return path
-	}
-	user := func(i int) string { return fmt.Sprintf(`{"user_id":123,"nonce":"%016d"}`, i) }
-	l.fresh = write("fresh", "bench-secret", freshTokens, user)
-	l.spentOnes = write("spent", "bench-secret", 1000, user) // the warm-up spends them
-	l.forged = write("forged", "another secret", 1000, user)
-	rows := 40_000 * (*seconds + 2)
-	l.nonces = write("nonces", "bench-secret", rows, func(i int) string { return fmt.Sprintf(`"%.16x"`, sha256.Sum256([]byte(strconv.Itoa(i)))) })
-	expect.Must(0, l.postgres.Exec("postgres", "CREATE DATABASE nonces"))
-	expect.Must(0, l.postgres.Exec("nonces", fmt.Sprintf(`
-		CREATE TABLE bench_token (id serial PRIMARY KEY, user_id integer NOT NULL, nonce uuid NOT NULL UNIQUE,
-			created_at timestamptz NOT NULL, used boolean NOT NULL);
-		INSERT INTO bench_token (user_id, nonce, created_at, used)
-			SELECT i, left(encode(sha256(i::text::bytea), 'hex'), 32)::uuid, now(), false FROM generate_series(0, %d) i;
-		ANALYZE`, rows)))
 	return l
 }
 

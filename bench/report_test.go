@@ -8,6 +8,8 @@ import (
 
 func rate(m measurement) float64 { return m.loaded.rate }
 
+func bytesAlone(m measurement) float64 { return m.bytesAlone }
+
 var columns = []struct {
 	title, format string
 	of            func(measurement) float64
@@ -20,6 +22,7 @@ var columns = []struct {
 	{"Redis CPU, µs", "%.1f", func(m measurement) float64 { return m.redisCPU }},
 	{"Redis commands", "%.2f", func(m measurement) float64 { return m.redisCommands }},
 	{"Redis bytes", "%.0f", func(m measurement) float64 { return m.redisBytes }},
+	{"Bytes from Redis, one client", "%.0f", bytesAlone},
 }
 
 func sorted(runs []measurement, of func(measurement) float64) (values []float64) {
@@ -50,11 +53,16 @@ func report(results map[string][]measurement) {
 			fmt.Println()
 		}
 	}
-	fmt.Println("\n| Ratio of rates, within each round | Median | Lowest | Highest |\n| --- | --: | --: | --: |")
+	reportRatios(results, "rates", rate, rateComparisons)
+	reportRatios(results, "bytes from Redis, one client", bytesAlone, byteComparisons)
+}
+
+func reportRatios(results map[string][]measurement, title string, of func(measurement) float64, comparisons []comparison) {
+	fmt.Printf("\n| Ratio of %s, within each round | Median | Lowest | Highest |\n| --- | --: | --: | --: |\n", title)
 	for _, c := range comparisons {
 		var ratios []float64
 		for round := range min(len(results[c.ours]), len(results[c.theirs])) {
-			ratios = append(ratios, rate(results[c.ours][round])/rate(results[c.theirs][round]))
+			ratios = append(ratios, of(results[c.ours][round])/of(results[c.theirs][round]))
 		}
 		if slices.Sort(ratios); ratios != nil {
 			fmt.Printf("| %s / %s | %.2f | %.2f | %.2f |\n", c.ours, c.theirs, ratios[len(ratios)/2], ratios[0], ratios[len(ratios)-1])
@@ -68,7 +76,11 @@ func chart(results map[string][]measurement) []byte {
 <title>Requests a second</title><rect width="680" height="220" fill="#fff"/>
 <text x="12" y="24" font-weight="bold">Requests a second, each with a fresh token (median, and range of the rounds)</text>
 `)
-	scale := 420 / slices.Max(sorted(results[scenarios[0].name], rate))
+	var fastest float64
+	for _, s := range scenarios[:5] {
+		fastest = max(fastest, slices.Max(sorted(results[s.name], rate)))
+	}
+	scale := 420 / fastest
 	for i, s := range scenarios[:5] {
 		rates, y, colour := sorted(results[s.name], rate), 42+34*i, "#aab1bd"
 		if s.name == "oncegate" {

@@ -31,18 +31,31 @@ var scenarios = []scenario{
 	}},
 	{name: "Django database method", tokens: nonces, start: func(r *run) { r.django(r.database()) }},
 
+	{name: "oncegate on net/http", shape: "absolute", start: onRedis},
+	{name: "audit log", start: func(r *run) { r.withAuditLog(); onRedis(r) }},
 	{name: "640 connections", start: onRedis, connections: 640},
 	{name: "3 million markers", start: afterManyUses},
 	{name: "1000 revocations", start: afterRevocations},
-	{name: "replays", start: onRedis, tokens: func(l *lab) string { return l.spentOnes }, refusals: true},
+	{name: "replays", start: onRedis, tokens: spentOnes, refusals: true},
 	{name: "forged tokens", start: onRedis, tokens: func(l *lab) string { return l.forged }, refusals: true},
+
+	{name: "2 policies", shape: "site", start: func(r *run) { site(r, 2) }},
+	{name: "200 policies", shape: "site", start: func(r *run) { site(r, 200) }},
+	{name: "30 sidecars", shape: "site", start: func(r *run) {
+		site(r, 2)
+		loaded := r.address
+		for range 29 {
+			r.oncegate(r.redis.URL(), "--config", r.write("oncegate.yaml", sitePolicies(2)))
+		}
+		r.address = loaded
+	}},
 
 	{name: "nginx alone", shape: "link", start: func(r *run) { r.gateway("auth_request /_oncegate/auth;", "") }},
 	{name: "forward auth, no work", shape: "link", start: func(r *run) { r.gopeer("limit"); r.gateway("127.0.0.1:9180", r.address) }},
 	{name: "forward auth, link", shape: "link", start: forwardAuth},
 	{name: "forward auth, other page", shape: "page", start: forwardAuth},
 	{name: "proxy, link", shape: "link", start: proxy},
-	{name: "proxy, link, kept", shape: "link", start: func(r *run) { proxyWith(r, "--reuse-connections", "true") }},
+	{name: "proxy, link, kept", shape: "link", start: keptProxy},
 	{name: "proxy, other page", shape: "page", start: proxy},
 	{name: "bare ReverseProxy", shape: "page", start: func(r *run) { r.gopeer("proxy", r.application()) }},
 	{name: "proxy behind nginx, link", shape: "link", start: func(r *run) {
@@ -55,30 +68,58 @@ var scenarios = []scenario{
 		onRedis(r)
 		r.django(r.redis.URL(), "ONCEGATE_URL=http://"+r.address)
 	}},
+
+	{name: "token in a body, kept", shape: "body", start: keptProxy},
+	{name: "webhook, kept", shape: "webhook", start: keptProxy},
+	{name: "keyed call", shape: "key", start: proxy},
+	{name: "keyed call, kept", shape: "key", start: keptProxy},
+	{name: "Fiber", shape: "key", start: (*run).fiber},
+	{name: "keyed call, repeats", shape: "key", tokens: spentOnes, start: keptProxy},
+	{name: "Fiber, repeats", shape: "key", tokens: spentOnes, start: (*run).fiber},
 }
 
-// comparisons are the ratios of rates that the report gives.
-var comparisons = []struct{ ours, theirs string }{
+type comparison struct{ ours, theirs string }
+
+// rateComparisons are the ratios of rates that the report gives.
+var rateComparisons = []comparison{
+	{"oncegate", "nginx with Lua"},
+	{"oncegate", "plain Go"},
+	{"oncegate", "Django cache method"},
+	{"oncegate", "net/http, no work"},
+	{"oncegate", "oncegate on net/http"},
+	{"forward auth, link", "forward auth, no work"},
 	{"proxy, link", "forward auth, link"},
+	{"proxy, link, kept", "forward auth, link"},
 	{"proxy, link, kept", "proxy, link"},
 	{"proxy behind nginx, link", "forward auth, link"},
 	{"proxy, other page", "bare ReverseProxy"},
-	{"forward auth, link", "forward auth, no work"},
+	{"keyed call, kept", "Fiber"},
+	{"keyed call", "Fiber"},
+	{"keyed call, repeats", "Fiber, repeats"},
+	{"token in a body, kept", "proxy, link, kept"},
+	{"webhook, kept", "proxy, link, kept"},
 	{"Redis, appendfsync always", "oncegate"},
 	{"PostgreSQL", "oncegate"},
 	{"SQLite", "oncegate"},
 	{"PostgreSQL, registry", "oncegate"},
 	{"PostgreSQL, registry", "Django database method"},
-	{"oncegate", "nginx with Lua"},
-	{"oncegate", "plain Go"},
-	{"oncegate", "Django cache method"},
-	{"oncegate", "net/http, no work"},
+	{"audit log", "oncegate"},
 	{"640 connections", "oncegate"},
 	{"3 million markers", "oncegate"},
 	{"1000 revocations", "oncegate"},
+	{"200 policies", "2 policies"},
+	{"30 sidecars", "2 policies"},
+}
+
+// byteComparisons are the ratios of what Redis sends for a lone click.
+var byteComparisons = []comparison{
+	{"200 policies", "2 policies"},
+	{"30 sidecars", "2 policies"},
 }
 
 func nonces(l *lab) string { return l.nonces }
+
+func spentOnes(l *lab) string { return l.spentOnes }
 
 func onRedis(r *run) { r.oncegate(r.redis.URL()) }
 
@@ -97,25 +138,41 @@ func afterManyUses(r *run) {
 	onRedis(r)
 }
 
+func site(r *run, policies int) {
+	r.oncegate(r.redis.URL(), "--config", r.write("oncegate.yaml", sitePolicies(policies)))
+	r.useEachPolicy(policies)
+}
+
 func forwardAuth(r *run) {
-	r.oncegate(r.redis.URL(), "--config", r.write("oncegate.yaml", twentyPolicies()))
+	site(r, 20)
 	r.gateway("127.0.0.1:9180", r.address)
 }
 
 func proxy(r *run) { proxyWith(r) }
 
+func keptProxy(r *run) { proxyWith(r, "--reuse-connections", "true") }
+
 func proxyWith(r *run, flags ...string) {
-	site := r.reserve()
-	r.oncegate(r.redis.URL(), append(flags, "--config", r.write("oncegate.yaml", twentyPolicies()), "--upstream", "http://"+r.application(), "--proxy-listen", site)...)
-	r.address = site
+	front := r.reserve()
+	config := r.write("oncegate.yaml", sitePolicies(20)+proxyPolicies)
+	r.oncegate(r.redis.URL(), append(flags, "--config", config, "--upstream", "http://"+r.application(), "--proxy-listen", front)...)
+	r.useEachPolicy(20)
+	r.address = front
 }
 
-// twentyPolicies is a large site. The policy of the links under load comes last, and a third of the others have their token in the path.
-func twentyPolicies() string {
+// sitePolicies has the policy of the links under load last. A third of the others have their token in the path.
+func sitePolicies(count int) string {
 	policies := []string{"policies:"}
-	for i := range 19 {
+	for i := range count - 1 {
 		where := []string{`paths: [/link%d/]`, `paths: ["/files%d/{name...}"]`, `token_from: ["path:/activate%d/{token}/"]`}[i%3]
 		policies = append(policies, fmt.Sprintf("  link%d: {salt: link%d, "+where+"}", i, i, i))
 	}
 	return strings.Join(append(policies, "  reset: {paths: [/reset]}"), "\n")
 }
+
+// proxyPolicies need the proxy, and follow sitePolicies.
+const proxyPolicies = `
+  invite: {paths: [/accept], token_from: ["body:token"]}
+  charges: {format: idempotency-key, paths: [/api/charges], caller_from: ["header:Authorization"]}
+  hooks: {format: webhook, sender: github, secret: ` + secret + `, paths: [/hooks]}
+`

@@ -11,17 +11,11 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"oncegate/internal/expect"
 	"oncegate/internal/testserver"
 )
-
-// lab is what every run shares.
-type lab struct {
-	dir                              string
-	fresh, nonces, forged, spentOnes string // files of tokens
-	postgres                         *testserver.Postgres
-}
 
 // run is one server under load, with a Redis of its own.
 type run struct {
@@ -62,7 +56,7 @@ func (r *run) start(cmd func(address string) *exec.Cmd) {
 func (r *run) oncegate(store string, flags ...string) {
 	r.start(func(address string) *exec.Cmd {
 		cmd := exec.Command(filepath.Join(r.dir, "oncegate"), append(flags, "--listen", address, "--salt", "bench", "--store", store)...)
-		cmd.Dir, cmd.Env = r.b.TempDir(), append([]string{"ONCEGATE_SECRET=bench-secret"}, r.env...)
+		cmd.Dir, cmd.Env = r.b.TempDir(), append([]string{"ONCEGATE_SECRET=" + secret}, r.env...)
 		return cmd
 	})
 	testserver.Eventually(r.b, "oncegate to be ready", func() bool {
@@ -89,6 +83,16 @@ func afterRevocations(r *run) {
 	}
 }
 
+// useEachPolicy spends a token of each of sitePolicies, since Redis keeps a record for each signing key that is in use.
+func (r *run) useEachPolicy(count int) {
+	for i := range count - 1 {
+		name := fmt.Sprint("link", i)
+		token := expect.Must(signer(secret, name).Sign(`{"user_id":123}`, time.Now()))
+		reply := testserver.Client(r.address).Ask("GET /verify/" + name + "?token=" + token)
+		expect.Equal(r.b, "the first use under "+name, reply.Status, http.StatusOK)
+	}
+}
+
 // withAuditLog voids the run if a line is dropped, which would cost less than writing it.
 func (r *run) withAuditLog() {
 	path := filepath.Join(r.b.TempDir(), "audit.jsonl")
@@ -103,6 +107,12 @@ func (r *run) withAuditLog() {
 func (r *run) gopeer(args ...string) {
 	r.start(func(address string) *exec.Cmd {
 		return exec.Command(filepath.Join(r.dir, "gopeer"), append([]string{address}, args...)...)
+	})
+}
+
+func (r *run) fiber() {
+	r.start(func(address string) *exec.Cmd {
+		return exec.Command(filepath.Join(r.dir, "fiberpeer"), address, r.redis.Address, r.application())
 	})
 }
 
