@@ -28,6 +28,11 @@ type markerStore interface {
 	Progress(context.Context, store.Inquiry) (store.Progress, error)
 }
 
+// startTimeout gives a request its store_timeout. A client that hangs up does not end it.
+func (p *policy) startTimeout() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.Background(), p.StoreTimeout)
+}
+
 // claimFor describes the marker that would spend a token. A claim that only looks writes nothing.
 func (p *policy) claimFor(token signing.Token, gatewayID string, onlyLooks bool, now time.Time) (store.Claim, error) {
 	claim := p.claimWithoutSubject(token, gatewayID, onlyLooks, now)
@@ -101,7 +106,8 @@ func (p *policy) markerKey(tokenID string) string { return p.Store.KeyPrefix + t
 
 // spend claims a token's first use. If that is gone, reuse_window or max_uses may still let the token pass.
 func (p *policy) spend(claim store.Claim) (store.Outcome, error) {
-	ctx := p.timeout.Start()
+	ctx, cancel := p.startTimeout()
+	defer cancel()
 	first, err := p.claimIfRoom(ctx, claim)
 	switch {
 	case err != nil:

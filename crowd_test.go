@@ -96,7 +96,9 @@ func TestStoreKeepsAUseThatAGatewayRepeatedBeforeALateRelease(t *testing.T) {
 		twice := question{token: a.fresh(), gatewayID: "a"}
 		use := expect.Must(a.useOf(a.ask(twice).Receipt))
 		expect.Equal(t, "the repeat, which may do the work", b.ask(twice).Result, result.OK)
-		undone, err := a.markers.Undo(a.timeout.Start(), store.Undo{Marker: use, Reason: store.AsAsked, MaxReleases: 1, CountFor: time.Hour, IsLate: true})
+		ctx, cancel := a.startTimeout()
+		defer cancel()
+		undone, err := a.markers.Undo(ctx, store.Undo{Marker: use, Reason: store.AsAsked, MaxReleases: 1, CountFor: time.Hour, IsLate: true})
 		expect.Equal(t, "the late release", expect.Must(undone, err), store.NotThisUse)
 		expect.Equal(t, "another request", a.use(twice.token), result.Replayed)
 	})

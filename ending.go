@@ -140,7 +140,9 @@ func (p *policy) record(f store.Finish) error {
 	f.Now = p.now()
 	f.EndingFor = p.lifeOfRecords()
 	defer p.repeats.room.Wake(f.TokenID)
-	return p.markers.Finish(p.timeout.Start(), f)
+	ctx, cancel := p.startTimeout()
+	defer cancel()
+	return p.markers.Finish(ctx, f)
 }
 
 // finishLater records a use's end once the store answers again. Without it, a link's repeats would wait for a use that

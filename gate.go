@@ -16,7 +16,6 @@ import (
 	"oncegate/internal/settings"
 	"oncegate/internal/signing"
 	"oncegate/internal/store"
-	"oncegate/internal/store/batch"
 	"oncegate/internal/web/admin"
 )
 
@@ -54,7 +53,6 @@ type policy struct {
 	*settings.Policy
 	opened  *store.Store // the store that the settings in Store describe
 	markers markerStore  // the same store, as the decision sees it
-	timeout *batch.Timeout
 	metrics *policyMetrics
 	now     func() time.Time
 
@@ -126,7 +124,6 @@ func (g *gate) switchTo(cfg *settings.Config, stores storeSet) {
 			Policy:       p,
 			opened:       stores[p.Store],
 			markers:      stores[p.Store],
-			timeout:      &batch.Timeout{Length: p.StoreTimeout},
 			metrics:      g.metrics.forPolicy(p.Name),
 			now:          time.Now,
 			hasProxy:     cfg.Proxy.IsOn(),

@@ -95,7 +95,9 @@ func (g *gate) Release(policy, receipt string) (err error) {
 
 // release is the one way in which a use that has passed is undone, apart from one that has lapsed and a restore.
 func (p *policy) release(use store.Marker, reason store.Reason) error {
-	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{
+	ctx, cancel := p.startTimeout()
+	defer cancel()
+	undone, err := p.markers.Undo(ctx, store.Undo{
 		Marker:        use,
 		Reason:        reason,
 		MaxReleases:   p.MaxReleases,
@@ -146,7 +148,9 @@ func (p *policy) eraseLapsed(claim store.Claim, use store.Progress) error {
 
 // erase ends a use for which this sidecar sends the application nothing, and so counts no release.
 func (p *policy) erase(use store.Marker) error {
-	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{Marker: use, Reason: store.NotPassed})
+	ctx, cancel := p.startTimeout()
+	defer cancel()
+	undone, err := p.markers.Undo(ctx, store.Undo{Marker: use, Reason: store.NotPassed})
 	if undone == store.Erased {
 		p.giveBackRoom(use)
 	}

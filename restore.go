@@ -120,7 +120,7 @@ func (p *policy) looksAt(token signing.Token, use store.Progress) (looks []store
 func (p *policy) requireUsedUp(look store.Claim) error {
 	unspent := look
 	unspent.AsIfUnspent = true
-	without, withoutErr := p.markers.Claim(p.timeout.Start(), unspent)
+	without, withoutErr := p.lookAtFirstUse(unspent)
 	with, withErr := p.spend(look)
 	switch {
 	case withoutErr != nil || withErr != nil:
@@ -133,7 +133,7 @@ func (p *policy) requireUsedUp(look store.Claim) error {
 		return nil
 	}
 
-	first, err := p.markers.Claim(p.timeout.Start(), look)
+	first, err := p.lookAtFirstUse(look)
 	switch {
 	case err != nil:
 		return errStoreIsDown
@@ -143,9 +143,17 @@ func (p *policy) requireUsedUp(look store.Claim) error {
 	return nil
 }
 
+func (p *policy) lookAtFirstUse(look store.Claim) (store.Outcome, error) {
+	ctx, cancel := p.startTimeout()
+	defer cancel()
+	return p.markers.Claim(ctx, look)
+}
+
 // eraseFirstUse names the very use that was checked. So of two restores at once, only one takes effect.
 func (p *policy) eraseFirstUse(look store.Claim, use store.Progress) error {
-	undone, err := p.markers.Undo(p.timeout.Start(), store.Undo{
+	ctx, cancel := p.startTimeout()
+	defer cancel()
+	undone, err := p.markers.Undo(ctx, store.Undo{
 		Marker: store.Marker{TokenID: look.TokenID, Key: look.Key, Attempt: use.Attempt, UsedAt: use.UsedAt},
 		Reason: store.Restored,
 		Nonce:  look.Nonce,

@@ -123,7 +123,9 @@ func TestARestoreOverridesNothing(t *testing.T) {
 		expect.Equal(t, "an expired token, by id", a.use(old), result.Expired)
 		a.now = time.Now
 
-		expect.Must(0, a.opened.Amend(a.timeout.Start(), func(n store.Notes) store.Notes { return n.Raise(store.CauseRollback, time.Now()) }))
+		ctx, cancel := a.startTimeout()
+		defer cancel()
+		expect.Must(0, a.opened.Amend(ctx, func(n store.Notes) store.Notes { return n.Raise(store.CauseRollback, time.Now()) }))
 		refuses(fenced, "state_lost", result.Replayed, "by token", "by id")
 		expect.Must(0, a.LiftFence(t.Context()))
 		expect.Equal(t, "once the fence is lifted", a.use(fenced), result.Replayed)

@@ -65,7 +65,9 @@ func (g *gate) noteWhileSlow(v decision.Verdict) (ended func()) {
 // readNote gives the note as the Answer, beside the use that the token has by now.
 func (p *policy) readNote(tokenID string) (store.Progress, error) {
 	inquiry := store.Inquiry{TokenID: tokenID, Key: p.markerKey(tokenID), AnswerID: noteID(tokenID), Now: p.now()}
-	return p.markers.Progress(p.timeout.Start(), inquiry)
+	ctx, cancel := p.startTimeout()
+	defer cancel()
+	return p.markers.Progress(ctx, inquiry)
 }
 
 func (p *policy) isTooYoungToLapse(usedAt time.Time) bool { return p.now().Sub(usedAt) <= leaseFor }

@@ -181,6 +181,7 @@ func openListeners(listeners *listen.Listeners, gate Gate, proxyPlaces int) (ope
 			At:             cfg.Listen,
 			Handler:        web.Routes(gate, siteIsStuck),
 			MaxConnections: cfg.MaxConnections,
+			HasLongAnswer:  web.HasLongAnswer,
 		})
 	}
 	if err == nil && cfg.MetricsListen != "" {
@@ -189,6 +190,7 @@ func openListeners(listeners *listen.Listeners, gate Gate, proxyPlaces int) (ope
 			At:             cfg.MetricsListen,
 			Handler:        web.Metrics(gate),
 			MaxConnections: cfg.MaxConnections,
+			HasLongAnswer:  web.HasLongAnswer,
 		})
 	}
 	return opened, err

@@ -2,60 +2,16 @@ package listen
 
 import (
 	"bufio"
-	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
-	"testing/iotest"
 	"time"
 
 	"oncegate/internal/expect"
 )
-
-// pair is a client, and the server's end of its connection.
-func pair(t *testing.T, network, address string) (client, server net.Conn) {
-	listener := expect.Must(net.Listen(network, address))
-	defer listener.Close()
-	client = expect.Must(net.Dial(network, listener.Addr().String()))
-	server = &thriftyConn{Socket: expect.Must(listener.Accept()).(Socket)}
-	t.Cleanup(func() { client.Close(); server.Close() })
-	return client, server
-}
-
-func TestWhoeverReadsByteByByteLosesNothing(t *testing.T) {
-	client, server := pair(t, "tcp", "127.0.0.1:0")
-	expect.Must(io.WriteString(client, "token"))
-	client.Close()
-	done := make(chan string, 1)
-	go func() { done <- string(expect.Must(io.ReadAll(iotest.OneByteReader(server)))) }()
-	select {
-	case got := <-done:
-		if got != "token" {
-			t.Errorf("read %q", got)
-		}
-	case <-time.After(20 * time.Second):
-		t.Fatal("the reader never got to the end")
-	}
-}
-
-func TestAConnectionKeepsItsDeadlineAndItsHalfClose(t *testing.T) {
-	for network, address := range map[string]string{"tcp": "127.0.0.1:0", "unix": filepath.Join(t.TempDir(), "s")} {
-		client, server := pair(t, network, address)
-		expect.Must(0, server.SetReadDeadline(time.Now()))
-		if _, err := server.Read(make([]byte, 2)); !errors.Is(err, os.ErrDeadlineExceeded) {
-			t.Errorf("%s, past the deadline: %v", network, err)
-		}
-		expect.Must(0, server.(*thriftyConn).CloseWrite())
-		if _, err := client.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
-			t.Errorf("%s, after a half-close: %v", network, err)
-		}
-	}
-}
 
 func TestRequestsArriveWholeHoweverTheyAreCut(t *testing.T) {
 	group := NewListeners(time.Second, time.Minute)

@@ -12,6 +12,12 @@ import (
 
 const evicted = -1
 
+// Socket is a TCP or Unix connection. net/http half-closes one so that its last answer arrives.
+type Socket interface {
+	net.Conn
+	CloseWrite() error
+}
+
 type limitedConn struct {
 	Socket
 	listener *limitedListener
@@ -27,9 +33,15 @@ type limitedConn struct {
 	mayHaveQueued         bool  // its first request may have lain unread while the listener was full
 	spoilt                bool  // the rest of a body may yet arrive, and must not be taken for a request
 	cost, lastRead, taken int
+	unread                []byte // what fasthttp has read and left to net/http, which has been counted already
 }
 
 func (c *limitedConn) Read(p []byte) (int, error) {
+	if len(c.unread) > 0 {
+		n := copy(p, c.unread)
+		c.unread = c.unread[n:]
+		return n, nil
+	}
 	if len(p) == 1 { // net/http is only watching for a hang-up while a handler runs, in another goroutine.
 		return c.Socket.Read(p)
 	}

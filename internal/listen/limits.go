@@ -64,9 +64,6 @@ func (l *limitedListener) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	c := &limitedConn{Socket: conn.(Socket), bare: conn.(syscall.Conn), listener: l}
-	if !l.SeesHangUps {
-		c.Socket = &thriftyConn{Socket: c.Socket}
-	}
 	switch {
 	case !l.admit(c):
 		l.waitForPlace(c)

@@ -8,6 +8,8 @@ import (
 	"net"
 	"net/http"
 	"time"
+
+	"github.com/valyala/fasthttp"
 )
 
 const (
@@ -24,16 +26,20 @@ type Server struct {
 	At             string // that setting's value, which is host:port or unix:PATH
 	Handler        http.Handler
 	MaxConnections int
-	SeesHangUps    bool // the handler must learn when its client hangs up
+	// SeesHangUps is set if the handler must learn when its client hangs up. Only net/http then serves it.
+	SeesHangUps bool
+	// HasLongAnswer may be nil. It reports a request that net/http must serve, since fasthttp holds each answer whole.
+	HasLongAnswer func(*http.Request) bool
 }
 
 // Listener is a Server that has its socket.
 type Listener struct {
 	*limitedListener
-	Address   string // with its real port
-	isSystemd bool   // systemd made the socket, and keeps it open for the next process
-	server    *http.Server
-	accepting chan struct{} // is nil until it serves, and closed when it accepts no more
+	Address     string // with its real port
+	isSystemd   bool   // systemd made the socket, and keeps it open for the next process
+	server      *http.Server
+	plainServer *fasthttp.Server
+	accepting   chan struct{} // is nil until it serves, and closed when it accepts no more
 }
 
 // Counter counts the connections that a server has open, and those that wait because it is full.
@@ -84,6 +90,7 @@ func (l *Listeners) Open(s Server) (*Listener, error) {
 		MaxHeaderBytes:    MaxHeaderBytes,
 		ErrorLog:          slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
 	}
+	opened.plainServer = opened.newPlainServer()
 	l.all = append(l.all, opened)
 	return opened, nil
 }
@@ -96,7 +103,11 @@ func (l *Listeners) Serve() {
 		opened.accepting = make(chan struct{})
 		go func() {
 			defer close(opened.accepting)
-			err := opened.server.Serve(failureOf{opened.limitedListener})
+			var source net.Listener = plainFirst{opened}
+			if opened.SeesHangUps {
+				source = opened.limitedListener
+			}
+			err := opened.server.Serve(failureOf{source})
 			if opened.closed.Load() {
 				return
 			}
@@ -114,10 +125,19 @@ type failureOf struct{ net.Listener }
 func (failureOf) Close() error { return nil }
 
 func (l *Listener) serveHTTP(w http.ResponseWriter, r *http.Request) {
-	c := r.Context().Value(connKey{}).(*limitedConn)
+	if !l.SeesHangUps { // An operator's revocation must not stop halfway because its client has given up.
+		r = r.WithContext(context.WithoutCancel(r.Context()))
+	}
+	if !l.serve(r.Context().Value(connKey{}).(*limitedConn), w, r) {
+		panic(http.ErrAbortHandler)
+	}
+}
+
+// serve is for the requests of both servers. It reports false if the connection must be closed with no answer.
+func (l *Listener) serve(c *limitedConn, w http.ResponseWriter, r *http.Request) bool {
 	c.idle.Store(false) // A request that came behind the last one has needed no read.
 	if c.mayHaveQueued && hasHungUp(c.bare) {
-		panic(http.ErrAbortHandler) // Its client gave up while it waited for a place, so it must spend no token.
+		return false // Its client gave up while it waited for a place, so it must spend no token.
 	}
 	c.mayHaveQueued = false
 
@@ -126,6 +146,7 @@ func (l *Listener) serveHTTP(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Connection", "close")
 	}
 	l.Handler.ServeHTTP(w, r)
+	return true
 }
 
 func noteState(conn net.Conn, state http.ConnState) {

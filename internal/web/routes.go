@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -75,6 +76,11 @@ func Metrics(gatherer prometheus.Gatherer) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(gatherer, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	return mux
+}
+
+// HasLongAnswer reports the routes whose answers grow with the site.
+func HasLongAnswer(r *http.Request) bool {
+	return r.URL.Path == "/metrics" || strings.HasPrefix(r.URL.Path, "/admin/")
 }
 
 func (mux *router) addAPI(calls *api.Handlers) {

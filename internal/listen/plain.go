@@ -1,0 +1,159 @@
+package listen
+
+// This file serves plain requests with fasthttp, which takes far less time for each than net/http does.
+// A plain request is one like a gateway's question: it arrives whole and alone, and it has no body.
+//
+// The handler is the same under both, and net/http judges all that is not plain. At the first such request it
+// takes the connection over, and reads that request from its first byte. So nothing is refused by fasthttp's rules.
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"runtime/debug"
+
+	"github.com/valyala/fasthttp"
+)
+
+// maxPlainRequest is the size of each connection's buffer. It leaves room for a browser's cookies.
+const maxPlainRequest = 8 << 10
+
+var endOfHeader = []byte("\r\n\r\n")
+
+func (l *Listener) newPlainServer() *fasthttp.Server {
+	return &fasthttp.Server{
+		Handler:               l.servePlain,
+		Concurrency:           2 * (l.MaxConnections + 1), // The listener's own limit comes first.
+		ReadBufferSize:        maxPlainRequest,
+		WriteBufferSize:       2 << 10,
+		ReadTimeout:           headerTimeout,
+		WriteTimeout:          l.server.WriteTimeout,
+		IdleTimeout:           l.server.IdleTimeout,
+		MaxRequestBodySize:    1, // Otherwise it would make room for a body before it found that none comes.
+		NoDefaultServerHeader: true,
+		NoDefaultContentType:  true,
+
+		DisablePreParseMultipartForm: true,
+		SecureErrorLogMessage:        true,
+	}
+}
+
+// plainFirst gives each new connection to fasthttp. net/http gets only the errors, and knows which of them pass.
+type plainFirst struct{ *Listener }
+
+func (l plainFirst) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.limitedListener.Accept()
+		if err != nil {
+			return nil, err
+		}
+		go l.serveWhilePlain(conn.(*limitedConn))
+	}
+}
+
+func (l *Listener) serveWhilePlain(c *limitedConn) {
+	conn := &plainConn{limitedConn: c, peer: c.RemoteAddr().String()}
+	defer func() {
+		cause := recover()
+		if cause != nil {
+			c.Close()
+			slog.Error("a request ended in a panic", "cause", cause, "stack", string(debug.Stack()))
+		}
+	}()
+	_ = l.plainServer.ServeConn(conn) // It fails if the client has gone, or if the request is for net/http.
+	if conn.state != undecided {
+		c.Close()
+		return
+	}
+	c.unread = conn.request
+	_ = l.server.Serve(&oneConn{conn: c, address: l.Addr()}) // It returns as soon as it has taken the connection.
+}
+
+func (l *Listener) servePlain(ctx *fasthttp.RequestCtx) {
+	c := ctx.Conn().(*plainConn)
+	r, isPlain := asRequest(&ctx.Request.Header, c.request)
+	if !isPlain || l.HasLongAnswer != nil && l.HasLongAnswer(r) {
+		return
+	}
+	r.RemoteAddr = c.peer
+	w := &c.answer
+	w.begin(&ctx.Response)
+	if !l.serve(c.limitedConn, w, r) {
+		c.state = dropped
+		return
+	}
+	w.end()
+	c.state = handled
+}
+
+// plainState says what has become of the request that fasthttp was given last.
+type plainState int
+
+const (
+	awaited   plainState = iota // It has not arrived.
+	undecided                   // The handler has not seen it. If fasthttp stops now, net/http gets it.
+	handled                     // Its answer may be written.
+	dropped                     // It gets no answer.
+)
+
+// plainConn gives fasthttp one header at a time, and lets it write nothing but the handler's answers.
+type plainConn struct {
+	*limitedConn
+	peer    string
+	state   plainState
+	request []byte // a copy of the last read
+	answer  plainAnswer
+}
+
+var errNotPlain = errors.New("the request is not for fasthttp")
+
+func (c *plainConn) Read(p []byte) (int, error) {
+	switch c.state {
+	case handled:
+		c.answered()
+		c.state = awaited
+	case undecided, dropped:
+		return 0, errNotPlain
+	}
+	n, err := c.limitedConn.Read(p)
+	if n == 0 {
+		return 0, err
+	}
+	c.state = undecided
+	c.request = append(c.request[:0], p[:n]...)
+	_, rest, isWhole := bytes.Cut(c.request, endOfHeader)
+	if !isWhole || len(rest) > 0 {
+		return 0, io.EOF
+	}
+	return n, nil
+}
+
+func (c *plainConn) Write(p []byte) (int, error) {
+	if c.state != handled {
+		return 0, errNotPlain
+	}
+	return c.limitedConn.Write(p)
+}
+
+// Close is left to serveWhilePlain, which knows whether net/http needs the connection.
+func (c *plainConn) Close() error { return nil }
+
+// oneConn is a listener with one connection, since net/http has no other way to be given one.
+type oneConn struct {
+	conn    net.Conn
+	address net.Addr
+}
+
+func (l *oneConn) Accept() (net.Conn, error) {
+	conn := l.conn
+	if conn == nil {
+		return nil, net.ErrClosed
+	}
+	l.conn = nil
+	return conn, nil
+}
+
+func (l *oneConn) Addr() net.Addr { return l.address }
+func (l *oneConn) Close() error   { return nil }
