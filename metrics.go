@@ -213,12 +213,17 @@ func (g *gate) Gather() ([]*dto.MetricFamily, error) {
 	}
 	g.metrics.fenceActive.Reset()
 	g.metrics.storedRatio.Reset()
-	for _, p := range g.current.Load().policies {
+	running := g.current.Load()
+	notes := map[store.Config]store.Notes{}
+	for config, s := range running.stores {
+		notes[config] = s.Notes()
+	}
+	for _, p := range running.policies {
 		if p.MaxStored > 0 {
 			g.metrics.storedRatio.WithLabelValues(p.Name).Set(p.storedRatio())
 		}
 		active := g.metrics.fenceActive.WithLabelValues(p.Store.Label)
-		if p.knownFence().Active {
+		if p.fenceState(notes[p.Store]).Active {
 			active.Set(1)
 		}
 	}

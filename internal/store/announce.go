@@ -83,12 +83,16 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 		data = append(data, g.ID+" "+g.Server)
 	}
 	slices.Sort(data)
-	keyNotes := s.Notes().KeyNotes
+	allData := strings.Join(data, ", ")
+	notesOf := map[string][]KeyNote{}
+	for _, note := range s.Notes().KeyNotes {
+		notesOf[note.Signer] = append(notesOf[note.Signer], note)
+	}
 	continued := map[Place]bool{}
 	for _, key := range keys {
-		own := slices.DeleteFunc(slices.Clone(keyNotes), func(note KeyNote) bool { return note.Signer != key.Signer })
+		own := slices.Clone(notesOf[key.Signer])
 		slices.SortFunc(own, func(a, b KeyNote) int { return cmp.Compare(a.From, b.From) })
-		here := home{stateVersion, s.Config.Place, strings.Join(data, ", "), own}
+		here := home{stateVersion, s.Config.Place, allData, own}
 		was, found := s.homes[key.Signer]
 		if !found {
 			var err error
@@ -169,7 +173,7 @@ func (s *Store) renewKeyNotes(ctx context.Context, keys []Key) error {
 	for _, key := range keys {
 		keyNotes = append(keyNotes, key.note(now))
 	}
-	lacksSome := func(g *Seen) bool { return slices.ContainsFunc(keyNotes, g.lacks) }
+	lacksSome := func(g *Seen) bool { return g.lacksSome(keyNotes) }
 	if !s.ReadOnly && slices.ContainsFunc(s.Guards(), lacksSome) {
 		err := s.Amend(ctx, func(n Notes) Notes { return n.withKeyNotes(keyNotes, now) })
 		if err != nil {

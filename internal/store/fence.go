@@ -169,5 +169,5 @@ func (n Notes) Merge(other Notes, now time.Time) Notes {
 func (n Notes) Equal(other Notes) bool {
 	return n.Dropped == other.Dropped &&
 		slices.Equal(n.Fences, other.Fences) &&
-		slices.Equal(n.KeyNotes, other.KeyNotes)
+		equalKeyNotes(n.KeyNotes, other.KeyNotes)
 }

@@ -153,6 +153,7 @@ func (m *GuardMemory) Accept(g Seen, facts RedisFacts, raisedHere bool) error {
 		}
 		m.known = file
 	}
+	m.known.Notes = g.Notes // They are equal, and the same slices are quicker to compare.
 	before := m.latest.Swap(&g)
 	if raisedHere || before != nil && g.Newest().LostAt > before.Newest().LostAt {
 		m.OnLoss(g.Newest(), raisedHere)

@@ -31,29 +31,45 @@ func (note KeyNote) wasInForce(signer string, at int64) bool {
 	return note.From <= at && at <= note.Until && note.Signer == signer
 }
 
-func (note KeyNote) saysTheSameAs(other KeyNote) bool {
-	return note.Signer == other.Signer &&
-		note.SubjectField == other.SubjectField &&
-		note.ClockSkew == other.ClockSkew &&
-		note.Revoked == other.Revoked
+// content is a note without its times. A guard has one note for each content.
+func (note KeyNote) content() KeyNote {
+	note.From, note.Until, note.Expires = 0, 0, 0
+	return note
+}
+
+// placesOf finds each content among the notes.
+func placesOf(keyNotes []KeyNote) map[KeyNote]int {
+	places := make(map[KeyNote]int, len(keyNotes))
+	for i, note := range slices.Backward(keyNotes) {
+		places[note.content()] = i
+	}
+	return places
 }
 
 // mergeKeyNotes adds no note that has expired, and deletes none.
 // Otherwise two sidecars whose clocks differ would undo each other's work.
 func mergeKeyNotes(keyNotes, more []KeyNote, now time.Time) []KeyNote {
 	keyNotes = slices.Clone(keyNotes)
+	places := placesOf(keyNotes)
 	for _, note := range more {
-		i := slices.IndexFunc(keyNotes, note.saysTheSameAs)
-		if i >= 0 {
+		i, found := places[note.content()]
+		if found {
 			known := &keyNotes[i]
 			known.From = min(known.From, note.From)
 			known.Until = max(known.Until, note.Until)
 			known.Expires = max(known.Expires, note.Expires)
 		} else if note.Expires > now.UnixMilli() {
+			places[note.content()] = len(keyNotes)
 			keyNotes = append(keyNotes, note)
 		}
 	}
 	return keyNotes
+}
+
+// equalKeyNotes is asked in each round trip, and nearly always about one slice, which nothing ever changes.
+func equalKeyNotes(a, b []KeyNote) bool {
+	isSameSlice := len(a) == len(b) && len(a) > 0 && &a[0] == &b[0]
+	return isSameSlice || slices.Equal(a, b)
 }
 
 // withKeyNotes adds notes, and deletes those that have expired.
@@ -81,8 +97,11 @@ func (k Key) note(now time.Time) KeyNote {
 	}
 }
 
-// lacks reports that a key's note is missing, or must be renewed.
-func (n Notes) lacks(note KeyNote) bool {
-	i := slices.IndexFunc(n.KeyNotes, note.saysTheSameAs)
-	return i < 0 || n.KeyNotes[i].Until < note.Until-renewKeyNoteEvery.Milliseconds()
+// lacksSome reports that one of the keys' notes is missing, or must be renewed.
+func (n Notes) lacksSome(wanted []KeyNote) bool {
+	places := placesOf(n.KeyNotes)
+	return slices.ContainsFunc(wanted, func(note KeyNote) bool {
+		i, found := places[note.content()]
+		return !found || n.KeyNotes[i].Until < note.Until-renewKeyNoteEvery.Milliseconds()
+	})
 }

@@ -17,9 +17,10 @@ type reply struct {
 	secret   string       // the marker's, under release_on
 	undone   store.Undone // the answer to an undo
 
-	cutoffs       store.Cutoffs
-	cutoffsUnread bool // the signing key has gained its first cutoffs, and the next pipeline will read them
-	lifetimes     lifetimes
+	cutoffs         store.Cutoffs
+	cutoffsUnread   bool // the signing key has gained its first cutoffs, and the next pipeline will read them
+	lifetimes       lifetimes
+	lifetimesUnread bool // there may be one that this sidecar does not know, and the next pipeline will read them all
 
 	guard *store.Seen
 	// guardMatched is set if the guard already fitted the server that ran this pipeline. If not, the guard
@@ -70,7 +71,7 @@ func nextMove(c *store.Claim, w writes, r reply, now time.Time) move {
 		return move{err: store.ErrErased, erase: true}
 	case mustWait:
 		return move{err: store.ErrGracePeriod}
-	case r.cutoffsUnread:
+	case r.cutoffsUnread, r.lifetimesUnread:
 		return move{action: readMarker}
 	case outcome.State == store.Revoked: // No marker could change that.
 		return refusal

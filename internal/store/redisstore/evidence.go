@@ -19,26 +19,28 @@ const readSettingsEvery = time.Second
 //
 // The order matters. A loss that spoils one read shows in those after it, so the guard
 // follows the other keys, and the server's counters come last.
-func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, withSettings bool) (e evidence, err error) {
+func (s *shard) execWithEvidence(ctx context.Context, pipe guardReader, withSettings bool) (e evidence, err error) {
 	checkHeartbeat := s.sendHeartbeat(ctx, pipe, withSettings)
 	readPresence := func(*evidence) error { return nil }
 	if withSettings {
 		readPresence = s.askPresence(ctx, pipe)
 	}
-	guardText := pipe.Get(ctx, s.guardKey)
+	guardText := pipe.askGuard(ctx, s.guardKey)
 	info := askServer(ctx, pipe, withSettings)
 	nodes := redis.NewStringResult("", nil)
 	if s.slot != noSlot {
 		nodes = pipe.ClusterNodes(ctx)
 	}
 	_, _ = pipe.Exec(ctx) // Each command holds its own error.
+	text, isCurrent, guardErr := guardText()
 
 	err = cmp.Or(checkHeartbeat(), nodes.Err(), info.err())
 	if err != nil {
 		return e, err
 	}
-	g, err := s.readGuard(guardText)
+	g, err := s.readGuard(text, guardErr)
 	e = s.evidenceWith(g, time.Now())
+	e.guardIsStale = !isCurrent
 	if err == nil {
 		err = readPresence(&e)
 	}
@@ -64,8 +66,7 @@ func (s *shard) execWithEvidence(ctx context.Context, pipe redis.Pipeliner, with
 	return e, err
 }
 
-func (s *shard) readGuard(get *redis.StringCmd) (guard, error) {
-	text, err := get.Result()
+func (s *shard) readGuard(text string, err error) (guard, error) {
 	switch {
 	case errors.Is(err, redis.Nil):
 		return guard{}, nil

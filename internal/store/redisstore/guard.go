@@ -148,7 +148,7 @@ func (s *shard) updateGuard(
 	for {
 		err := client.Watch(ctx, func(tx *redis.Tx) error {
 			sent := time.Now()
-			e, err := s.execWithEvidence(ctx, tx.Pipeline(), true)
+			e, err := s.execWithEvidence(ctx, wholeReader{tx.Pipeline()}, true)
 			if err != nil {
 				return err
 			}

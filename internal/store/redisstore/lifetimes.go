@@ -1,7 +1,9 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -18,6 +20,14 @@ import (
 type keyAndMaxAge struct {
 	signer string
 	maxAge time.Duration
+}
+
+func lifetimeOf(c *store.Claim) keyAndMaxAge {
+	return keyAndMaxAge{c.Signer, c.MaxAge.Truncate(time.Millisecond)}
+}
+
+func (l keyAndMaxAge) member() string {
+	return l.signer + ":" + strconv.FormatInt(l.maxAge.Milliseconds(), 10)
 }
 
 type lifetimes map[keyAndMaxAge]int64
@@ -44,21 +54,106 @@ func (s *shard) recordLifetimes(ctx context.Context, pipe redis.Pipeliner, claim
 	}
 	newest := lifetimes{}
 	for _, c := range claims {
-		l := keyAndMaxAge{c.Signer, c.MaxAge}
+		l := lifetimeOf(c)
 		newest[l] = max(newest[l], c.IssuedAt.Unix())
 	}
 	var members []redis.Z
 	for l, issued := range newest {
-		member := l.signer + ":" + strconv.FormatInt(l.maxAge.Milliseconds(), 10)
-		members = append(members, redis.Z{Member: member, Score: float64(issued)})
+		members = append(members, redis.Z{Member: l.member(), Score: float64(issued)})
 	}
 	return pipe.ZAddGT(ctx, s.lifetimesKey, members...)
 }
 
-// readLifetimes leaves out the lifetimes under which only tokens older than the pipeline's oldest were spent.
-func (s *shard) readLifetimes(ctx context.Context, pipe redis.Pipeliner, oldest time.Time) *redis.ZSliceCmd {
-	since := &redis.ZRangeBy{Min: strconv.FormatInt(oldest.Unix(), 10), Max: "+inf"}
-	return pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, since)
+// lifetimeNames are the members of the set. It has one for each signing key in use, and a claim needs only the
+// shorter lifetimes of its own key, of which there are usually none. No member is ever removed, except by a loss.
+// So while the set has as many as a sidecar knows, it has no others.
+type lifetimeNames struct {
+	count    int
+	bySigner map[string][]time.Duration
+}
+
+func (n *lifetimeNames) add(l keyAndMaxAge) {
+	if !slices.Contains(n.bySigner[l.signer], l.maxAge) {
+		n.bySigner[l.signer] = append(n.bySigner[l.signer], l.maxAge)
+		n.count++
+	}
+}
+
+// lifetimesRead is what a pipeline asks about the lifetimes.
+type lifetimesRead struct {
+	names *lifetimeNames
+	// members is the whole set if names is nil. Otherwise it starts at the place that should be the last.
+	members *redis.ZSliceCmd
+	shorter []keyAndMaxAge
+	scores  *redis.FloatSliceCmd // of the shorter ones
+}
+
+func (r lifetimesRead) err() error { return cmp.Or(r.members.Err(), r.scores.Err()) }
+
+// readLifetimes takes the names from the shard, so that they are forgotten if the pipeline fails.
+func (s *shard) readLifetimes(ctx context.Context, pipe redis.Pipeliner, claims, writing []*store.Claim) lifetimesRead {
+	r := lifetimesRead{names: s.lifetimeNames, scores: &redis.FloatSliceCmd{}}
+	s.lifetimeNames = nil
+	span := &redis.ZRangeBy{Min: "-inf", Max: "+inf"}
+	if r.names == nil {
+		r.members = pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, span)
+		return r
+	}
+
+	for _, c := range writing {
+		r.names.add(lifetimeOf(c))
+	}
+	span.Offset, span.Count = int64(max(0, r.names.count-1)), 2 // This counts them, with no command such as ZCARD.
+	r.members = pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, span)
+
+	var members []string
+	for _, c := range claims {
+		own := lifetimeOf(c)
+		for _, maxAge := range r.names.bySigner[own.signer] {
+			l := keyAndMaxAge{own.signer, maxAge}
+			if maxAge < own.maxAge && !slices.Contains(r.shorter, l) {
+				r.shorter = append(r.shorter, l)
+				members = append(members, l.member())
+			}
+		}
+	}
+	if members != nil {
+		r.scores = pipe.ZMScore(ctx, s.lifetimesKey, members...)
+	}
+	return r
+}
+
+// takeLifetimes gives all the lifetimes that matter to the pipeline's claims, unless areKnown is false.
+func (s *shard) takeLifetimes(r lifetimesRead, nothingLost bool) (found lifetimes, areKnown bool) {
+	if r.names == nil {
+		found = parseLifetimes(r.members.Val())
+		names := found.names()
+		if nothingLost && names.count == len(r.members.Val()) {
+			s.lifetimeNames = names
+		}
+		return found, true
+	}
+
+	if !nothingLost || len(r.members.Val()) != min(r.names.count, 1) {
+		return nil, false
+	}
+	s.lifetimeNames = r.names
+	found = make(lifetimes, len(r.shorter))
+	for i, newest := range r.scores.Val() {
+		found[r.shorter[i]] = int64(newest)
+	}
+	return found, true
+}
+
+// names leaves out a member that oncegate cannot have written. It could not be asked for by its name.
+func (l lifetimes) names() *lifetimeNames {
+	names := &lifetimeNames{bySigner: map[string][]time.Duration{}}
+	for lifetime := range l {
+		if lifetime.maxAge > 0 {
+			names.add(lifetime)
+		}
+	}
+	return names
 }
 
 func parseLifetimes(set []redis.Z) lifetimes {

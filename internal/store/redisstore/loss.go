@@ -18,6 +18,8 @@ type evidence struct {
 	guard      guard
 	server     server
 	wasReplica bool // this server process was promoted from a replica
+	// guardIsStale is set if Redis only said that the guard may have changed. Nothing may be concluded from it then.
+	guardIsStale bool
 
 	// What Redis said if this pipeline also read its settings.
 	percentFull int      // of its maxmemory; 0 if it never evicts, and -1 if that was not read

@@ -30,7 +30,6 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 	}
 	var claims, writing []*store.Claim
 	sent := time.Now()
-	oldest := sent
 	var amendments []func(store.Notes) store.Notes
 	for _, call := range calls {
 		if call.In.action == writeMarker {
@@ -39,25 +38,23 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 		}
 		if call.In.claim != nil {
 			claims = append(claims, call.In.claim)
-			if call.In.claim.IssuedAt.Before(oldest) {
-				oldest = call.In.claim.IssuedAt
-			}
 		}
 		if call.In.amend != nil {
 			amendments = append(amendments, call.In.amend)
 		}
 	}
 
-	pipe := client.Pipeline()
+	withSettings := s.ReadOnly || sent.Sub(s.settingsRead) > readSettingsEvery
+	pipe := s.newPipeline(client, withSettings)
 	recorded := s.recordLifetimes(ctx, pipe, writing)
 	commands := make([]markerCommands, len(calls))
 	for i, call := range calls {
 		commands[i] = s.sendStep(ctx, pipe, call.In)
 	}
 	cutoffs := s.readCutoffs(ctx, pipe, claims)
-	ages := s.readLifetimes(ctx, pipe, oldest)
-	e, err := s.execWithEvidence(ctx, pipe, s.ReadOnly || sent.Sub(s.settingsRead) > readSettingsEvery)
-	err = cmp.Or(err, recorded.Err(), ages.Err())
+	ages := s.readLifetimes(ctx, pipe, claims, writing)
+	e, err := s.execWithEvidence(ctx, pipe, withSettings)
+	err = cmp.Or(err, recorded.Err(), ages.err())
 	if err != nil {
 		return err
 	}
@@ -71,22 +68,25 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 
 	// Usually the guard that Redis has is the one that the evidence calls for. If not, updateGuard starts again.
 	g := nextGuard(e)
-	matched := g.equal(e.guard) && amendments == nil || s.ReadOnly
+	matched := !e.guardIsStale && g.equal(e.guard) && amendments == nil || s.ReadOnly
 	switch {
 	case s.ReadOnly:
 		s.remembered.Show(g.seen())
 	case matched:
 		err = s.accept(g, e, sent)
 	default:
+		s.watch.forget()
 		err = s.updateGuard(ctx, client, amendments)
 	}
 
 	latest := s.remembered.Latest()
-	lifetimes := parseLifetimes(ages.Val())
+	nothingLost := matched && err == nil && g.Newest() == e.known.Newest()
+	lifetimes, areKnown := s.takeLifetimes(ages, nothingLost)
 	for _, call := range calls {
 		call.Out.guard = latest
 		call.Out.guardMatched = matched
 		call.Out.lifetimes = lifetimes
+		call.Out.lifetimesUnread = !areKnown
 		if call.In.claim != nil {
 			call.Err = cmp.Or(call.Err, s.applyCutoffs(cutoffs, call.In.claim, &call.Out))
 		}

@@ -27,11 +27,13 @@ type shard struct {
 
 	// The queue runs one pipeline at a time, and nothing else touches the fields below.
 	memory
-	predecessors []exitFile
-	settingsRead time.Time       // when the server's settings were last read
-	noCutoffs    map[string]bool // the signing keys that had no cutoffs in the last pipeline
-	parsed       guard           // the guard is parsed again only when its text changes
-	parsedText   string
+	predecessors  []exitFile
+	settingsRead  time.Time       // when the server's settings were last read
+	noCutoffs     map[string]bool // the signing keys that had no cutoffs in the last pipeline
+	parsed        guard           // the guard is parsed again only when its text changes
+	parsedText    string
+	watch         guardWatch
+	lifetimeNames *lifetimeNames // nil if the next pipeline must read all the lifetimes
 }
 
 func newShard(
