@@ -39,6 +39,9 @@ func asRequest(parsed *fasthttp.RequestHeader, text []byte) (r *http.Request, is
 	if len(values) != fields || len(hosts) != 1 || !httpguts.ValidHostHeader(hosts[0]) {
 		return nil, false
 	}
+	if header["Pragma"] != nil && header["Cache-Control"] == nil { // net/http may make the one of the other.
+		return nil, false
+	}
 	delete(header, "Host")
 
 	uri := string(parsed.RequestURI())
