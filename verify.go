@@ -53,7 +53,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 	if p == nil { // A reload has just removed the policy that the route names.
 		return decision.Verdict{Result: result.StoreUnavailable}
 	}
-	if p.letsPreflightBy(running.config.Site, r, found) {
+	if p.letsPreflightBy(&running.config.Site, r, found) {
 		return decision.Verdict{Result: result.Unguarded}
 	}
 
@@ -342,7 +342,7 @@ func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Fo
 }
 
 // letsPreflightBy reports a browser's CORS preflight that has no token, which is the application's to answer.
-func (p *policy) letsPreflightBy(site locate.Site, r decision.Request, found locate.Found) bool {
+func (p *policy) letsPreflightBy(site *locate.Site, r decision.Request, found locate.Found) bool {
 	return len(p.AllowOrigins) > 0 &&
 		r.Purpose == decision.Admit &&
 		client.IsPreflight(r.Request) &&

@@ -251,7 +251,7 @@ func tokenIn(text string, p *settings.Policy) locate.Found {
 		return locate.Found{Token: cmp.Or(wellFormedPiece(p, text), text)}
 	}
 	link := client.Request{Method: http.MethodGet, URI: uriOf(text)}
-	site := locate.Site{&p.Rules}
+	site := locate.NewSite(&p.Rules)
 	found := site.Find(link, &p.Rules)
 	if errors.Is(found.Err, locate.ErrMissing) && strings.HasPrefix(link.URI, "/") {
 		found = site.Find(link, nil)

@@ -67,7 +67,7 @@ func hasPathAndTokenOf(p *settings.Policy, link string) bool {
 	for _, pattern := range p.Paths {
 		for _, moved := range pattern.Remounted(path) {
 			request := client.Request{Method: http.MethodGet, URI: moved + "?" + query}
-			if isWellFormed(p, locate.Site{&p.Rules}.Find(request, &p.Rules).Token) {
+			if isWellFormed(p, locate.NewSite(&p.Rules).Find(request, &p.Rules).Token) {
 				return true
 			}
 		}

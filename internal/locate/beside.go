@@ -76,13 +76,13 @@ func (r *request) textsBeside(p *Rules) (texts []string, err error) {
 }
 
 // validAmong finds those of the texts that are a token of any policy. known is left out.
-func (site Site) validAmong(r *request, texts []string, known string) ([]validToken, error) {
+func (site *Site) validAmong(r *request, texts []string, known string) ([]validToken, error) {
 	texts = slices.DeleteFunc(texts, func(text string) bool { return text == known || len(text) < signing.MinToken })
 	if len(texts) == 0 {
 		return nil, nil
 	}
 	s := &search{request: r, known: known}
-	for _, p := range site {
+	for _, p := range site.policies {
 		if !p.isFoundAnywhere() {
 			continue
 		}
@@ -109,7 +109,7 @@ func (s *search) mayBeRecoded(text string) bool {
 }
 
 // HasNoToken reports a request in which no application could find a token, whatever its method.
-func (site Site) HasNoToken(from client.Request, p *Rules) bool {
+func (site *Site) HasNoToken(from client.Request, p *Rules) bool {
 	r, err := splitClientRequest(from)
 	if err != nil || len(from.Body) > 0 || from.MoreBody {
 		return false

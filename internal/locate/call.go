@@ -12,7 +12,7 @@ import (
 var callSources = []Source{newQuerySource("token"), postedSource{}, bearerSource{}}
 
 // FindInCall is Find for an application's own call, which also says what path and method its token must be for.
-func (site Site) FindInCall(call client.Request, named *Rules) Found {
+func (site *Site) FindInCall(call client.Request, named *Rules) Found {
 	found := Found{Policy: named.Name}
 	posted, err := readForm(call)
 	if err != nil {

@@ -59,9 +59,6 @@ type Rules struct {
 // isFoundAnywhere reports a policy whose tokens are known by their signature, on whatever path.
 func (p *Rules) isFoundAnywhere() bool { return !p.IsOpaque && !p.IsCall() }
 
-// Site is the rules of every policy, in the order of the configuration.
-type Site []*Rules
-
 // Found is a request's policy and its one token.
 type Found struct {
 	Policy string // empty if the request is unguarded
@@ -74,7 +71,7 @@ type Found struct {
 }
 
 // Find reads a client's request. If named is nil, it also chooses the policy.
-func (site Site) Find(from client.Request, named *Rules) Found {
+func (site *Site) Find(from client.Request, named *Rules) Found {
 	found := Found{Path: DecodedPath(from), Method: from.Method}
 	r, err := splitClientRequest(from)
 	var p *Rules
@@ -100,7 +97,7 @@ func (site Site) Find(from client.Request, named *Rules) Found {
 }
 
 // tokenOfNamedPolicy takes the token only from where the policy looks for it.
-func (site Site) tokenOfNamedPolicy(r *request, p *Rules) (string, error) {
+func (site *Site) tokenOfNamedPolicy(r *request, p *Rules) (string, error) {
 	token, err := r.tokenInPlace(p)
 	if err != nil {
 		return "", err
@@ -117,7 +114,7 @@ func (site Site) tokenOfNamedPolicy(r *request, p *Rules) (string, error) {
 
 // choose returns the policy whose paths match, or else the one whose valid token is in the request, or else nil.
 // The second rule is why it does no harm if the application reads a path in a way that is not foreseen here.
-func (site Site) choose(r *request, guardsEveryPath bool) (p *Rules, token string, err error) {
+func (site *Site) choose(r *request, guardsEveryPath bool) (p *Rules, token string, err error) {
 	p, err = site.policyByPath(r, guardsEveryPath)
 	if err == nil && p != nil {
 		token, err = r.tokenInPlace(p)
@@ -153,15 +150,22 @@ func (r *request) needsNoToken(p *Rules) bool {
 }
 
 // GuardsEveryPath reports that there is only one policy, and that it has no paths.
-func (site Site) GuardsEveryPath() bool { return len(site) == 1 && site[0].Paths == nil }
+func (site *Site) GuardsEveryPath() bool {
+	return len(site.policies) == 1 && site.policies[0].Paths == nil
+}
 
 // policyByPath is nil if no policy lists any reading of the path.
-func (site Site) policyByPath(r *request, guardsEveryPath bool) (chosen *Rules, err error) {
+func (site *Site) policyByPath(r *request, guardsEveryPath bool) (chosen *Rules, err error) {
 	readings := make([][]string, len(r.readings))
 	for i, reading := range r.readings {
 		readings[i] = foldedSegments(reading)
 	}
-	for _, p := range site {
+	places := site.mayList(readings)
+	if guardsEveryPath {
+		places = []int{0}
+	}
+	for _, place := range places {
+		p := site.policies[place]
 		listed := guardsEveryPath || slices.ContainsFunc(readings, p.lists)
 		if !listed || p.excepts(r.Path()) {
 			continue
@@ -210,7 +214,7 @@ func (r *request) bestToken(p *Rules, inPlace string, others []validToken) strin
 
 // requireNoOther is the check that every route makes. Of two valid tokens only one
 // would be spent, and the application might act on the other. others are what the search has found.
-func (site Site) requireNoOther(r *request, p *Rules, token string, others []validToken) error {
+func (site *Site) requireNoOther(r *request, p *Rules, token string, others []validToken) error {
 	texts, err := r.textsBeside(p)
 	if err != nil {
 		return err

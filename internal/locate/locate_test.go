@@ -20,7 +20,7 @@ import (
 
 // testSite stands in for the steps of the decision that follow Find: the signature, and a marker for each token id.
 type testSite struct {
-	Site
+	*Site
 	spent map[string]bool
 }
 
@@ -52,7 +52,7 @@ func (p *Rules) fresh() string {
 	return expect.Must(p.Format.Sign(`{"nonce":"`+rand.Text()+`"}`, time.Now()))
 }
 
-func siteOf(policies ...*Rules) *testSite { return &testSite{policies, map[string]bool{}} }
+func siteOf(policies ...*Rules) *testSite { return &testSite{NewSite(policies...), map[string]bool{}} }
 
 func wholeSite() *testSite {
 	return siteOf(
@@ -66,8 +66,8 @@ func wholeSite() *testSite {
 }
 
 func (s *testSite) named(name string) *Rules {
-	i := slices.IndexFunc(s.Site, func(p *Rules) bool { return p.Name == name })
-	return s.Site[i]
+	i := slices.IndexFunc(s.policies, func(p *Rules) bool { return p.Name == name })
+	return s.policies[i]
 }
 
 func get(uri string, headers ...string) client.Request {
@@ -108,7 +108,7 @@ func (s *testSite) askNamed(name, uri string, headers ...string) string {
 // fill puts a new token in for each {policy}, and another for {reset2}.
 func (s *testSite) fill(text string) string {
 	text = strings.ReplaceAll(text, "{reset2}", s.named("reset").fresh())
-	for _, p := range s.Site {
+	for _, p := range s.policies {
 		text = strings.ReplaceAll(text, "{"+p.Name+"}", p.fresh())
 	}
 	return text

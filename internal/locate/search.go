@@ -42,9 +42,9 @@ type search struct {
 }
 
 // search looks for every policy's tokens. With an error it returns the policy that gave up.
-func (site Site) search(r *request, known string) (valid []validToken, gaveUp *Rules, err error) {
+func (site *Site) search(r *request, known string) (valid []validToken, gaveUp *Rules, err error) {
 	s := &search{request: r, known: known}
-	for _, p := range site {
+	for _, p := range site.mayFind(r, known) {
 		if !p.isFoundAnywhere() {
 			continue
 		}

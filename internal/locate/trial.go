@@ -11,28 +11,25 @@ import (
 
 // First is the policy under which a request is refused if its own cannot be chosen.
 // It is on trial only if they all are.
-func (site Site) First() *Rules {
-	return site[max(0, slices.IndexFunc(site, enforces))]
+func (site *Site) First() *Rules {
+	return site.policies[max(0, slices.IndexFunc(site.policies, enforces))]
 }
 
 func enforces(p *Rules) bool { return !p.OnTrial }
 
-func isOnTrial(p *Rules) bool { return p.OnTrial }
-
 // chooseBesideTrials gives a request to a policy that enforces, if its paths or its token would claim the request
 // without those on trial.
-func (site Site) chooseBesideTrials(r *request) (p *Rules, token string, err error) {
+func (site *Site) chooseBesideTrials(r *request) (p *Rules, token string, err error) {
 	p, token, err = site.choose(r, site.GuardsEveryPath())
 	if p == nil || err == nil && (enforces(p) || r.isSignedFor(p, token)) {
 		return p, token, err
 	}
-	enforcing := slices.DeleteFunc(slices.Clone(site), isOnTrial)
-	if len(enforcing) == len(site) {
+	if len(site.enforcing.policies) == len(site.policies) {
 		return p, token, err
 	}
 
 	r.posted = nil // It was read for the other policy's names.
-	other, otherToken, otherErr := enforcing.choose(r, false)
+	other, otherToken, otherErr := site.enforcing.choose(r, false)
 	if other == nil {
 		return p, token, err
 	}

@@ -8,7 +8,7 @@ import (
 
 // Watch looks for a second token in a body that goes on to the application while it is still arriving.
 type Watch struct {
-	site    Site
+	site    *Site
 	request *request
 	policy  *Rules
 	token   string
@@ -22,7 +22,7 @@ type Watch struct {
 const bytesPerCheck = 16 << 10
 
 // Watch is for a request that has passed with that token. It is nil if no view would look for a token in its body.
-func (site Site) Watch(from client.Request, p *Rules, token string) (*Watch, error) {
+func (site *Site) Watch(from client.Request, p *Rules, token string) (*Watch, error) {
 	names := p.names()
 	if len(names) == 0 {
 		return nil, nil

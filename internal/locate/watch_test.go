@@ -12,7 +12,7 @@ import (
 )
 
 func watchAll(p *Rules, declared string, body []byte) error {
-	w := expect.Must(Site{p}.Watch(get("/", "Content-Type: "+declared), p, p.fresh()))
+	w := expect.Must(NewSite(p).Watch(get("/", "Content-Type: "+declared), p, p.fresh()))
 	for piece := range slices.Chunk(body, 8<<10) {
 		_, err := w.Add(piece, false)
 		if err != nil {

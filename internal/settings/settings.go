@@ -138,7 +138,7 @@ func (c *Config) Add(p *Policy) {
 	}
 	c.byName[p.Name] = p
 	c.Policies = append(c.Policies, p)
-	c.Site = append(c.Site, &p.Rules)
+	c.Site.Add(&p.Rules)
 }
 
 // Policy is nil if no policy has that name.

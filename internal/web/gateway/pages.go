@@ -32,7 +32,7 @@ func (h *Handlers) NginxPage(w http.ResponseWriter, r *http.Request, p *settings
 
 // tokenOf looks as /auth/ does and then as /site/ does, since nginx does not say which of them it asked.
 func (h *Handlers) tokenOf(original client.Request, p *settings.Policy) string {
-	site := h.gate.Config().Site
+	site := &h.gate.Config().Site
 	found := site.Find(original, &p.Rules)
 	if found.Err != nil {
 		found = site.Find(original, nil)
