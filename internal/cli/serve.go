@@ -204,7 +204,7 @@ func startLogging(cfg *settings.Config) {
 		handler = slog.NewJSONHandler(os.Stderr, options)
 	}
 	slog.SetDefault(slog.New(handler))
-	// Only net/http's transport writes there. It quotes what the application sent, which may hold a token.
+	// Only libraries write there. net/http quotes what the other side has sent, which may hold a token.
 	log.SetOutput(io.Discard)
 	for _, warning := range cfg.Warnings {
 		slog.Warn(warning)

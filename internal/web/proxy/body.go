@@ -176,7 +176,7 @@ func (b *body) fill(moved func(bytes int)) error {
 }
 
 // readyForUpgrade reads the small body that a few clients send with a WebSocket's handshake.
-// The connection cannot be handed to the WebSocket while the transport may still be reading a body from it.
+// The connection cannot be handed to the WebSocket while the trip may still be reading a body from it.
 func (b *body) readyForUpgrade() {
 	if b.wasRead || b.r.ContentLength <= 0 || b.r.ContentLength > freeBytes || !isWebSocket(b.r.Header) {
 		return

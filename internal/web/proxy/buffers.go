@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bufio"
 	"sync"
 )
 
@@ -13,3 +14,9 @@ var copyBuffers = &bufferPool{sync.Pool{New: func() any { return new([bufferSize
 
 func (b *bufferPool) Get() []byte       { return b.pool.Get().(*[bufferSize]byte)[:] }
 func (b *bufferPool) Put(buffer []byte) { b.pool.Put((*[bufferSize]byte)(buffer)) }
+
+// These hold a *bufio.Writer and a *bufio.Reader, so that an idle connection to the application needs neither.
+var (
+	requestBuffers = sync.Pool{New: func() any { return bufio.NewWriter(nil) }}
+	answerBuffers  = sync.Pool{New: func() any { return bufio.NewReader(nil) }}
+)

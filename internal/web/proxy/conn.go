@@ -1,64 +1,83 @@
 package proxy
 
 import (
+	"crypto/tls"
+	"errors"
 	"io"
+	"net"
 	"slices"
-	"sync"
-	"sync/atomic"
+	"syscall"
 	"time"
 
 	"oncegate/internal/listen"
 )
 
-// upstreamConn is a connection to the application, on which an answer survives a fault in sending its request.
+var errHeaderTooLarge = errors.New("the answer's header is too large")
+
+// upstreamConn is a connection to the application. One goroutine may write while another reads.
 type upstreamConn struct {
 	listen.Socket
-	closed  chan struct{}
-	closing sync.Once
+	bare      syscall.Conn // without TLS
+	idleSince time.Time
+
 	// leaveOut is the position, counted from 1, of a byte that is not to be sent. It is 0 if there is none.
-	leaveOut atomic.Int64
+	leaveOut    int
+	writeFailed bool
+
+	// room is how much more may be read. It is below 0 while there is no limit.
+	room int
+}
+
+func newUpstreamConn(conn net.Conn) *upstreamConn {
+	bare := conn
+	secure, isTLS := conn.(*tls.Conn)
+	if isTLS {
+		bare = secure.NetConn()
+	}
+	return &upstreamConn{Socket: conn.(listen.Socket), bare: bare.(syscall.Conn)}
+}
+
+// isQuiet reports that the application has neither hung up, nor sent anything that would be taken for the next answer.
+func (c *upstreamConn) isQuiet() (quiet bool) {
+	socket, err := c.bare.SyscallConn()
+	if err != nil {
+		return false
+	}
+	err = socket.Control(func(fd uintptr) {
+		var first [1]byte
+		//nolint:gosec // A descriptor is small.
+		_, _, err := syscall.Recvfrom(int(fd), first[:], syscall.MSG_PEEK) // Go's sockets never block.
+		quiet = errors.Is(err, syscall.EAGAIN)
+	})
+	return quiet && err == nil
+}
+
+func (c *upstreamConn) Read(p []byte) (int, error) {
+	switch {
+	case c.room < 0:
+		return c.Socket.Read(p)
+	case c.room == 0:
+		return 0, errHeaderTooLarge
+	}
+	n, err := c.Socket.Read(p[:min(len(p), c.room)])
+	c.room -= n
+	return n, err
 }
 
 func (c *upstreamConn) Write(p []byte) (int, error) {
-	position := int(c.leaveOut.Load())
-	if position == 0 {
-		return c.write(p)
-	}
-	c.leaveOut.Store(int64(max(0, position-len(p))))
-	if position > len(p) {
+	position := c.leaveOut
+	c.leaveOut = max(0, position-len(p))
+	if position == 0 || position > len(p) {
 		return c.write(p)
 	}
 	n, err := c.write(slices.Concat(p[:position-1], p[position:]))
 	return n + 1, err
 }
 
-// write holds its error back. An application may answer and hang up without reading the
-// body, and the transport would report the failed write in place of that answer.
 func (c *upstreamConn) write(p []byte) (int, error) {
 	n, err := c.Socket.Write(p)
-	if err != nil {
-		c.awaitAnswer(dialTimeout)
-	}
+	c.writeFailed = c.writeFailed || err != nil
 	return n, err
-}
-
-// endRequest shows the application that a body has broken off, and gives it the time to say what it makes of that.
-func (c *upstreamConn) endRequest() {
-	_ = c.CloseWrite() // If the connection is broken, the transport closes it.
-	c.awaitAnswer(answerTimeout)
-}
-
-// awaitAnswer returns once the transport has read all that there was.
-func (c *upstreamConn) awaitAnswer(longest time.Duration) {
-	select {
-	case <-c.closed:
-	case <-time.After(longest):
-	}
-}
-
-func (c *upstreamConn) Close() error {
-	c.closing.Do(func() { close(c.closed) })
-	return c.Socket.Close()
 }
 
 // ReadFrom takes the body through copyBuffers.

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -8,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httputil"
+	"strings"
 	"time"
 
 	"oncegate/internal/client"
@@ -31,12 +33,10 @@ type exchange struct {
 	sent     *body
 	uri      string // as the application gets it
 	config   *settings.Config
-	to       *upstream
+	trip     trip
 	watched  *watchedBody // nil unless the verdict has a Watch
 
-	// These two are nil unless the request used its token.
-	once       *sendOnce
-	onAnswered func(done <-chan struct{})
+	onAnswered func(done <-chan struct{}) // nil unless the request used its token
 }
 
 func (e *exchange) forward(w http.ResponseWriter, r *http.Request) {
@@ -53,25 +53,24 @@ func (e *exchange) forward(w http.ResponseWriter, r *http.Request) {
 		r = r.WithContext(r.Context())
 		r.Body = e.watched
 	}
-	transport := e.to.kept
 	if usedToken {
 		ctx, end := e.outlastClient(r)
 		defer end()
-		ctx, e.once = onlyOnce(ctx)
 		r = r.WithContext(ctx)
-		if e.sent.goesOn() {
-			r.Body = faultsOf{r.Body, e.hearOut}
-		}
-		if !e.config.Proxy.ReuseConnections {
-			transport = e.to.fresh
-		}
+	}
+	e.trip = trip{
+		to:       e.upstreams.get(e.config),
+		onlyOnce: usedToken,
+		isAlone:  usedToken && !e.config.Proxy.ReuseConnections,
+		isSmall:  !e.sent.goesOn() && r.ContentLength <= freeBytes,
+		hearsOut: e.hearsOut,
 	}
 
 	relay := httputil.ReverseProxy{
 		Rewrite:        e.rewrite,
 		ModifyResponse: e.answered,
 		ErrorHandler:   func(w http.ResponseWriter, _ *http.Request, err error) { e.failed(w, r, err) },
-		Transport:      transport,
+		Transport:      &e.trip,
 		FlushInterval:  100 * time.Millisecond,
 		BufferPool:     copyBuffers,
 		ErrorLog:       noLog,
@@ -81,13 +80,8 @@ func (e *exchange) forward(w http.ResponseWriter, r *http.Request) {
 	dropPrivateHeaders(w.Header()) // By now these are the trailers.
 }
 
-// hearOut is called when the body of a request that used its token has failed. The
-// transport would hang up at once, and so miss an answer that releases the token.
-func (e *exchange) hearOut() {
-	if e.watched.cutOffFor() == nil && e.once.hasBegun() {
-		e.once.conn.Load().endRequest()
-	}
-}
+// hearsOut is asked when the body has failed. If the request used its token, the answer may yet release that.
+func (e *exchange) hearsOut() bool { return e.trip.onlyOnce && e.watched.cutOffFor() == nil }
 
 // outlastClient is the context of a request that used its token. The answer decides on a release, and a repeat
 // may be waiting for it. So it is awaited, and recorded, even if the client hangs up, as in a double click.
@@ -119,7 +113,11 @@ func (e *exchange) outlastClient(r *http.Request) (ctx context.Context, end func
 }
 
 func (e *exchange) rewrite(r *httputil.ProxyRequest) {
-	r.Out = e.to.address(r.Out, e.uri, e.config.Proxy.UpstreamIsHost)
+	// As an opaque URL, the URI is not respelt by net/url.
+	r.Out.URL.Opaque, r.Out.URL.RawQuery, _ = strings.Cut(e.uri, "?")
+	if e.config.Proxy.UpstreamIsHost || r.Out.Host == "" {
+		r.Out.Host = cmp.Or(e.trip.to.Host, "localhost")
+	}
 	cleanRequestHeaders(r, !e.sent.goesOn())
 	if e.verdict.Policy == nil {
 		r.Out.Header.Set("X-Token-Result", e.verdict.Result.String())
@@ -147,8 +145,8 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 	wasGivenUp := errors.Is(context.Cause(r.Context()), decision.ErrGivenUp)
 	delivery := decision.Delivery{
 		CutOff:     cutOff != nil,
-		NeverSent:  e.once != nil && !e.once.hasBegun(),
-		ClientLeft: e.sent.brokeOff.Load() || wasGivenUp || e.once == nil && r.Context().Err() != nil,
+		NeverSent:  e.trip.onlyOnce && !e.trip.hasBegun,
+		ClientLeft: e.sent.brokeOff.Load() || wasGivenUp || !e.trip.onlyOnce && r.Context().Err() != nil,
 	}
 	e.outcome.settled = e.gate.Settle(e.verdict, delivery)
 	w = e.outcome.from(w)

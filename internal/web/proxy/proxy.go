@@ -86,7 +86,6 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 	e := &exchange{proxy: p, verdict: v, outcome: outcome, original: original, sent: sent, uri: original.URI}
 	e.config = p.gate.Config()
-	e.to = p.upstreams.get(e.config)
 	if v.Policy != nil && !v.OnTrial {
 		e.uri = v.Policy.RepairedURI(original.URI, v.Given, v.Token.Text)
 	}

@@ -79,11 +79,11 @@ func startProxied(t *testing.T, trusted ...netip.Prefix) *proxied {
 
 func (p *proxied) front(t *testing.T, app net.Listener) {
 	p.cfg.Proxy.Upstream = settings.Upstream{Scheme: "http", Host: app.Addr().String()}
-	p.Client = testserver.Serve(t, New(&p.linkGate), 100)
+	p.cfg.MaxConnections = 100
+	p.Client = testserver.Serve(t, New(&p.linkGate), p.cfg.MaxConnections)
 }
 
-// Go's transport sends a request again only when a connection that it has reused breaks.
-// The unguarded request shows that it would have done so here.
+// A request is sent again only when a kept connection breaks. The unguarded one shows that it would have been here.
 func TestTheProxyNeverSendsASpendingRequestTwice(t *testing.T) {
 	p := startProxied(t)
 	p.cfg.Proxy.ReuseConnections = true
@@ -101,7 +101,7 @@ func TestTheProxyNeverSendsASpendingRequestTwice(t *testing.T) {
 	}
 }
 
-// Another request may take the token over after EndBy. The transport's own timeout starts only once the body is sent.
+// Another request may take the token over after EndBy. The wait for an answer starts only once the body is sent.
 func TestATurnIsBrokenOffWhenItsTimeIsUp(t *testing.T) {
 	p := &proxied{}
 	p.Hook = func() { <-t.Context().Done() }

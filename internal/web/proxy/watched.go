@@ -18,7 +18,7 @@ type watchedBody struct {
 	unsettled int          // of the last bytes in back
 	err       error        // comes after the settled bytes
 
-	refusal atomic.Pointer[error] // the handler reads it while the transport may still be in Read
+	refusal atomic.Pointer[error] // the handler reads it while the trip may still be in Read
 }
 
 func (b *watchedBody) Read(p []byte) (n int, err error) {
