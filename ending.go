@@ -88,7 +88,12 @@ func (g *gate) afterAnswer(
 		return nil
 	}
 
-	limits := kept.Limits{Size: p.MaxAnswer, Until: v.EndBy, Share: p.repeats.answers.NewShare(p.AnswerBudget())}
+	limits := kept.Limits{
+		Size:     p.MaxAnswer,
+		Until:    v.EndBy,
+		Share:    p.repeats.answers.NewShare(p.AnswerBudget()),
+		Declared: int(response.ContentLength),
+	}
 	recorder := kept.Record(response.Body, limits, func(body []byte, how kept.End) {
 		answer.Body = body
 		if how != kept.Whole {

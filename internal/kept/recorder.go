@@ -12,6 +12,8 @@ type Limits struct {
 	Size  int
 	Until time.Time
 	Share *Share // The Recorder closes it.
+	// Declared is the answer's Content-Length, or 0 or less if it has none.
+	Declared int
 }
 
 // End says how a recording has ended.
@@ -93,7 +95,11 @@ func (r *Recorder) readAhead() {
 
 // nextCapacity stops one byte past the limit, since that byte shows that the body goes on.
 func (r *Recorder) nextCapacity(body []byte) int {
-	return min(max(2*cap(body), 4<<10), r.limits.Size+1)
+	first := 4 << 10
+	if r.limits.Declared > 0 {
+		first = min(first, r.limits.Declared+1)
+	}
+	return min(max(2*cap(body), first), r.limits.Size+1)
 }
 
 func (r *Recorder) withRoom(body []byte) []byte {

@@ -5,9 +5,11 @@ package kept
 import (
 	"bytes"
 	"crypto/hkdf"
+	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"hash"
 	"mime"
 	"strconv"
 	"strings"
@@ -41,31 +43,42 @@ func NewSender(secret, tokenID string, r client.Request) *Sender {
 func NewCaller(secret, credential, tokenID string, r client.Request) *Sender {
 	asked := string(digest(r))
 	s := newSender(strconv.Quote(credential)+secret, tokenID, asked)
-	s.Asks = binary.BigEndian.Uint64(derive(secret, tokenID, "oncegate request "+asked, 8))
+	s.Asks = binary.BigEndian.Uint64(keysFrom(secret, tokenID).derive("oncegate request "+asked, 8))
 	return s
 }
 
 func newSender(secret, tokenID, asked string) *Sender {
-	s := &Sender{Tag: hex.EncodeToString(derive(secret, tokenID, "oncegate sender", 16))}
+	keys := keysFrom(secret, tokenID)
+	s := &Sender{Tag: hex.EncodeToString(keys.derive("oncegate sender", 16))}
 	if asked != "" {
-		s.AnswerID = hex.EncodeToString(derive(secret, tokenID, "oncegate answer id "+asked, 16))
-		s.key = derive(secret, tokenID, "oncegate answer key "+asked, 32)
+		s.AnswerID = hex.EncodeToString(keys.derive("oncegate answer id "+asked, 16))
+		s.key = keys.derive("oncegate answer key "+asked, 32)
 	}
 	return s
 }
 
-func derive(secret, tokenID, purpose string, length int) []byte {
-	key, _ := hkdf.Key(sha256.New, []byte(secret), []byte(tokenID), purpose, length) // Only a huge length fails.
-	return key
+// keys is HKDF with SHA-256, after its first step. The package hkdf would set up two new HMACs for each key.
+type keys struct{ mac hash.Hash }
+
+func keysFrom(secret, tokenID string) keys {
+	extracted, _ := hkdf.Extract(sha256.New, []byte(secret), []byte(tokenID)) // It fails only in FIPS mode.
+	return keys{hmac.New(sha256.New, extracted)}
+}
+
+// derive gives up to 32 bytes, which is HKDF's first block.
+func (k keys) derive(purpose string, length int) []byte {
+	k.mac.Reset()
+	k.mac.Write(append([]byte(purpose), 1))
+	return k.mac.Sum(nil)[:length]
 }
 
 // digest is equal for two requests that ask the same thing.
 // It leaves out a multipart body's boundary, which a browser chooses anew each time that it sends a form.
 func digest(r client.Request) []byte {
-	hash := sha256.New()
+	sum := sha256.New()
 	add := func(part []byte) {
-		hash.Write(binary.BigEndian.AppendUint64(nil, uint64(len(part))))
-		hash.Write(part)
+		sum.Write(binary.BigEndian.AppendUint64(nil, uint64(len(part))))
+		sum.Write(part)
 	}
 	mediaType, params, _ := mime.ParseMediaType(r.Header.Get("Content-Type"))
 	for _, part := range []string{r.Method, r.URI, mediaType, r.Header.Get("Range")} {
@@ -78,5 +91,5 @@ func digest(r client.Request) []byte {
 	} else {
 		add(r.Body)
 	}
-	return hash.Sum(nil)
+	return sum.Sum(nil)
 }

@@ -143,8 +143,7 @@ func (m *slotMap) closeExcept(keep *slotMap) {
 	}
 	for slot, s := range m.shards {
 		if keep == nil || keep.shards[slot] != s {
-			s.queue.Close()
-			s.watch.close()
+			s.close()
 		}
 	}
 }

@@ -1,32 +1,50 @@
 package redisstore
 
-// This file keeps a use's ending and its answer, in keys beside its marker. It goes around the queue of claims:
-// it needs no check for a loss, and an answer of a megabyte must not keep the claims waiting.
+// This file keeps a use's ending and its answer, in keys beside its marker. Reads and writes each have a queue of
+// their own: they need no check for a loss, and an answer of a megabyte must not keep the claims waiting.
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
 
 	"oncegate/internal/store"
+	"oncegate/internal/store/batch"
+)
+
+// largeAnswer is the size from which an answer is written alone, so that the small ones do not wait for it.
+const largeAnswer = 32 << 10
+
+// besideStep adds one caller's commands to a pipeline.
+type besideStep func(context.Context, redis.Pipeliner)
+
+type (
+	besideCall  = batch.Call[besideStep, []redis.Cmder]
+	besideQueue = batch.Queue[besideStep, []redis.Cmder]
 )
 
 // Progress reads in the reverse order of Finish's writes, so that it never sees an ending without its answer.
 func (s *Store) Progress(ctx context.Context, q store.Inquiry) (store.Progress, error) {
-	var marker, ending, answer *redis.StringCmd
-	err := s.sendBeside(ctx, q.Key, func(shard *shard, pipe redis.Pipeliner) {
-		marker = pipe.Get(ctx, q.Key)
-		ending = pipe.Get(ctx, shard.beside(q.Key, "ended"))
-		if q.AnswerID != "" {
-			answer = pipe.Get(ctx, shard.beside(q.Key, "answer:"+q.AnswerID))
-		}
+	var replies []redis.Cmder
+	err := s.onShardOf(ctx, q.Key, func(shard *shard) (err error) {
+		replies, err = shard.inquiries.Do(ctx, func(ctx context.Context, pipe redis.Pipeliner) {
+			pipe.Get(ctx, q.Key)
+			pipe.Get(ctx, shard.beside(q.Key, "ended"))
+			if q.AnswerID != "" {
+				pipe.Get(ctx, shard.beside(q.Key, "answer:"+q.AnswerID))
+			}
+		})
+		return err
 	})
 	if err != nil {
 		return store.Progress{}, err
 	}
 
+	marker, ending := replies[0].(*redis.StringCmd), replies[1].(*redis.StringCmd)
 	progress := store.Progress{Spent: !errors.Is(marker.Err(), redis.Nil)}
 	use, isOurs := parseUse(marker.Val(), q.Now)
 	if isOurs {
@@ -39,21 +57,30 @@ func (s *Store) Progress(ctx context.Context, q store.Inquiry) (store.Progress, 
 			progress.Ending = store.ParseEnding(text)
 		}
 	}
-	if answer != nil && answer.Err() == nil {
-		progress.Answer, _ = answer.Bytes()
+	if q.AnswerID != "" && replies[2].Err() == nil {
+		progress.Answer, _ = replies[2].(*redis.StringCmd).Bytes()
 	}
 	return progress, nil
 }
 
 // Finish writes the answer before the ending. It needs no script, since an ending names its own use.
 func (s *Store) Finish(ctx context.Context, f store.Finish) error {
-	return s.sendBeside(ctx, f.Key, func(shard *shard, pipe redis.Pipeliner) {
-		if f.Answer != nil {
-			pipe.Set(ctx, shard.beside(f.Key, "answer:"+f.AnswerID), f.Answer, f.AnswerFor)
+	return s.onShardOf(ctx, f.Key, func(shard *shard) error {
+		write := func(ctx context.Context, pipe redis.Pipeliner) {
+			if f.Answer != nil {
+				pipe.Set(ctx, shard.beside(f.Key, "answer:"+f.AnswerID), f.Answer, f.AnswerFor)
+			}
+			if f.Ending != nil {
+				pipe.Set(ctx, shard.beside(f.Key, "ended"), endingPrefix(f.Marker)+f.Ending.Text(), f.EndingFor)
+			}
 		}
-		if f.Ending != nil {
-			pipe.Set(ctx, shard.beside(f.Key, "ended"), endingPrefix(f.Marker)+f.Ending.Text(), f.EndingFor)
+		if len(f.Answer) < largeAnswer {
+			_, err := shard.finishes.Do(ctx, write)
+			return err
 		}
+		alone := &besideCall{In: write}
+		err := shard.sendBeside(ctx, []*besideCall{alone})
+		return cmp.Or(err, alone.Err)
 	})
 }
 
@@ -63,31 +90,29 @@ func endingPrefix(use store.Marker) string {
 	return markerValue(store.Marker{UsedAt: use.UsedAt, Attempt: use.Attempt})[1:] + " "
 }
 
-// sendBeside sends one pipeline to the master that has a marker. A key that is missing,
-// or that another program has given another type, is no error.
-func (s *Store) sendBeside(ctx context.Context, markerKey string, add func(*shard, redis.Pipeliner)) error {
-	return store.WaitOut(ctx, func() error {
-		shard, err := s.shardFor(ctx, markerKey)
-		if err != nil {
-			return err
-		}
-		client, err := shard.master(ctx)
-		if err != nil {
-			return asMoved(err)
-		}
-		pipe := client.Pipeline()
-		add(shard, pipe)
-		commands, err := pipe.Exec(ctx)
-		if isFault(err) {
-			return asMoved(err)
-		}
-		for _, command := range commands {
-			if isFault(command.Err()) {
-				return asMoved(command.Err())
+// sendBeside sends the calls as one pipeline, and gives each its own replies.
+// A key that is missing, or that another program has given another type, is no error.
+func (s *shard) sendBeside(ctx context.Context, calls []*besideCall) error {
+	client, err := s.master(ctx)
+	if err != nil {
+		return asMoved(err)
+	}
+	pipe := client.Pipeline()
+	starts := make([]int, len(calls)+1)
+	for i, call := range calls {
+		call.In(ctx, pipe)
+		starts[i+1] = pipe.Len()
+	}
+	replies, _ := pipe.Exec(ctx) // Each command holds its own error.
+	for i, call := range calls {
+		call.Out = slices.Clone(replies[starts[i]:starts[i+1]]) // A part would keep the other calls' answers in memory.
+		for _, reply := range call.Out {
+			if call.Err == nil && isFault(reply.Err()) {
+				call.Err = asMoved(reply.Err())
 			}
 		}
-		return nil
-	}, errMoved)
+	}
+	return nil
 }
 
 func isFault(err error) bool {

@@ -66,14 +66,22 @@ func (s *setup) trustsEmpty() bool { return s.TrustEmpty && s.state.Unwritable =
 
 // Claim spends a token, or peeks at it.
 func (s *Store) Claim(ctx context.Context, c store.Claim) (outcome store.Outcome, err error) {
-	err = store.WaitOut(ctx, func() error {
-		shard, err := s.shardFor(ctx, c.Key)
-		if err == nil {
-			outcome, err = shard.claim(ctx, c)
-		}
+	err = s.onShardOf(ctx, c.Key, func(shard *shard) (err error) {
+		outcome, err = shard.claim(ctx, &c)
 		return err
-	}, errMoved)
+	})
 	return outcome, err
+}
+
+// onShardOf asks the master that has a key, and follows that key if it moves.
+func (s *Store) onShardOf(ctx context.Context, key string, ask func(*shard) error) error {
+	return store.WaitOut(ctx, func() error {
+		shard, err := s.shardFor(ctx, key)
+		if err != nil {
+			return err
+		}
+		return ask(shard)
+	}, errMoved)
 }
 
 // Ping sends each master a pipeline that only reads the evidence.

@@ -22,8 +22,9 @@ type shard struct {
 
 	guardKey, lifetimesKey, heartbeatKey, canaryKey string
 
-	queue      *batch.Queue[step, reply]
-	remembered store.GuardMemory
+	queue               *batch.Queue[step, reply]
+	inquiries, finishes *besideQueue
+	remembered          store.GuardMemory
 
 	// The queue runs one pipeline at a time, and nothing else touches the fields below.
 	memory
@@ -67,7 +68,16 @@ func newShard(
 		}
 		return nil
 	})
+	s.inquiries = batch.New(s.sendBeside)
+	s.finishes = batch.New(s.sendBeside)
 	return s
+}
+
+func (s *shard) close() {
+	s.queue.Close()
+	s.inquiries.Close()
+	s.finishes.Close()
+	s.watch.close()
 }
 
 // key names one of oncegate's own records. In a Cluster the name puts it in the given slot.
@@ -76,16 +86,16 @@ func (s *setup) key(name string, slot int) string {
 }
 
 // claim carries out the moves that claim.go chooses, each in the next pipeline, until one is an answer.
-func (s *shard) claim(ctx context.Context, c store.Claim) (store.Outcome, error) {
+func (s *shard) claim(ctx context.Context, c *store.Claim) (store.Outcome, error) {
 	var w writes
-	m := move{action: firstAction(&c, s.remembered.Latest(), time.Now())}
+	m := move{action: firstAction(c, s.remembered.Latest(), time.Now())}
 	for m.action != noAction {
-		r, err := s.queue.Do(ctx, step{action: m.action, claim: &c})
+		r, err := s.queue.Do(ctx, step{action: m.action, claim: c})
 		if err != nil {
 			return store.Outcome{}, err
 		}
 		w = writes{sent: w.sent || m.action == writeMarker, created: w.created || r.marker == markerCreated}
-		m = nextMove(&c, w, r, time.Now())
+		m = nextMove(c, w, r, time.Now())
 	}
 	if m.erase {
 		// If this fails, the token stays spent, which is safe.

@@ -58,6 +58,6 @@ func (s *singleMaster) discover(context.Context) ([]*shard, error)       { retur
 func (s *singleMaster) shards() []*shard                                 { return []*shard{s.shard} }
 
 func (s *singleMaster) Close() {
-	s.shard.queue.Close()
+	s.shard.close()
 	s.client.Load().Close()
 }

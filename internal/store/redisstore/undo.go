@@ -47,14 +47,10 @@ var undoReplies = map[any]store.Undone{
 
 // Undo erases a marker. It is safe to repeat, since a later use's marker is never equal.
 func (s *Store) Undo(ctx context.Context, u store.Undo) (undone store.Undone, err error) {
-	err = store.WaitOut(ctx, func() error {
-		shard, err := s.shardFor(ctx, u.Key)
-		if err != nil {
-			return err
-		}
+	err = s.onShardOf(ctx, u.Key, func(shard *shard) (err error) {
 		undone, err = shard.undo(ctx, u)
 		return err
-	}, errMoved)
+	})
 	return undone, err
 }
 

@@ -54,7 +54,7 @@ func (t *trip) RoundTrip(r *http.Request) (*http.Response, error) {
 			return nil, causeOf(ctx, err)
 		}
 		t.hasBegun = true
-		a := &attempt{trip: t, conn: conn}
+		a := &attempt{trip: t, ctx: ctx, conn: conn}
 		response, err := a.run(r)
 		if err == nil {
 			return response, nil
@@ -89,10 +89,11 @@ func causeOf(ctx context.Context, err error) error {
 // attempt is a trip on one connection.
 type attempt struct {
 	*trip
+	ctx context.Context // the request's
 	conn         *upstreamConn
 	answer       *bufio.Reader
 	gotSomething bool
-	stopWatching func() bool // the request's context
+	stopWatching func() bool // for the end of ctx
 	sent         chan bool   // says whether the whole request has gone out
 
 	mu        sync.Mutex
@@ -100,7 +101,7 @@ type attempt struct {
 }
 
 func (a *attempt) run(r *http.Request) (*http.Response, error) {
-	a.stopWatching = context.AfterFunc(r.Context(), func() { a.conn.Close() })
+	a.stopWatching = context.AfterFunc(a.ctx, func() { a.conn.Close() })
 	a.sent = make(chan bool, 1)
 	if a.isSmall {
 		a.send(r)
@@ -259,6 +260,8 @@ func (b *answerBody) Read(p []byte) (n int, err error) {
 	n, b.err = b.source.Read(p)
 	if errors.Is(b.err, io.EOF) {
 		b.ended.Do(func() { b.attempt.end(b.isLast) })
+	} else if b.err != nil {
+		b.err = causeOf(b.attempt.ctx, b.err) // A turn that the proxy has given up must not be released.
 	}
 	return n, b.err
 }
