@@ -70,7 +70,7 @@ func (s *policySet) lineOf(e event) audit.Line {
 }
 
 // routeOf is a pattern of the configuration, and never a part of the request.
-func routeOf(r decision.Request, v decision.Verdict) string {
+func routeOf(r *decision.Request, v *decision.Verdict) string {
 	switch r.Purpose {
 	case decision.Verify:
 		return audit.RouteVerify

@@ -55,12 +55,11 @@ var callDetails = map[signing.Job]map[result.Result]string{
 	},
 }
 
-// withCallDetail gives each refusal of a call a detail, which the report quotes in place of its advice on links.
-func withCallDetail(v decision.Verdict) decision.Verdict {
+// addCallDetail gives each refusal of a call a detail, which the report quotes in place of its advice on links.
+func addCallDetail(v *decision.Verdict) {
 	if v.Policy != nil && v.Policy.IsCall() {
 		v.Detail = cmp.Or(v.Detail, callDetails[v.Policy.Job][v.Result], v.Result.Message())
 	}
-	return v
 }
 
 // passUnrecorded is for a verified delivery that would be lost if it were refused.

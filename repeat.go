@@ -77,7 +77,7 @@ func (p *policy) kindOfUse(sender *kept.Sender) store.Kind {
 }
 
 // mayLearnMore is false where nothing in the store could change the answer to a replay, so that it is not asked again.
-func (p *policy) mayLearnMore(r decision.Request, v decision.Verdict) bool {
+func (p *policy) mayLearnMore(r *decision.Request, v decision.Verdict) bool {
 	mayGetPage := strings.Contains(r.Header.Get("Accept"), "text/html")
 	return p.ReleaseOn.Always || v.Sender != nil || p.ReleaseOn.Any() && mayGetPage && v.Browser.Mark == ""
 }
@@ -157,7 +157,7 @@ func (w *wait) end() {
 
 // waitForUse reports whether the request has waited, and must be decided on again.
 // That happens once more at the end of max_wait, since a request far back in line has not been asking the store.
-func (g *gate) waitForUse(w *wait, r decision.Request, v decision.Verdict) bool {
+func (g *gate) waitForUse(w *wait, r *decision.Request, v *decision.Verdict) bool {
 	if w.place == nil && !g.beginWait(w, r, v) || w.maxWait.Err() != nil {
 		return false
 	}
@@ -170,7 +170,7 @@ func (g *gate) waitForUse(w *wait, r decision.Request, v decision.Verdict) bool 
 	return w.clientWaits.Err() == nil // A client that has gone must not use the token.
 }
 
-func (g *gate) beginWait(w *wait, r decision.Request, v decision.Verdict) bool {
+func (g *gate) beginWait(w *wait, r *decision.Request, v *decision.Verdict) bool {
 	p := g.newestPolicy(v.Policy.Name)
 	if p.MaxWait == 0 || v.Sender == nil && !p.ReleaseOn.Always && !p.IsCall() {
 		return false

@@ -99,7 +99,7 @@ func (p *policy) looksAt(token signing.Token, use store.Progress) (looks []store
 	if p.IsUndated() {
 		token.IssuedAt = now
 	}
-	err = p.validate(token, decision.Request{Purpose: decision.Peek}, now)
+	err = p.validate(token, &decision.Request{Purpose: decision.Peek}, now)
 	if err != nil {
 		return nil, notRestored("it has expired, or is not valid yet")
 	}

@@ -18,23 +18,24 @@ import (
 
 // event is one decision. Decide emits exactly one, whatever its verdict.
 type event struct {
-	request decision.Request
-	verdict decision.Verdict
+	request *decision.Request
+	verdict *decision.Verdict
 	start   time.Time
 }
 
 // Decide is the whole decision, for the API, for forward auth and for the proxy.
 // In the proxy, a request may wait for an earlier use of its token to end, and is then decided on afresh.
 func (g *gate) Decide(r decision.Request) decision.Verdict {
-	r = g.withBody(r) // It may take minutes to arrive, so the settings and the clock are read after it.
+	g.readBody(&r) // It may take minutes to arrive, so the settings and the clock are read after it.
 	var w wait
 	defer w.end()
 	for {
 		running := g.current.Load() // A reload during the decision changes nothing in it.
 		start := time.Now()
-		v := withCallDetail(g.decideNow(running, r))
-		if v.Earlier != decision.StillRunning || v.OnTrial || !g.waitForUse(&w, r, v) {
-			e := event{request: r, verdict: v, start: start}
+		v := g.decideNow(running, &r)
+		addCallDetail(&v)
+		if v.Earlier != decision.StillRunning || v.OnTrial || !g.waitForUse(&w, &r, &v) {
+			e := event{request: &r, verdict: &v, start: start}
 			running.record(e)
 			v.ID, v.Answered = g.writeLine(running, e)
 			return v
@@ -43,7 +44,7 @@ func (g *gate) Decide(r decision.Request) decision.Verdict {
 }
 
 // decideNow makes every check that needs no store first, so that a refused token stays unspent.
-func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Verdict) {
+func (g *gate) decideNow(running *policySet, r *decision.Request) (v decision.Verdict) {
 	// Choose the policy, and find the request's one token.
 	found := g.locate(running.config, r)
 	if found.Policy == "" {
@@ -187,7 +188,7 @@ func (g *gate) decideNow(running *policySet, r decision.Request) (v decision.Ver
 
 // decideOnRepeat is for a request in the proxy whose token another request has used. It never lets one pass.
 func (p *policy) decideOnRepeat(
-	r decision.Request,
+	r *decision.Request,
 	v decision.Verdict,
 	claim store.Claim,
 	intent intent,
@@ -261,17 +262,17 @@ func (p *policy) decideOnRetry(v decision.Verdict, claim store.Claim) decision.V
 	return v
 }
 
-// withBody has the proxy read the body of a guarded request. A request that is refused whatever its body holds is
+// readBody has the proxy read the body of a guarded request. A request that is refused whatever its body holds is
 // spared that, so where a signed token is in the URL, a stranger cannot make the proxy hold a body.
-func (g *gate) withBody(r decision.Request) decision.Request {
+func (g *gate) readBody(r *decision.Request) {
 	if !r.MoreBody {
-		return r
+		return
 	}
 	running := g.current.Load()
 	found := g.locate(running.config, r)
 	p := running.policies[found.Policy]
 	if p == nil || p.isProbe(r) {
-		return r
+		return
 	}
 	isSigned := func() bool {
 		_, err := signing.Read(p.Format, found.Token, r.Request)
@@ -279,14 +280,13 @@ func (g *gate) withBody(r decision.Request) decision.Request {
 	}
 	isCallWithBody := errors.Is(found.Err, locate.ErrBodyNotHeld)
 	if !isCallWithBody && !p.NeedsBody() && (found.Err != nil || !isSigned()) {
-		return r
+		return
 	}
 
 	r.Body, r.MoreBody, r.Fault = r.ReadBody(p.Policy)
 	if r.Fault != nil {
 		r.Policy = p.Name
 	}
-	return r
 }
 
 // refusals gives the zero result, store_unavailable, for any state that it does not list.
@@ -305,7 +305,7 @@ func refuse(v decision.Verdict, cause error) decision.Verdict {
 }
 
 // locate leaves the search to internal/locate, unless a mistake in the setup makes it pointless.
-func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Found) {
+func (g *gate) locate(cfg *settings.Config, r *decision.Request) (found locate.Found) {
 	var rules *locate.Rules // of the policy that the route names
 	named := cfg.Policy(r.Policy)
 	if named != nil {
@@ -342,7 +342,7 @@ func (g *gate) locate(cfg *settings.Config, r decision.Request) (found locate.Fo
 }
 
 // letsPreflightBy reports a browser's CORS preflight that has no token, which is the application's to answer.
-func (p *policy) letsPreflightBy(site *locate.Site, r decision.Request, found locate.Found) bool {
+func (p *policy) letsPreflightBy(site *locate.Site, r *decision.Request, found locate.Found) bool {
 	return len(p.AllowOrigins) > 0 &&
 		r.Purpose == decision.Admit &&
 		client.IsPreflight(r.Request) &&
@@ -351,7 +351,7 @@ func (p *policy) letsPreflightBy(site *locate.Site, r decision.Request, found lo
 }
 
 // isProbe reports a request that neither uses a token nor passes: a preview, a prefetch, an OPTIONS, and most HEADs.
-func (p *policy) isProbe(r decision.Request) bool {
+func (p *policy) isProbe(r *decision.Request) bool {
 	if p.IsCall() { // Only programs send those. Slack's even has the name of the one that previews links.
 		return false
 	}
@@ -386,7 +386,7 @@ type intent struct {
 }
 
 // intentOf applies spend_on and on_head, which are for a client's request and not for an application's call.
-func (p *policy) intentOf(r decision.Request, found locate.Found, now time.Time) intent {
+func (p *policy) intentOf(r *decision.Request, found locate.Found, now time.Time) intent {
 	isGet := r.Method == http.MethodGet
 	isHead := r.Method == http.MethodHead
 	followsClick := func() bool { return isGet && client.WasClicked(r.Header, found.Token, now, p.ClockSkew) }
@@ -409,7 +409,7 @@ func (p *policy) intentOf(r decision.Request, found locate.Found, now time.Time)
 }
 
 // validate checks the size and the age of a token whose signature is valid.
-func (p *policy) validate(token signing.Token, r decision.Request, now time.Time) error {
+func (p *policy) validate(token signing.Token, r *decision.Request, now time.Time) error {
 	validFrom, validUntil := token.Valid(p.MaxAge)
 	switch {
 	case r.Purpose == decision.Admit && len(token.Payload) > decision.MaxHeaderPayload:

@@ -6,51 +6,71 @@ import (
 	"bytes"
 	"net/http"
 	"net/url"
+	"slices"
+	"strings"
 
 	"github.com/valyala/fasthttp"
 	"golang.org/x/net/http/httpguts"
 )
 
-// asRequest gives the request that net/http would make of the same text, or else reports that it is not plain.
-func asRequest(parsed *fasthttp.RequestHeader, text []byte) (r *http.Request, isPlain bool) {
+// plainRequest is an http.Request, which stands for each request of one connection in turn.
+type plainRequest struct {
+	http.Request
+	values []string // the header's, in one piece
+}
+
+// read makes the request that net/http would make of the same text, or else reports that it is not plain.
+func (r *plainRequest) read(parsed *fasthttp.RequestHeader, text []byte, peer string) (isPlain bool) {
 	lines := bytes.Count(text, []byte("\n"))
-	if !parsed.IsHTTP11() || lines != bytes.Count(text, []byte("\r\n")) {
-		return nil, false
+	if !parsed.IsHTTP11() || parsed.IsConnect() || lines != bytes.Count(text, []byte("\r\n")) {
+		return false
 	}
 
-	// Without the first line and the blank one, each line must be one field.
-	fields := lines - 2
-	header := make(http.Header, fields)
-	values := make([]string, 0, fields)
+	// fasthttp overwrites its bytes, and a handler may keep a string. So all the strings are parts of one new copy.
+	var copied strings.Builder
+	copied.Grow(len(text))
+	asString := func(part []byte) string {
+		start := copied.Len()
+		copied.Write(part)
+		return copied.String()[start:]
+	}
+
+	header := r.Header
+	if header == nil {
+		header = http.Header{}
+	}
+	clear(header)
+	r.values = r.values[:0]
 	for rawName, rawValue := range parsed.AllInOrder() {
-		name, value := string(rawName), string(rawValue)
+		name, value := asString(rawName), asString(rawValue)
 		if !isPlainField(name, value) {
-			return nil, false
+			return false
 		}
-		values = append(values, value)
+		r.values = append(r.values, value)
 		earlier, isRepeated := header[name]
 		if isRepeated {
 			header[name] = append(earlier, value)
 		} else {
-			header[name] = values[len(values)-1 : len(values) : len(values)] // Add would allocate a slice for each.
+			header[name] = slices.Clip(r.values[len(r.values)-1:])
 		}
 	}
-	hosts := header["Host"]
-	if len(values) != fields || len(hosts) != 1 || !httpguts.ValidHostHeader(hosts[0]) {
-		return nil, false
-	}
-	if header["Pragma"] != nil && header["Cache-Control"] == nil { // net/http may make the one of the other.
-		return nil, false
-	}
-	delete(header, "Host")
 
-	uri := string(parsed.RequestURI())
+	hosts := header["Host"]
+	delete(header, "Host")
+	uri := asString(parsed.RequestURI())
 	address, err := url.ParseRequestURI(uri)
-	if err != nil || uri[0] != '/' || parsed.IsConnect() {
-		return nil, false
+	switch {
+	case len(r.values) != lines-2: // Between the first line and the blank one, each must be one field.
+		return false
+	case len(hosts) != 1 || !httpguts.ValidHostHeader(hosts[0]):
+		return false
+	case header["Pragma"] != nil && header["Cache-Control"] == nil: // net/http may make the one of the other.
+		return false
+	case err != nil || uri[0] != '/':
+		return false
 	}
-	return &http.Request{
-		Method:     string(parsed.Method()),
+	r.Request = http.Request{
+		Method:     asString(parsed.Method()),
 		URL:        address,
 		Proto:      "HTTP/1.1",
 		ProtoMajor: 1,
@@ -59,8 +79,10 @@ func asRequest(parsed *fasthttp.RequestHeader, text []byte) (r *http.Request, is
 		Body:       http.NoBody,
 		Close:      parsed.ConnectionClose(),
 		Host:       hosts[0],
+		RemoteAddr: peer,
 		RequestURI: uri,
-	}, true
+	}
+	return true
 }
 
 // isPlainField is false for a field that says where the request ends, or what becomes of its connection.

@@ -67,17 +67,16 @@ func (l *Listener) serveWhilePlain(c *limitedConn) {
 		c.Close()
 		return
 	}
-	c.unread = conn.request
+	c.unread = conn.text
 	_ = l.server.Serve(&oneConn{conn: c, address: l.Addr()}) // It returns as soon as it has taken the connection.
 }
 
 func (l *Listener) servePlain(ctx *fasthttp.RequestCtx) {
 	c := ctx.Conn().(*plainConn)
-	r, isPlain := asRequest(&ctx.Request.Header, c.request)
-	if !isPlain || l.HasLongAnswer != nil && l.HasLongAnswer(r) {
+	r := &c.request.Request
+	if !c.request.read(&ctx.Request.Header, c.text, c.peer) || l.HasLongAnswer != nil && l.HasLongAnswer(r) {
 		return
 	}
-	r.RemoteAddr = c.peer
 	w := &c.answer
 	w.begin(&ctx.Response)
 	if !l.serve(c.limitedConn, w, r) {
@@ -103,7 +102,8 @@ type plainConn struct {
 	*limitedConn
 	peer    string
 	state   plainState
-	request []byte // a copy of the last read
+	text    []byte // a copy of the last read
+	request plainRequest
 	answer  plainAnswer
 }
 
@@ -122,8 +122,8 @@ func (c *plainConn) Read(p []byte) (int, error) {
 		return 0, err
 	}
 	c.state = undecided
-	c.request = append(c.request[:0], p[:n]...)
-	_, rest, isWhole := bytes.Cut(c.request, endOfHeader)
+	c.text = append(c.text[:0], p[:n]...)
+	_, rest, isWhole := bytes.Cut(c.text, endOfHeader)
 	if !isWhole || len(rest) > 0 {
 		return 0, io.EOF
 	}

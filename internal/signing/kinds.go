@@ -41,7 +41,8 @@ type Kind struct {
 }
 
 func kindNamed(name string) *Kind {
-	i := slices.IndexFunc(kinds, func(k *Kind) bool { return strings.EqualFold(k.Name, strings.TrimSpace(name)) })
+	name = strings.TrimSpace(name)
+	i := slices.IndexFunc(kinds, func(k *Kind) bool { return strings.EqualFold(k.Name, name) })
 	return kinds[max(0, i)]
 }
 
