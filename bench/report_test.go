@@ -70,18 +70,19 @@ func reportRatios(results map[string][]measurement, title string, of func(measur
 	}
 }
 
-// chart draws the first five scenarios as bars, with a line from the slowest round to the fastest.
+// chart draws some scenarios as bars, with a line from the slowest round to the fastest.
 func chart(results map[string][]measurement) []byte {
 	svg := []byte(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 680 220" font-family="sans-serif" font-size="14" role="img">
 <title>Requests a second</title><rect width="680" height="220" fill="#fff"/>
 <text x="12" y="24" font-weight="bold">Requests a second, each with a fresh token (median, and range of the rounds)</text>
 `)
+	drawn := slices.DeleteFunc(slices.Clone(scenarios), func(s scenario) bool { return !s.isDrawn })
 	var fastest float64
-	for _, s := range scenarios[:5] {
+	for _, s := range drawn {
 		fastest = max(fastest, slices.Max(sorted(results[s.name], rate)))
 	}
 	scale := 420 / fastest
-	for i, s := range scenarios[:5] {
+	for i, s := range drawn {
 		rates, y, colour := sorted(results[s.name], rate), 42+34*i, "#aab1bd"
 		if s.name == "oncegate" {
 			colour = "#1d4fd8"

@@ -13,15 +13,19 @@ type scenario struct {
 	connections int               // 64 if unset
 	tokens      func(*lab) string // fresh ones if unset
 	refusals    bool              // every answer must refuse, instead of none
+	isDrawn     bool              // in the chart
 }
 
-// The first five are drawn in the chart.
+// The machine's speed drifts, so the cases that are compared stand close together.
 var scenarios = []scenario{
-	{name: "net/http, no work", start: func(r *run) { r.gopeer("limit") }},
-	{name: "oncegate", start: onRedis},
-	{name: "nginx with Lua", start: func(r *run) { r.nginx(read("peers/lua.conf"), "REDIS_PORT", r.redis.Port()) }},
-	{name: "plain Go", start: func(r *run) { r.gopeer("plain", r.redis.Address) }},
-	{name: "Django cache method", start: func(r *run) { r.django(r.redis.URL()) }},
+	{name: "net/http, no work", isDrawn: true, start: func(r *run) { r.gopeer("limit") }},
+	{name: "640 connections", start: onRedis, connections: 640},
+	{name: "oncegate on net/http", shape: "absolute", start: onRedis},
+	{name: "oncegate", isDrawn: true, start: onRedis},
+	{name: "nginx with Lua", isDrawn: true, start: func(r *run) { r.nginx(read("peers/lua.conf"), "REDIS_PORT", r.redis.Port()) }},
+	{name: "audit log", start: func(r *run) { r.withAuditLog(); onRedis(r) }},
+	{name: "plain Go", isDrawn: true, start: func(r *run) { r.gopeer("plain", r.redis.Address) }},
+	{name: "Django cache method", isDrawn: true, start: func(r *run) { r.django(r.redis.URL()) }},
 
 	{name: "Redis, appendfsync always", start: onDurableRedis},
 	{name: "PostgreSQL", start: func(r *run) { r.oncegate(r.database()) }},
@@ -31,9 +35,6 @@ var scenarios = []scenario{
 	}},
 	{name: "Django database method", tokens: nonces, start: func(r *run) { r.django(r.database()) }},
 
-	{name: "oncegate on net/http", shape: "absolute", start: onRedis},
-	{name: "audit log", start: func(r *run) { r.withAuditLog(); onRedis(r) }},
-	{name: "640 connections", start: onRedis, connections: 640},
 	{name: "3 million markers", start: afterManyUses},
 	{name: "1000 revocations", start: afterRevocations},
 	{name: "replays", start: onRedis, tokens: spentOnes, refusals: true},
@@ -51,11 +52,13 @@ var scenarios = []scenario{
 	}},
 
 	{name: "nginx alone", shape: "link", start: func(r *run) { r.gateway("auth_request /_oncegate/auth;", "") }},
+	{name: "forward auth, other page", shape: "page", start: forwardAuth},
 	{name: "forward auth, no work", shape: "link", start: func(r *run) { r.gopeer("limit"); r.gateway("127.0.0.1:9180", r.address) }},
 	{name: "forward auth, link", shape: "link", start: forwardAuth},
-	{name: "forward auth, other page", shape: "page", start: forwardAuth},
 	{name: "proxy, link", shape: "link", start: proxy},
 	{name: "proxy, link, kept", shape: "link", start: keptProxy},
+	{name: "token in a body, kept", shape: "body", start: keptProxy},
+	{name: "webhook, kept", shape: "webhook", start: keptProxy},
 	{name: "proxy, other page", shape: "page", start: proxy},
 	{name: "bare ReverseProxy", shape: "page", start: func(r *run) { r.gopeer("proxy", r.application()) }},
 	{name: "proxy behind nginx, link", shape: "link", start: func(r *run) {
@@ -69,8 +72,6 @@ var scenarios = []scenario{
 		r.django(r.redis.URL(), "ONCEGATE_URL=http://"+r.address)
 	}},
 
-	{name: "token in a body, kept", shape: "body", start: keptProxy},
-	{name: "webhook, kept", shape: "webhook", start: keptProxy},
 	{name: "keyed call", shape: "key", start: proxy},
 	{name: "keyed call, kept", shape: "key", start: keptProxy},
 	{name: "Fiber", shape: "key", start: (*run).fiber},

@@ -139,7 +139,7 @@ type Verdict struct {
 }
 
 // LetsThrough reports that the request goes on to the application.
-func (v Verdict) LetsThrough() bool { return v.Result.Passes() || v.OnTrial }
+func (v *Verdict) LetsThrough() bool { return v.Result.Passes() || v.OnTrial }
 
 // Earlier is what a person can be told about the use of a link that came before their request.
 type Earlier int

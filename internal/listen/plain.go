@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"net"
 	"runtime/debug"
+	"time"
 
 	"github.com/valyala/fasthttp"
 )
@@ -28,10 +29,9 @@ func (l *Listener) newPlainServer() *fasthttp.Server {
 		Concurrency:           2 * (l.MaxConnections + 1), // The listener's own limit comes first.
 		ReadBufferSize:        maxPlainRequest,
 		WriteBufferSize:       2 << 10,
-		ReadTimeout:           headerTimeout,
 		WriteTimeout:          l.server.WriteTimeout,
-		IdleTimeout:           l.server.IdleTimeout,
 		MaxRequestBodySize:    1, // Otherwise it would make room for a body before it found that none comes.
+		LazyRequestTime:       true,
 		NoDefaultServerHeader: true,
 		NoDefaultContentType:  true,
 
@@ -54,7 +54,7 @@ func (l plainFirst) Accept() (net.Conn, error) {
 }
 
 func (l *Listener) serveWhilePlain(c *limitedConn) {
-	conn := &plainConn{limitedConn: c, peer: c.RemoteAddr().String()}
+	conn := &plainConn{limitedConn: c, peer: c.RemoteAddr().String(), idleTimeout: l.server.IdleTimeout}
 	defer func() {
 		cause := recover()
 		if cause != nil {
@@ -100,23 +100,28 @@ const (
 // plainConn gives fasthttp one header at a time, and lets it write nothing but the handler's answers.
 type plainConn struct {
 	*limitedConn
-	peer    string
-	state   plainState
-	text    []byte // a copy of the last read
-	request plainRequest
-	answer  plainAnswer
+	peer        string
+	idleTimeout time.Duration
+	state       plainState
+	text        []byte // a copy of the last read
+	request     plainRequest
+	answer      plainAnswer
 }
 
 var errNotPlain = errors.New("the request is not for fasthttp")
 
+// Read sets its own deadline. A request is one read, so fasthttp's second deadline for the rest would be wasted.
 func (c *plainConn) Read(p []byte) (int, error) {
+	longest := headerTimeout
 	switch c.state {
 	case handled:
 		c.answered()
 		c.state = awaited
+		longest = c.idleTimeout
 	case undecided, dropped:
 		return 0, errNotPlain
 	}
+	_ = c.SetReadDeadline(time.Now().Add(longest)) // It fails only on a closed connection.
 	n, err := c.limitedConn.Read(p)
 	if n == 0 {
 		return 0, err

@@ -54,11 +54,11 @@ const clientStatusHeader = "X-Token-Client-Status"
 
 // Verdict writes a verdict as JSON, or a refusal as a page if the client prefers one.
 // officeStatus is the status of the refusal that an office suite gets.
-func Verdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, officeStatus int) {
+func Verdict(w http.ResponseWriter, r *http.Request, v *decision.Verdict, officeStatus int) {
 	writeVerdict(w, r, v, officeStatus, pages.Page{})
 }
 
-func writeVerdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, officeStatus int, page pages.Page) {
+func writeVerdict(w http.ResponseWriter, r *http.Request, v *decision.Verdict, officeStatus int, page pages.Page) {
 	SetHeaders(w.Header(), v)
 	body := verdictBody{
 		Result:  v.Result.String(),
@@ -93,7 +93,7 @@ func writeVerdict(w http.ResponseWriter, r *http.Request, v decision.Verdict, of
 
 // ToClient answers a client's request that does not reach the application. It is Verdict, except
 // that it also answers a click on the button. r may be a gateway's request, which has the client's headers.
-func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v decision.Verdict, officeStatus int) {
+func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v *decision.Verdict, officeStatus int) {
 	allowOrigin(w.Header(), r.Header, v)
 	for _, cookie := range v.Cookies {
 		http.SetCookie(w, cookie)
@@ -114,7 +114,7 @@ var pageNames = map[decision.Earlier]string{
 }
 
 // pageOnSite begins a page that is shown at the link's own address, and so can lead to the site.
-func pageOnSite(original client.Request, v decision.Verdict) pages.Page {
+func pageOnSite(original client.Request, v *decision.Verdict) pages.Page {
 	tokenIsInURL := v.Given != "" && strings.Contains(signing.Unescape(original.URI), v.Given)
 	return pages.Page{IsOnSite: true, CanBeOpened: original.Method == http.MethodGet || tokenIsInURL}
 }
@@ -124,7 +124,7 @@ func NoAnswer(
 	w http.ResponseWriter,
 	r *http.Request,
 	original client.Request,
-	v decision.Verdict,
+	v *decision.Verdict,
 	status int,
 	settled decision.Settlement,
 ) {
@@ -147,7 +147,7 @@ func NoAnswer(
 
 var noPolicy = &settings.Policy{}
 
-func policyOf(v decision.Verdict) *settings.Policy { return cmp.Or(v.Policy, noPolicy) }
+func policyOf(v *decision.Verdict) *settings.Policy { return cmp.Or(v.Policy, noPolicy) }
 
 func writePage(w http.ResponseWriter, r *http.Request, status int, p *settings.Policy, page pages.Page) {
 	page.Policy = p.Name
@@ -156,7 +156,7 @@ func writePage(w http.ResponseWriter, r *http.Request, status int, p *settings.P
 }
 
 // wantsPage gives a client that has no preference JSON, except where only a page makes sense.
-func wantsPage(r *http.Request, v decision.Verdict) bool {
+func wantsPage(r *http.Request, v *decision.Verdict) bool {
 	if policyOf(v).IsCall() { // Java's client prefers HTML unless it is told otherwise.
 		return false
 	}

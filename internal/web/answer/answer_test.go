@@ -26,7 +26,7 @@ func TestARefusalShowsNothingOfItsToken(t *testing.T) {
 			}
 			r, w := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
 			r.Header.Set("Accept", accept)
-			Verdict(w, r, v, http.StatusForbidden)
+			Verdict(w, r, &v, http.StatusForbidden)
 			all := fmt.Sprint(w.Header(), w.Body)
 			for _, part := range []string{"the-id", "the-payload", "InRoZS1wYXlsb2FkIg", "the-subject", "the-receipt"} {
 				expect.Equal(t, fmt.Sprint(outcome, " as ", accept, " shows ", part), strings.Contains(all, part), outcome.Passes())
@@ -44,7 +44,7 @@ func TestAClickNeverLeadsOffTheSite(t *testing.T) {
 		"evil.example/a":   "/evil.example/a",
 	} {
 		click, w := client.Request{Method: http.MethodPost, URI: path + `?a=\`}, httptest.NewRecorder()
-		ToClient(w, httptest.NewRequest(http.MethodGet, "/", nil), click, decision.Verdict{Result: result.Confirm, Given: "a"}, 0)
+		ToClient(w, httptest.NewRequest(http.MethodGet, "/", nil), click, &decision.Verdict{Result: result.Confirm, Given: "a"}, 0)
 		expect.Equal(t, "Location", w.Header().Get("Location"), want+`?a=\`)
 	}
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // redirectClick answers a click on the button. It sends the browser back to the link, with the cookie that spends it.
-func redirectClick(w http.ResponseWriter, click client.Request, v decision.Verdict) {
+func redirectClick(w http.ResponseWriter, click client.Request, v *decision.Verdict) {
 	SetHeaders(w.Header(), v)
 	name, value := client.ClickCookie(v.Given, v.At)
 	seconds := int(client.ClickLifetime.Seconds())

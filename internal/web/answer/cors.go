@@ -9,7 +9,7 @@ import (
 )
 
 // allowOrigin lets a script of another origin read one of oncegate's own answers, if allow_origins lists that origin.
-func allowOrigin(h, request http.Header, v decision.Verdict) {
+func allowOrigin(h, request http.Header, v *decision.Verdict) {
 	p := policyOf(v)
 	if len(p.AllowOrigins) == 0 {
 		return

@@ -12,7 +12,7 @@ import (
 var tokenHeaders = [...]string{"X-Token-Result", "X-Token-Policy", "X-Token-Id", "X-Token-Subject", "X-Token-Payload"}
 
 // SetHeaders sets the headers of an answer that has a verdict.
-func SetHeaders(h http.Header, v decision.Verdict) {
+func SetHeaders(h http.Header, v *decision.Verdict) {
 	SetTokenHeaders(h, v)
 	h["Cache-Control"] = []string{"no-store"}
 	if v.LetsThrough() {
@@ -28,7 +28,7 @@ func SetHeaders(h http.Header, v decision.Verdict) {
 
 // SetTokenHeaders sets each X-Token- header even if it is empty, so that a gateway overwrites a client's copy.
 // A refusal's headers go on to the client, and show nothing of its token.
-func SetTokenHeaders(h http.Header, v decision.Verdict) {
+func SetTokenHeaders(h http.Header, v *decision.Verdict) {
 	var id, subject, payload string
 	if v.Result.Passes() {
 		id = v.Token.ID
@@ -47,7 +47,7 @@ func SetTokenHeaders(h http.Header, v decision.Verdict) {
 }
 
 // SetID names the decision's line in the audit log, if it has one.
-func SetID(h http.Header, v decision.Verdict) {
+func SetID(h http.Header, v *decision.Verdict) {
 	if v.ID != "" {
 		h[decision.IDHeader] = []string{v.ID}
 	}

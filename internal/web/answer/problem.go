@@ -34,7 +34,7 @@ type stripeError struct {
 }
 
 // statusForKey keeps 401 for a call that has no caller, since a client takes it for a wrong credential.
-func statusForKey(v decision.Verdict) int {
+func statusForKey(v *decision.Verdict) int {
 	switch {
 	case v.NoCaller:
 		return http.StatusUnauthorized
@@ -48,7 +48,7 @@ func statusForKey(v decision.Verdict) int {
 	return Status(v.Result)
 }
 
-func refuseKey(w http.ResponseWriter, v decision.Verdict) {
+func refuseKey(w http.ResponseWriter, v *decision.Verdict) {
 	status := statusForKey(v)
 	if status != http.StatusUnauthorized {
 		w.Header().Del("WWW-Authenticate")
@@ -60,7 +60,7 @@ func refuseKey(w http.ResponseWriter, v decision.Verdict) {
 }
 
 // noAnswerToKey has the status of a gateway's fault, and says what a retry will do.
-func noAnswerToKey(w http.ResponseWriter, status int, v decision.Verdict, wasSent bool) {
+func noAnswerToKey(w http.ResponseWriter, status int, v *decision.Verdict, wasSent bool) {
 	if wasSent {
 		writeProblem(w, status, v, result.OutcomeUnknown.String(), result.OutcomeUnknown.Message())
 		return
@@ -69,7 +69,7 @@ func noAnswerToKey(w http.ResponseWriter, status int, v decision.Verdict, wasSen
 		"The application could not be reached, so the call has not run. Try again with the same key.")
 }
 
-func writeProblem(w http.ResponseWriter, status int, v decision.Verdict, outcome, detail string) {
+func writeProblem(w http.ResponseWriter, status int, v *decision.Verdict, outcome, detail string) {
 	body := problem{
 		Type:        "about:blank",
 		Title:       http.StatusText(status),

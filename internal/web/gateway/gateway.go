@@ -57,14 +57,14 @@ func (h *Handlers) serve(w http.ResponseWriter, r *http.Request, d *Dialect, pol
 
 	switch {
 	case v.LetsThrough():
-		answer.SetHeaders(w.Header(), v)
+		answer.SetHeaders(w.Header(), &v)
 		w.Header().Set(decision.ReceiptHeader, v.Receipt)
 		w.WriteHeader(http.StatusOK)
 	case d.dropsBody && v.Detail == "":
-		answer.SetHeaders(w.Header(), v)
+		answer.SetHeaders(w.Header(), &v)
 		w.WriteHeader(answer.Status(v.Result))
 	default:
-		answer.ToClient(w, r, original, v, officeStatusFor(r))
+		answer.ToClient(w, r, original, &v, officeStatusFor(r))
 	}
 }
 

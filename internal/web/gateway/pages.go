@@ -27,7 +27,7 @@ func (h *Handlers) NginxPage(w http.ResponseWriter, r *http.Request, p *settings
 		v.Given = h.tokenOf(original, p)
 	}
 	// nginx sends this answer to the client and grants no access on it, so an office suite can get its 200 here.
-	answer.ToClient(w, r, original, v, http.StatusOK)
+	answer.ToClient(w, r, original, &v, http.StatusOK)
 }
 
 // tokenOf looks as /auth/ does and then as /site/ does, since nginx does not say which of them it asked.
@@ -45,7 +45,7 @@ func (h *Handlers) tokenOf(original client.Request, p *settings.Policy) string {
 
 // NginxFaultPage is the page for a refusal that named no policy, such as that of a wrong auth URL.
 func NginxFaultPage(w http.ResponseWriter, r *http.Request) {
-	answer.Verdict(w, r, decision.Verdict{Result: result.StoreUnavailable}, http.StatusForbidden)
+	answer.Verdict(w, r, &decision.Verdict{Result: result.StoreUnavailable}, http.StatusForbidden)
 }
 
 // officeStatusFor gives Traefik a status that no application uses, if its file asks for that.

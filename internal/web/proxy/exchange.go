@@ -123,7 +123,7 @@ func (e *exchange) rewrite(r *httputil.ProxyRequest) {
 		r.Out.Header.Set("X-Token-Result", e.verdict.Result.String())
 		return
 	}
-	answer.SetTokenHeaders(r.Out.Header, e.verdict)
+	answer.SetTokenHeaders(r.Out.Header, &e.verdict)
 	if e.verdict.Receipt != "" {
 		r.Out.Header.Set(decision.ReceiptHeader, e.verdict.Receipt)
 	}
@@ -159,7 +159,7 @@ func (e *exchange) failed(w http.ResponseWriter, r *http.Request, err error) {
 	if !delivery.ClientLeft {
 		e.faultLog.Do(func() { slog.Error("the application did not answer", "cause", cause) })
 	}
-	answer.NoAnswer(w, r, e.original, e.verdict, status, e.outcome.settled)
+	answer.NoAnswer(w, r, e.original, &e.verdict, status, e.outcome.settled)
 }
 
 // refuseLate answers a request whose body was cut off. The application has seen its start, so its token stays spent.
@@ -172,5 +172,5 @@ func (e *exchange) refuseLate(w http.ResponseWriter, r *http.Request, refusal re
 	v.Result = refusal.Result
 	v.Detail = refusal.Detail
 	w.Header().Set("Connection", "close")
-	answer.ToClient(w, r, e.original, v, http.StatusOK)
+	answer.ToClient(w, r, e.original, &v, http.StatusOK)
 }

@@ -81,7 +81,7 @@ func prepareAnswer(h http.Header, v decision.Verdict, cookies []*http.Cookie) {
 	if v.Policy == nil {
 		return
 	}
-	answer.SetID(h, v)
+	answer.SetID(h, &v)
 	if v.Policy.IsCall() { // Its URL is no secret, and its clients may rely on any header.
 		return
 	}

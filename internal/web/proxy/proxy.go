@@ -80,7 +80,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	if !v.LetsThrough() {
-		sent.refuse(v.Result, func() { answer.ToClient(outcome.from(w), r, original, v, http.StatusOK) })
+		sent.refuse(v.Result, func() { answer.ToClient(outcome.from(w), r, original, &v, http.StatusOK) })
 		return
 	}
 

@@ -89,7 +89,7 @@ func causeOf(ctx context.Context, err error) error {
 // attempt is a trip on one connection.
 type attempt struct {
 	*trip
-	ctx context.Context // the request's
+	ctx          context.Context // the request's
 	conn         *upstreamConn
 	answer       *bufio.Reader
 	gotSomething bool
