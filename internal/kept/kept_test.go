@@ -2,6 +2,8 @@ package kept
 
 import (
 	"bytes"
+	"crypto/hkdf"
+	"crypto/sha256"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -14,6 +16,14 @@ import (
 	"oncegate/internal/client"
 	"oncegate/internal/expect"
 )
+
+func TestKeysAreThoseOfHKDF(t *testing.T) {
+	keys := keysFrom("secret", "token")
+	for purpose, length := range map[string]int{"one": 8, "another": 16, "a third": 32} {
+		want := expect.Must(hkdf.Key(sha256.New, []byte("secret"), []byte("token"), purpose, length))
+		expect.Equal(t, purpose, string(keys.derive(purpose, length)), string(want))
+	}
+}
 
 func TestOnlyItsSenderOpensAnAnswer(t *testing.T) {
 	asked := client.Request{Method: "POST", URI: "/a", Body: []byte("b")}

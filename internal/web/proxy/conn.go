@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"os"
 	"slices"
 	"syscall"
 	"time"
@@ -39,6 +40,9 @@ func newUpstreamConn(conn net.Conn) *upstreamConn {
 
 // isQuiet reports that the application has neither hung up, nor sent anything that would be taken for the next answer.
 func (c *upstreamConn) isQuiet() (quiet bool) {
+	if c.hasUnreadRecord() {
+		return false
+	}
 	socket, err := c.bare.SyscallConn()
 	if err != nil {
 		return false
@@ -50,6 +54,18 @@ func (c *upstreamConn) isQuiet() (quiet bool) {
 		quiet = errors.Is(err, syscall.EAGAIN)
 	})
 	return quiet && err == nil
+}
+
+// hasUnreadRecord finds what TLS has taken from the socket already. Past its deadline, a read gives only that.
+func (c *upstreamConn) hasUnreadRecord() bool {
+	secure, isTLS := c.Socket.(*tls.Conn)
+	if !isTLS {
+		return false
+	}
+	_ = secure.SetReadDeadline(time.Unix(1, 0)) // These two fail only on a closed connection.
+	_, err := secure.Read(make([]byte, 1))
+	_ = secure.SetReadDeadline(time.Time{})
+	return !errors.Is(err, os.ErrDeadlineExceeded)
 }
 
 func (c *upstreamConn) Read(p []byte) (int, error) {

@@ -95,21 +95,25 @@ func (e *exchange) outlastClient(r *http.Request) (ctx context.Context, end func
 		// Another request may take the token over after this time, however long the body took to send.
 		stopTimer = time.AfterFunc(time.Until(e.verdict.EndBy), func() { cancel(context.DeadlineExceeded) }).Stop
 	}
-	end = func() {
+	stopAll := func() {
 		stopOutlasting()
 		stopTimer()
 		cancel(nil)
 	}
+	stopWatchingClient := func() bool { return false }
 	e.onAnswered = func(done <-chan struct{}) {
 		stopTimer()
-		context.AfterFunc(whileClientWaits, func() {
+		stopWatchingClient = context.AfterFunc(whileClientWaits, func() {
 			if done != nil {
 				<-done
 			}
-			end()
+			stopAll()
 		})
 	}
-	return ctx, end
+	return ctx, func() {
+		stopWatchingClient()
+		stopAll()
+	}
 }
 
 func (e *exchange) rewrite(r *httputil.ProxyRequest) {
