@@ -1,11 +1,23 @@
 package main
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
 	"oncegate/internal/expect"
 )
+
+// It would never end if each policy compared every pair of signing keys.
+func TestMetricsOfAThousandPolicies(t *testing.T) {
+	yaml := "policies:"
+	for i := range 1000 {
+		yaml += fmt.Sprintf("\n  link%d: {salt: link%[1]d, paths: [/link%[1]d]}", i)
+	}
+	g := newWorld(t).gate(yaml)
+	expect.Must(0, g.Ping(t.Context()))
+	expect.In(t, get("/metrics").send(g, "").Body.String(), `oncegate_verifications_total{policy="link999",result="ok"} 0`)
+}
 
 func TestMetrics(t *testing.T) {
 	w := newWorld(t)

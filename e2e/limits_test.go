@@ -53,6 +53,7 @@ func TestMemoryIsBoundedWhateverClientsSend(t *testing.T) {
 		"a body that never ends":      {1500, start + "Content-Length: 65536\r\nA: " + strings.Repeat("a", 60<<10) + "\r\n\r\n" + strings.Repeat("a", 60<<10)},
 		"headers behind a request":    {1500, start + "\r\n" + start + tiny(900)},
 		"just within the allowance":   {1500, start + "A: " + strings.Repeat("a", 3800)},
+		"a long URL that is answered": {1500, "GET /site/nginx?" + strings.Repeat("a", 3900) + " HTTP/1.1\r\nHost: a\r\n\r\n"},
 		"answers that are never read": {1100, "GET /metrics HTTP/1.1\r\nHost: a\r\nAccept-Encoding: gzip\r\n\r\n"},
 	} {
 		t.Run(name, func(t *testing.T) {

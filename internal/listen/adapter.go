@@ -64,7 +64,7 @@ func (r *plainRequest) read(parsed *fasthttp.RequestHeader, text []byte, peer st
 		return false
 	case len(hosts) != 1 || !httpguts.ValidHostHeader(hosts[0]):
 		return false
-	case header["Pragma"] != nil && header["Cache-Control"] == nil: // net/http may make the one of the other.
+	case header["Pragma"] != nil && header["Cache-Control"] == nil: // net/http would add Cache-Control: no-cache.
 		return false
 	case err != nil || uri[0] != '/':
 		return false

@@ -18,8 +18,14 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
-// maxPlainRequest is the size of each connection's buffer. It leaves room for a browser's cookies.
-const maxPlainRequest = 8 << 10
+const (
+	// maxPlainRequest is the size of each connection's buffer. It leaves room for a browser's cookies.
+	maxPlainRequest = 8 << 10
+	maxPlainLines   = 64
+	// Each of fasthttp's buffers stays as large as it has ever been, and no budget counts
+	// them. So a connection lets them all go once its requests have added up to renewAfter.
+	renewAfter = 4 << 10
+)
 
 var endOfHeader = []byte("\r\n\r\n")
 
@@ -40,7 +46,8 @@ func (l *Listener) newPlainServer() *fasthttp.Server {
 	}
 }
 
-// plainFirst gives each new connection to fasthttp. net/http gets only the errors, and knows which of them pass.
+// plainFirst gives each new connection to fasthttp.
+// net/http gets only the errors, and waits out the temporary ones.
 type plainFirst struct{ *Listener }
 
 func (l plainFirst) Accept() (net.Conn, error) {
@@ -55,13 +62,6 @@ func (l plainFirst) Accept() (net.Conn, error) {
 
 func (l *Listener) serveWhilePlain(c *limitedConn) {
 	conn := &plainConn{limitedConn: c, peer: c.RemoteAddr().String(), idleTimeout: l.server.IdleTimeout}
-	defer func() {
-		cause := recover()
-		if cause != nil {
-			c.Close()
-			slog.Error("a request ended in a panic", "cause", cause, "stack", string(debug.Stack()))
-		}
-	}()
 	_ = l.plainServer.ServeConn(conn) // It fails if the client has gone, or if the request is for net/http.
 	if conn.state != undecided {
 		c.Close()
@@ -73,6 +73,15 @@ func (l *Listener) serveWhilePlain(c *limitedConn) {
 
 func (l *Listener) servePlain(ctx *fasthttp.RequestCtx) {
 	c := ctx.Conn().(*plainConn)
+	c.buffers = ctx
+	defer func() {
+		cause := recover()
+		if cause != nil {
+			c.state = dropped
+			slog.Error("a request ended in a panic", "cause", cause, "stack", string(debug.Stack()))
+		}
+	}()
+
 	r := &c.request.Request
 	if !c.request.read(&ctx.Request.Header, c.text, c.peer) || l.HasLongAnswer != nil && l.HasLongAnswer(r) {
 		return
@@ -106,6 +115,9 @@ type plainConn struct {
 	text        []byte // a copy of the last read
 	request     plainRequest
 	answer      plainAnswer
+
+	buffers      *fasthttp.RequestCtx
+	sinceRenewal int // the bytes that have gone through them
 }
 
 var errNotPlain = errors.New("the request is not for fasthttp")
@@ -116,6 +128,7 @@ func (c *plainConn) Read(p []byte) (int, error) {
 	switch c.state {
 	case handled:
 		c.answered()
+		c.renewIfDue()
 		c.state = awaited
 		longest = c.idleTimeout
 	case undecided, dropped:
@@ -129,10 +142,24 @@ func (c *plainConn) Read(p []byte) (int, error) {
 	c.state = undecided
 	c.text = append(c.text[:0], p[:n]...)
 	_, rest, isWhole := bytes.Cut(c.text, endOfHeader)
-	if !isWhole || len(rest) > 0 {
+	if !isWhole || len(rest) > 0 || bytes.Count(c.text, []byte("\n")) > maxPlainLines {
 		return 0, io.EOF
 	}
 	return n, nil
+}
+
+// renewIfDue is called between two requests.
+func (c *plainConn) renewIfDue() {
+	c.sinceRenewal += len(c.text)
+	if c.sinceRenewal < renewAfter {
+		return
+	}
+	c.sinceRenewal = 0
+	c.text = nil
+	c.request = plainRequest{}
+	c.answer = plainAnswer{}
+	c.buffers.Request = fasthttp.Request{}
+	c.buffers.Response = fasthttp.Response{}
 }
 
 func (c *plainConn) Write(p []byte) (int, error) {

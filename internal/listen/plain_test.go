@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -37,6 +38,7 @@ func (m *mirror) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		w.WriteHeader(470)
 	}
+	//nolint:gosec // No browser reads it.
 	fmt.Fprintf(w, "%q %q %#v %q %q %t %d %q %q %t", r.Method, r.RequestURI, *r.URL, r.Proto, r.Host, r.Close,
 		r.ContentLength, r.Header, body, err == nil)
 }
@@ -134,6 +136,45 @@ func TestNetHTTPTakesOverFromTheFirstRequestThatIsNotPlain(t *testing.T) {
 		answers := converse(address, plain, plain, text, plain)
 		expect.Equal(t, "answers around "+name, strings.Count(answers, "200 false"), 4)
 		expect.Equal(t, "those of fasthttp", m.plain.Load(), 2)
+	}
+}
+
+// Each request has its padding in another field, and so would leave another large buffer behind.
+func TestAnIdleConnectionKeepsLittleOfItsEarlierRequests(t *testing.T) {
+	inUse := func() int {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.GC() // The first leaves what the pools hold.
+		runtime.ReadMemStats(&stats)
+		return int(stats.HeapAlloc) //nolint:gosec // It is small.
+	}
+	for _, mostFields := range []int{maxPlainLines - 4, 300} {
+		_, address := serveMirror(t, Server{})
+		const conns = 8
+		before := inUse()
+		for range conns {
+			conn := expect.Must(net.Dial("tcp", address))
+			defer conn.Close()
+			answers := bufio.NewReader(conn)
+			ask := func(fields string) {
+				expect.Must(io.WriteString(conn, "GET /none HTTP/1.1\r\nHost: a\r\n"+fields+"\r\n"))
+				response, err := http.ReadResponse(answers, nil)
+				if err != nil {
+					t.Fatal(err)
+				}
+				response.Body.Close()
+			}
+			for fields := mostFields; fields > 0; fields -= mostFields / 50 {
+				ask(strings.Repeat("A:\r\n", fields) + "B: " + strings.Repeat("b", 6000) + "\r\n")
+			}
+			if mostFields > maxPlainLines {
+				ask(strings.Repeat("A:\r\n", 900)) // It is short, and each field costs far more than its bytes.
+			}
+			ask("")
+		}
+		if each := (inUse() - before) / conns; each > 64<<10 {
+			t.Errorf("after up to %d fields, a connection holds %d bytes", mostFields, each)
+		}
 	}
 }
 

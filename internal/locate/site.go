@@ -17,7 +17,7 @@ type Site struct {
 	byStart map[string][]int
 	// anyStart has the places of those that list a path whose first segment could be any.
 	anyStart []int
-	// beyondURI has the policies that search more than a URI's long parameters and segments.
+	// beyondURI has the policies that search more than the parameters and the segments of a URI.
 	beyondURI []*Rules
 }
 

@@ -3,6 +3,7 @@ package locate
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"oncegate/internal/expect"
@@ -21,10 +22,10 @@ func withoutIndex(site *Site) *Site {
 }
 
 func TestLeavingPoliciesOutChangesNoResult(t *testing.T) {
-	policies := append(wholeSite().policies,
+	policies := slices.Concat(wholeSite().policies, []*Rules{
 		policy("anywhere", "django", []string{"/{tenant}/join"}, "header:X-Link"),
 		policy("rails", "rails", []string{"/Sign.In", "/leave"}),
-	)
+	})
 	policies[len(policies)-1].PathSuffixes = true
 	policies[1].OnTrial = true
 	site := NewSite(policies...)

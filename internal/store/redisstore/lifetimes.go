@@ -82,7 +82,8 @@ func (n *lifetimeNames) add(l keyAndMaxAge) {
 // lifetimesRead is what a pipeline asks about the lifetimes.
 type lifetimesRead struct {
 	names *lifetimeNames
-	// members is the whole set if names is nil. Otherwise it starts at the place that should be the last.
+	// members is the whole set if names is nil. Otherwise it is all from the last
+	// known place on, and so has exactly one member unless their number has changed.
 	members *redis.ZSliceCmd
 	shorter []keyAndMaxAge
 	scores  *redis.FloatSliceCmd // of the shorter ones
@@ -103,7 +104,8 @@ func (s *shard) readLifetimes(ctx context.Context, pipe redis.Pipeliner, claims,
 	for _, c := range writing {
 		r.names.add(lifetimeOf(c))
 	}
-	span.Offset, span.Count = int64(max(0, r.names.count-1)), 2 // This counts them, with no command such as ZCARD.
+	// ZCARD would be simpler, but a user whose ACL follows the manual may not send it.
+	span.Offset, span.Count = int64(max(0, r.names.count-1)), 2
 	r.members = pipe.ZRangeByScoreWithScores(ctx, s.lifetimesKey, span)
 
 	var members []string

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"oncegate/internal/store"
+	"oncegate/internal/store/batch"
 )
 
 // setup is what every shard of a store has in common.
@@ -80,7 +81,14 @@ func (s *Store) onShardOf(ctx context.Context, key string, ask func(*shard) erro
 		if err != nil {
 			return err
 		}
-		return ask(shard)
+		err = ask(shard)
+		if errors.Is(err, batch.ErrClosed) {
+			heir, _ := s.shardFor(ctx, key)
+			if heir != nil && heir != shard { // A Cluster has given the key's slot to another master.
+				return errMoved
+			}
+		}
+		return err
 	}, errMoved)
 }
 

@@ -23,7 +23,7 @@ import (
 const (
 	// largeGuard is the size from which watching pays. A smaller guard costs less than the INFO that follows it.
 	largeGuard = 1 << 10
-	// watchPause follows an error, which is what a server gives that cannot do this.
+	// watchPause is how long the whole guard is read after the server has refused WATCH, MULTI or EXEC.
 	watchPause = time.Minute
 )
 
@@ -40,6 +40,7 @@ type watcher struct {
 	conn       *redis.Conn
 	isWatching bool
 	// vouches is set if its watch began before the guard was last known to have the text.
+	// An EXEC that succeeds then proves that the guard still has it.
 	vouches bool
 }
 
@@ -58,7 +59,8 @@ func (r wholeReader) askGuard(ctx context.Context, key string) func() (string, b
 	return func() (string, bool, error) { return get.Val(), true, get.Err() }
 }
 
-// newPipeline watches only a server that INFO names. Otherwise the two connections could lead to different ones.
+// newPipeline watches only if INFO gives the server's replication id.
+// Without it, nothing would show that the two connections lead to different servers.
 func (s *shard) newPipeline(client *redis.Client, withSettings bool) guardReader {
 	w := &s.watch
 	pays := len(s.parsedText) >= largeGuard && !s.parsed.RollCall.isOpen() && time.Now().After(w.pausedUntil)
@@ -95,6 +97,7 @@ func (w *guardWatch) close() {
 }
 
 // confirm follows a pipeline that has begun a new watch, and has found that the guard has this text.
+// If it found that before its WATCH, that watch counts only once the other connection, whose turn is next, has agreed.
 func (w *guardWatch) confirm(text string, readAfterWatch bool) {
 	if text != w.text {
 		w.forget()

@@ -49,7 +49,6 @@ func (c *upstreamConn) isQuiet() (quiet bool) {
 	}
 	err = socket.Control(func(fd uintptr) {
 		var first [1]byte
-		//nolint:gosec // A descriptor is small.
 		_, _, err := syscall.Recvfrom(int(fd), first[:], syscall.MSG_PEEK) // Go's sockets never block.
 		quiet = errors.Is(err, syscall.EAGAIN)
 	})

@@ -3,7 +3,7 @@ package proxy
 // This file sends one request to the application, and reads the answer. net/http writes and parses both.
 //
 // It stands in for http.Transport, which sends a GET again when a kept connection breaks, hangs up on an answer when a
-// body fails, and cannot be told otherwise. That also passes each request through two more goroutines.
+// body fails, and cannot be told otherwise. It is also slower, since it moves each request through two more goroutines.
 
 import (
 	"bufio"
@@ -25,7 +25,7 @@ import (
 
 const (
 	answerTimeout = decision.LongestUse // from the end of the request to the answer's headers
-	// lastWriteWait is for an answer that ends a moment before the goroutine which has sent its request says so.
+	// lastWriteWait is how long a connection whose answer has ended waits to learn that its request was sent whole.
 	lastWriteWait = 50 * time.Millisecond
 )
 

@@ -108,7 +108,8 @@ func TestAConnectionIsKeptOnlyIfItsAnswerAllowsThat(t *testing.T) {
 	} {
 		p, _ := scripted(t, first)
 		trip := &trip{to: (&upstreams{}).get(&p.cfg), isSmall: true}
-		response := expect.Must(trip.RoundTrip(expect.Must(http.NewRequest(http.MethodGet, "http://site/", nil))))
+		response, err := trip.RoundTrip(expect.Must(http.NewRequest(http.MethodGet, "http://site/", nil)))
+		expect.Must(0, err)
 		expect.Must(io.ReadAll(response.Body))
 		response.Body.Close()
 		idle := func() int {
@@ -142,10 +143,11 @@ func TestAnAnswerThatIsGivenUpSaysSo(t *testing.T) {
 	p, _ := scripted(t, strings.TrimSuffix(wholeAnswer, "fresh"))
 	ctx, cancel := context.WithCancelCause(t.Context())
 	trip := &trip{to: (&upstreams{}).get(&p.cfg), isSmall: true}
-	response := expect.Must(trip.RoundTrip(expect.Must(http.NewRequestWithContext(ctx, http.MethodGet, "http://site/", nil))))
+	response, err := trip.RoundTrip(expect.Must(http.NewRequestWithContext(ctx, http.MethodGet, "http://site/", nil)))
+	expect.Must(0, err)
 	defer response.Body.Close()
 	cancel(decision.ErrGivenUp)
-	_, err := io.ReadAll(response.Body)
+	_, err = io.ReadAll(response.Body)
 	expect.Equal(t, "the cause", errors.Is(err, decision.ErrGivenUp), true)
 }
 
