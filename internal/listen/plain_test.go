@@ -17,9 +17,10 @@ import (
 )
 
 // mirror answers with all that it can see of a request, and counts those that fasthttp has served.
-type mirror struct{ plain atomic.Int32 }
+type mirror struct{ all, plain atomic.Int32 }
 
 func (m *mirror) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	m.all.Add(1)
 	if _, isPlain := w.(*plainAnswer); isPlain {
 		m.plain.Add(1)
 	}
@@ -90,7 +91,7 @@ func oddText(random *rand.Rand) string {
 	}
 	text := mostly("GET", "POST", "HEAD", "OPTIONS", "CONNECT", "get", "PRI") + " " +
 		mostly("/site/nginx?a=%zz&b", "/none", "/odd", "//a/../b%2Fc", "/é#x", "/%", "*", "http://b/c", "/?", "/a b") + " " +
-		mostly("HTTP/1.1", "HTTP/1.0", "HTTP/1.2", "HTTP/2.0") + "\r\n" + mostly("Host: a:1\r\n", "", "host:\r\n", "Host: a b\r\n")
+		mostly("HTTP/1.1", "HTTP/1.0", "HTTP/1.2", "HTTP/2.0") + "\r\n" + mostly("Host: a:1\r\n", "", "host:\r\n", "Host: a b\r\n", "Host: a<b\r\n", "Host: a/b\r\n")
 	for range random.IntN(5) {
 		text += pick(
 			"X-Original-URI: /a?token=b", "x-original-uri:/c  ", "X_Link:\tb", "Cookie: a=1;b=\"2\" ; c", "cookie: d", "Empty:",
@@ -128,9 +129,11 @@ func TestNetHTTPTakesOverFromTheFirstRequestThatIsNotPlain(t *testing.T) {
 	t.Parallel()
 	const plain = "GET / HTTP/1.1\r\nHost: a\r\n\r\n"
 	for name, text := range map[string]string{
-		"a body":        "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi",
-		"large cookies": "GET / HTTP/1.1\r\nHost: a\r\nCookie: " + strings.Repeat("a", maxPlainRequest) + "\r\n\r\n",
-		"a long answer": "GET /long HTTP/1.1\r\nHost: a\r\n\r\n",
+		"a body":           "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi",
+		"large cookies":    "GET / HTTP/1.1\r\nHost: a\r\nCookie: " + strings.Repeat("a", maxPlainRequest) + "\r\n\r\n",
+		"a folded line":    "GET / HTTP/1.1\r\nHost: a\r\nA: b\r\n c\r\n\r\n",
+		"a bare line feed": "GET / HTTP/1.1\nHost: a\r\n\r\n",
+		"a long answer":    "GET /long HTTP/1.1\r\nHost: a\r\n\r\n",
 	} {
 		m, address := serveMirror(t, Server{HasLongAnswer: func(r *http.Request) bool { return r.URL.Path == "/long" }})
 		answers := converse(address, plain, plain, text, plain)
@@ -182,6 +185,6 @@ func TestAPanicClosesOnlyItsConnection(t *testing.T) {
 	t.Parallel()
 	m, address := serveMirror(t, Server{})
 	expect.Equal(t, "the answer", converse(address, "GET /panic HTTP/1.1\r\nHost: a\r\n\r\n"), "closed")
-	expect.Equal(t, "times that the handler ran", m.plain.Load(), 1)
+	expect.Equal(t, "times that the handler ran", m.all.Load(), 1)
 	expect.In(t, converse(address, "GET / HTTP/1.1\r\nHost: a\r\n\r\n"), "200 false")
 }

@@ -17,8 +17,8 @@ type Site struct {
 	byStart map[string][]int
 	// anyStart has the places of those that list a path whose first segment could be any.
 	anyStart []int
-	// beyondURI has the policies that search more than the parameters and the segments of a URI.
-	beyondURI []*Rules
+	// unusual has the policies with a source that mayFind cannot rule out.
+	unusual []*Rules
 }
 
 // NewSite has these policies.
@@ -55,8 +55,8 @@ func (site *Site) index(p *Rules) {
 		start := startOf(foldCase(pattern.typed[0]))
 		site.byStart[start] = append(site.byStart[start], place)
 	}
-	if slices.ContainsFunc(p.Sources, searchesBeyondURI) {
-		site.beyondURI = append(site.beyondURI, p)
+	if slices.ContainsFunc(p.Sources, isUnusual) {
+		site.unusual = append(site.unusual, p)
 	}
 }
 
@@ -66,9 +66,12 @@ func startOf(folded string) string {
 	return start
 }
 
-func searchesBeyondURI(source Source) bool {
+// isUnusual is true of any kind of source that is not named here, so a new one is always searched.
+func isUnusual(source Source) bool {
 	switch source.(type) {
-	case querySource, *pathSource:
+	case querySource, *pathSource, bearerSource:
+		return false
+	case cookieSource, bodySource: // Their search offers nothing.
 		return false
 	}
 	return true
@@ -89,8 +92,9 @@ func (site *Site) mayList(readings [][]string) []int {
 // mayFind gives the policies whose search could find another text than the one that is known.
 func (site *Site) mayFind(r *request, known string) []*Rules {
 	isOther := func(p parameter) bool { return p.value != known }
-	if r.call != nil || r.hidesQuery || len(r.longSegments) > 0 || slices.ContainsFunc(r.longParameters, isOther) {
+	mayBeInQuery := r.hidesQuery || slices.ContainsFunc(r.longParameters, isOther)
+	if mayBeInQuery || len(r.longSegments) > 0 || r.Header["Authorization"] != nil || r.call != nil {
 		return site.policies
 	}
-	return site.beyondURI
+	return site.unusual
 }

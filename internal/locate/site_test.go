@@ -11,7 +11,7 @@ import (
 
 // withoutIndex tries every policy for every request.
 func withoutIndex(site *Site) *Site {
-	slow := &Site{policies: site.policies, beyondURI: site.policies}
+	slow := &Site{policies: site.policies, unusual: site.policies}
 	for place := range site.policies {
 		slow.anyStart = append(slow.anyStart, place)
 	}
@@ -41,7 +41,7 @@ func TestLeavingPoliciesOutChangesNoResult(t *testing.T) {
 		uri := pick("", "", "", "/x/..", "//host", "/index.php") +
 			pick("/", "/reset/", "/R%C3%89INIT", "/files/a/b", "/a/join", "/sign.in.json", "/leave.json", "/activate/"+pick(tokens...), "/other") +
 			pick("", "?token="+pick(tokens...), "?token="+pick(tokens...)+"&t="+pick(tokens...), "?a=b")
-		r := get(uri, pick("A: b", "X-Link: "+pick(tokens...), "Cookie: link="+pick(tokens...), "Content-Type: a/b; charset=utf-7"))
+		r := get(uri, pick("A: b", "A: b", "Authorization: Bearer "+pick(tokens...), "X-Link: "+pick(tokens...), "Cookie: link="+pick(tokens...), "Content-Type: a/b; charset=utf-7"))
 		found := site.Find(r, nil)
 		expect.Equal(t, uri, fmt.Sprint(found), fmt.Sprint(slow.Find(r, nil)))
 		guarded[found.Policy] = true

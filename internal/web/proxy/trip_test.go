@@ -99,6 +99,7 @@ func TestARecordThatTLSHasReadAheadIsNoticed(t *testing.T) {
 func TestAConnectionIsKeptOnlyIfItsAnswerAllowsThat(t *testing.T) {
 	t.Parallel()
 	for first, isKept := range map[string]bool{
+		wholeAnswer + "more":              false,
 		wholeAnswer:                       true,
 		"HTTP/1.1 204 No Content\r\n\r\n": true,
 		"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\nA: b\r\n\r\n": true,
@@ -122,6 +123,20 @@ func TestAConnectionIsKeptOnlyIfItsAnswerAllowsThat(t *testing.T) {
 			testserver.Eventually(t, "the idle connection to be closed", func() bool { return idle() == 0 })
 		}
 	}
+}
+
+// The next request would be taken for the rest of the body.
+func TestAConnectionIsNotKeptIfItsAnswerCameBeforeTheBodyWasSent(t *testing.T) {
+	t.Parallel()
+	p, _ := scripted(t, wholeAnswer)
+	body, sender := io.Pipe()
+	defer sender.Close()
+	trip := &trip{to: (&upstreams{}).get(&p.cfg), hearsOut: func() bool { return false }}
+	response, err := trip.RoundTrip(expect.Must(http.NewRequest(http.MethodPost, "http://site/", body)))
+	expect.Must(0, err)
+	defer response.Body.Close()
+	expect.Equal(t, "the answer", string(expect.Must(io.ReadAll(response.Body))), "fresh")
+	expect.Equal(t, "a connection was kept", trip.to.takeIdle() != nil, false)
 }
 
 func TestAnAnswerThatIsNotHTTPIsABadGateway(t *testing.T) {
