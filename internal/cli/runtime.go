@@ -35,14 +35,14 @@ func doesMoreThanDecide(cfg *settings.Config) bool {
 		slices.ContainsFunc(cfg.Policies, func(p *settings.Policy) bool { return p.Store.IsEmbedded })
 }
 
-// followMemory keeps the collector's limit in step with what is in use, unless GOMEMLIMIT is set. A fixed limit
+// followMemory keeps the collector's limit a little above what is in use, unless GOMEMLIMIT is set. A fixed limit
 // would either let garbage pile up under a few connections, or make the collector run all the time under many.
 func followMemory(ctx context.Context, most uint64) {
 	const least = 42 << 20
 	// The library would obey this variable, which is meant for programs that follow their container's limit.
 	os.Unsetenv("AUTOMEMLIMIT")
 	_, _ = memlimit.Set( // It fails only if its provider does.
-		memlimit.WithProvider(func() (uint64, error) { return min(max(least, memoryInUse()*5/2), most), nil }),
+		memlimit.WithProvider(func() (uint64, error) { return min(max(least, memoryInUse()*7/4), most), nil }),
 		memlimit.WithRatio(1),
 		memlimit.WithRefreshInterval(ctx, 100*time.Millisecond),
 	)
@@ -57,7 +57,7 @@ func memoryInUse() uint64 {
 // mostMemory is as much as max_connections, max_body and the policies can need.
 // The listeners bound what is in use, and this bounds the garbage too.
 func mostMemory(cfg *settings.Config, proxyPlaces int) uint64 {
-	most := 80<<20 + max(cfg.MaxConnections-settings.UsualConnections, 0)*(32<<10)
+	most := 64<<20 + max(cfg.MaxConnections-settings.UsualConnections, 0)*(32<<10)
 	if cfg.Proxy.IsOn() {
 		most = 88<<20 + budgetsOf(cfg) + max(proxyPlaces-settings.UsualConnections, 0)*(132<<10)
 	}
