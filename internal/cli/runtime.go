@@ -57,7 +57,7 @@ func memoryInUse() uint64 {
 // mostMemory is as much as max_connections, max_body and the policies can need.
 // The listeners bound what is in use, and this bounds the garbage too.
 func mostMemory(cfg *settings.Config, proxyPlaces int) uint64 {
-	most := 64<<20 + max(cfg.MaxConnections-settings.UsualConnections, 0)*(32<<10)
+	most := 64<<20 + max(cfg.MaxConnections-settings.UsualConnections, 0)*(40<<10)
 	if cfg.Proxy.IsOn() {
 		most = 88<<20 + budgetsOf(cfg) + max(proxyPlaces-settings.UsualConnections, 0)*(132<<10)
 	}

@@ -190,7 +190,7 @@ func openListeners(listeners *listen.Listeners, gate Gate, proxyPlaces int) (ope
 			At:             cfg.MetricsListen,
 			Handler:        web.Metrics(gate),
 			MaxConnections: cfg.MaxConnections,
-			HasLongAnswer:  web.HasLongAnswer,
+			SeesHangUps:    true,
 		})
 	}
 	return opened, err
