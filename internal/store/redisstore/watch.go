@@ -2,7 +2,7 @@ package redisstore
 
 // This file spares a pipeline the reading of a large guard. The guard grows with the signing keys and the sidecars,
 // and seldom changes. Any version of oncegate may write it and tell nobody, so Redis itself is asked:
-// after a WATCH, an empty transaction fails if anything has written or deleted the key.
+// after a WATCH, a transaction fails if anything has written or deleted the key.
 //
 // EXEC ends a connection's watch, and a write could come before its next WATCH. So two connections take turns,
 // and each watches through the other's gap:
@@ -15,6 +15,7 @@ package redisstore
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -138,13 +139,15 @@ func (r *watchingReader) askGuard(ctx context.Context, key string) func() (strin
 
 	text := w.text
 	multi := r.Do(ctx, "multi")
+	queued := r.Do(ctx, "exists", key) // A hosted service's proxy might answer an empty transaction by itself.
 	exec := r.Do(ctx, "exec")
 	_ = r.Process(ctx, watch)
 	return func() (string, bool, error) {
-		if !r.isIntact(multi, exec, watch) {
+		if !r.isIntact(multi, queued, exec, watch) {
 			return text, false, nil
 		}
-		_, isUnchanged := exec.Val().([]any)
+		found, _ := exec.Int64Slice()
+		isUnchanged := slices.Equal(found, []int64{1})
 		if isUnchanged {
 			w.confirm(text, false)
 		} else {
