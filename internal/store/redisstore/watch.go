@@ -117,14 +117,18 @@ type watchingReader struct {
 	sentAgain bool
 }
 
-// sentOnce keeps go-redis from sending a pipeline again. The second EXEC would hide what the first had found.
-type sentOnce struct{ *redis.StatusCmd }
+// sentOnce keeps go-redis from sending a pipeline again on the watching connection.
+// The second EXEC would hide what the first had found. On any other connection, no EXEC is believed anyway.
+type sentOnce struct {
+	*redis.StatusCmd
+	reader *watchingReader
+}
 
-func (sentOnce) NoRetry() bool { return true }
+func (c sentOnce) NoRetry() bool { return !c.reader.sentAgain }
 
 func (r *watchingReader) askGuard(ctx context.Context, key string) func() (string, bool, error) {
 	w := r.watch
-	watch := sentOnce{redis.NewStatusCmd(ctx, "watch", key)}
+	watch := sentOnce{redis.NewStatusCmd(ctx, "watch", key), r}
 	if !w.next.vouches {
 		unwatch := r.Do(ctx, "unwatch")
 		_ = r.Process(ctx, watch) // It only joins the pipeline.
@@ -166,8 +170,8 @@ func (r *watchingReader) Exec(ctx context.Context) ([]redis.Cmder, error) {
 		return commands, err
 	}
 	r.sentAgain = true
+	defer r.watch.close() // The other connection may have broken too, so it must not be in the pool for this try.
 	again := r.watch.client.Pipeline()
-	r.watch.close()
 	_ = again.BatchProcess(ctx, commands...)
 	return again.Exec(ctx)
 }

@@ -127,6 +127,15 @@ func TestAWatchThatBreaksMissesNoFenceAndRefusesNobody(t *testing.T) {
 		"the reply to its EXEC is lost": func(_ *testserver.Redis, proxy *testserver.Proxy) {
 			once(proxy, isExec, func() testserver.Fate { return testserver.LoseReply })
 		},
+		"the next connection breaks too": func(_ *testserver.Redis, proxy *testserver.Proxy) {
+			var tries atomic.Int32
+			proxy.OnRequest(func(request []byte) testserver.Fate {
+				if isClaim(request) && tries.Add(1) <= 2 {
+					return testserver.Disconnect
+				}
+				return testserver.Deliver
+			})
+		},
 		"EXEC is denied": func(redis *testserver.Redis, _ *testserver.Proxy) {
 			redis.Do("ACL", "SETUSER", "default", "-exec")
 		},
