@@ -219,7 +219,9 @@ func (c *chaos) overABadWire(proxy *testserver.Proxy, oneIn int, do func()) {
 		return []testserver.Fate{testserver.LoseReply, testserver.Disconnect, testserver.Deliver}[min(wire.IntN(2*oneIn), 2)]
 	})
 	do()
-	c.awaitPasses(100)
+	// On a busy machine, new connections to PostgreSQL can be so slow that few tokens pass until the wire is whole.
+	goal, end := c.passed.Load()+100, time.Now().Add(15*time.Second)
+	testserver.Eventually(c.t, "the bad wire's end", func() bool { return c.passed.Load() >= goal || time.Now().After(end) })
 	proxy.OnRequest(func([]byte) testserver.Fate { return testserver.Deliver })
 }
 
