@@ -10,6 +10,7 @@ import (
 
 // It would never end if each policy compared every pair of signing keys.
 func TestMetricsOfAThousandPolicies(t *testing.T) {
+	t.Parallel()
 	yaml := "policies:"
 	for i := range 1000 {
 		yaml += fmt.Sprintf("\n  link%d: {salt: link%[1]d, paths: [/link%[1]d]}", i)

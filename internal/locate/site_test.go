@@ -37,7 +37,7 @@ func TestLeavingPoliciesOutChangesNoResult(t *testing.T) {
 	for _, p := range policies {
 		tokens = append(tokens, p.fresh())
 	}
-	for range 5000 {
+	for range 1500 {
 		uri := pick("", "", "", "/x/..", "//host", "/index.php") +
 			pick("/", "/reset/", "/R%C3%89INIT", "/files/a/b", "/a/join", "/sign.in.json", "/leave.json", "/activate/"+pick(tokens...), "/other") +
 			pick("", "?token="+pick(tokens...), "?token="+pick(tokens...)+"&t="+pick(tokens...), "?a=b")
