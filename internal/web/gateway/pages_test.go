@@ -27,7 +27,7 @@ func page(p *settings.Policy, refusal, language string) (string, http.Header) {
 func TestEachRefusalHasAPageOfItsOwnInEachLanguage(t *testing.T) {
 	titles := map[string]bool{}
 	for r := range result.Count {
-		for accept, lang := range map[string]string{"de, fr-CA;q=0.8, en;q=0.5": "fr", "<script>": "en"} {
+		for accept, lang := range map[string]string{"nl, fr-CA;q=0.8, en;q=0.5": "fr", "<script>": "en", "de": "de", "es": "es", "it": "it", "pt-BR": "pt"} {
 			if !r.HasPage() {
 				continue
 			}

@@ -65,12 +65,13 @@ func Load(folder string) (Set, error) {
 			continue
 		}
 		result, lang, hasLang := strings.Cut(name, ".")
-		_, known := words["en"][result]
-		if !known && result != "refusal" || hasLang && words[lang] == nil {
+		_, known := languages[english].Pages[result]
+		_, spoken := languages[lang]
+		if !known && result != "refusal" || hasLang && !spoken {
 			return nil, fmt.Errorf(
 				"%s is no page: name it refusal.html, confirm.html or after a result, "+
-					"with .en or .fr before .html for one language",
-				entry.Name(),
+					"with one of .%s before .html for one language",
+				entry.Name(), strings.Join(languageCodes(), ", ."),
 			)
 		}
 		text, err := settings.ReadText(filepath.Join(folder, entry.Name()))
@@ -84,8 +85,8 @@ func Load(folder string) (Set, error) {
 	if len(set) == 0 {
 		return nil, cmp.Or(err, errors.New("holds no .html template"))
 	}
-	for lang, results := range words {
-		for name, w := range results {
+	for lang, translated := range languages {
+		for name, w := range translated.Pages {
 			var page bytes.Buffer
 			trial := Page{Words: w, Lang: lang, Result: name, Name: name, HelpURL: "/", Reference: "0"}
 			if name == Worked || name == UsedHere || name == TooManyTries {
@@ -117,8 +118,8 @@ func (s Set) template(page Page) *template.Template {
 func (s Set) Write(w http.ResponseWriter, r *http.Request, status int, page Page) {
 	page.Lang, page.Nonce = pick(r.Header.Get("Accept-Language")), rand.Text()
 	page.Name = cmp.Or(page.Name, page.Result)
-	page.Words, page.HelpText = words[page.Lang][page.Name], helpText[page.Lang]
-	page.ReferenceText = referenceText[page.Lang]
+	translated := languages[page.Lang]
+	page.Words, page.HelpText, page.ReferenceText = translated.Pages[page.Name], translated.Help, translated.Reference
 	if !page.IsOnSite {
 		page.Onward = ""
 	}
