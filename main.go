@@ -1,4 +1,4 @@
-// Oncegate makes signed links single-use. The decision is in verify.go.
+// Oncegate makes a link, an API call or a webhook act once. The decision is in verify.go.
 package main
 
 import (

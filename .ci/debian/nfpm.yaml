@@ -6,10 +6,11 @@ arch: ${DEB_ARCH}
 section: web
 maintainer: The oncegate project
 description: |-
-  sidecar that makes signed links single-use
-  oncegate checks the Django, Flask, Laravel, Rails or JWT token in a request,
-  and lets it pass only once. It works as a proxy, or beside nginx, Traefik or
-  Caddy, and records each use in SQLite, Redis or PostgreSQL.
+  sidecar that makes links, API calls and webhooks act once
+  oncegate lets the first use of a link's token, an idempotency key or a
+  webhook's event through to a web application, and stops the repeats. It works
+  as a proxy, or beside nginx, Traefik or Caddy, and records each use in SQLite,
+  Redis or PostgreSQL.
 depends: [passwd, procps]  # for useradd, and for the pkill that follows a rotation
 recommends: [ca-certificates, logrotate]
 umask: 0o022
@@ -21,6 +22,7 @@ contents:
   - {src: completion.bash, dst: /usr/share/bash-completion/completions/oncegate}
   - {src: completion.zsh, dst: /usr/share/zsh/vendor-completions/_oncegate}
   - {src: completion.fish, dst: /usr/share/fish/vendor_completions.d/oncegate.fish}
+  - {src: oncegate.1.gz, dst: /usr/share/man/man1/oncegate.1.gz}
   - {src: manual, dst: /usr/share/doc/oncegate, type: tree}
 scripts:
   postinstall: postinst

@@ -79,7 +79,7 @@ func Run(ctx context.Context, core Core) int {
 func Root(core Core) *cobra.Command {
 	root := core.serveCommand()
 	root.Use, root.Version = "oncegate", core.Version
-	root.Long = "oncegate makes signed links single-use. With no command, it serves.\n\n" +
+	root.Long = "oncegate makes a link, an API call or a webhook act once. With no command, it serves.\n\n" +
 		"Settings come from flags, then from ONCEGATE_ variables, then from a YAML file.\n" +
 		"The secret has no flag: set ONCEGATE_SECRET, or use --secret-file.\n\n" +
 		"The exit status is 0 for success, 1 for a refusal or a failure, and 2 for a wrong call or configuration."
