@@ -113,8 +113,10 @@ func topLevel(flags *pflag.FlagSet, withSecret bool, written map[string]bool) st
 		"proxy_listen: 127.0.0.1:8080")
 	write("store", "# Where uses are recorded. Unset, it is a SQLite file, which serves one machine.\n",
 		"# store: redis://localhost:6379/0")
+	write("state_dir", "# Where oncegate keeps that file and its own. Turn this line on for the Debian package.\n",
+		"# state_dir: /var/lib/oncegate")
 	write("enforce", "# The policies enforce from the start. To try them first without refusing anyone, turn on\n"+
-		"# this line and audit_log, and read oncegate report. Such a trial protects nothing. See docs/rollout.md.\n",
+		"# this line and audit_log. Such a trial protects nothing. See docs/guides/trial.md.\n",
 		"# enforce: false")
 	write("audit_log", "# Who made each guarded request, for oncegate report. It holds personal data.\n",
 		"# audit_log: audit.jsonl")
