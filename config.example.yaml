@@ -129,7 +129,7 @@ clock_skew: 2s
 ## The links
 
 # With false, the policy is on trial and protects nothing: the proxy and forward auth let every request through.
-# The audit log then shows what would have been refused. docs/rollout.md has the steps.
+# The audit log then shows what would have been refused. docs/guides/trial.md has the steps.
 enforce: true
 
 # Where a token is required. {name} is one segment, and {name...} is the rest.
@@ -166,7 +166,7 @@ on_head: refuse
 
 # The application's answers that undo a use: a status, a class such as 5xx, redirect, redirect:PATH or asked.
 # Or always, for one request at a time, where the application keeps its own record of what is used.
-# A wrong one weakens the promise, since a view may have acted before its 500. Read docs/releasing.md first.
+# A wrong one weakens the promise, since a view may have acted before its 500. Read docs/reference/releasing.md first.
 # release_on: [asked]
 
 # How often one token can be released. After that it stays spent.

@@ -220,8 +220,8 @@ func TestTheExampleAndTheManualHaveExactlyTheKeys(t *testing.T) {
 	}
 	slices.Sort(keys)
 	for path, pattern := range map[string]string{
-		"config.example.yaml":   `(?m)^(?:# )?([a-z_]+): \S`,
-		"docs/configuration.md": "(?m)^\\| `([a-z_]+)` \\|",
+		"config.example.yaml":             `(?m)^(?:# )?([a-z_]+): \S`,
+		"docs/reference/configuration.md": "(?m)^\\| `([a-z_]+)` \\|",
 	} {
 		var listed []string
 		for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(string(expect.Must(os.ReadFile(path))), -1) {

@@ -37,7 +37,7 @@ func median(runs []measurement, of func(measurement) float64) float64 {
 	return sorted(runs, of)[len(runs)/2]
 }
 
-// report prints the figures of docs/speed.md.
+// report prints the figures of docs/how-it-works/speed.md and of README.md here.
 func report(results map[string][]measurement) {
 	fmt.Print("\n| Case |")
 	for _, c := range columns {

@@ -1,5 +1,5 @@
 # Guards the application at 127.0.0.1:8000 with oncegate's policy "default".
-# THIS FILE HAS NOT BEEN RUN: see docs/gateways.md.
+# THIS FILE HAS NOT BEEN RUN: see docs/reference/gateways.md.
 #
 #   envoy -c envoy.yaml
 #

@@ -1,4 +1,4 @@
-# Alerts for oncegate. Name this file under rule_files. docs/operations.md has more on each result.
+# Alerts for oncegate. Name this file under rule_files. docs/reference/troubleshooting.md has more on each result.
 groups:
   - name: oncegate
     rules:
@@ -169,7 +169,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: After a restart or a failover of {{ $labels.store }}, no loss was seen, but none could be ruled out ({{ $labels.result }}).
-          description: Older links are refused. If you know that Redis lost nothing, lift the fence. docs/data-loss.md has the settings with which oncegate can prove it next time.
+          description: Older links are refused. If you know that Redis lost nothing, lift the fence. docs/reference/stores.md has the settings with which oncegate can prove it next time.
 
       - alert: OncegateFenceActive
         expr: max by (store) (oncegate_fence_active) == 1

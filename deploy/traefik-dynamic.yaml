@@ -4,7 +4,7 @@
 #
 # It needs Traefik 3.6.9 or later. An older one answers 404 to everything, until you remove what it lacks:
 # maxResponseBodySize; before 3.6 also the routers with parentRefs; before 3.4 also statusRewrites; before 3.3 also
-# observability and preserveLocationHeader. docs/gateways.md says how and at what cost, and what is safe to change.
+# observability and preserveLocationHeader. docs/reference/gateways.md says how and at what cost, and what is safe to change.
 http:
   routers:
     site:

@@ -22,7 +22,7 @@ import (
 // startSinglePageApplication uses the manual's own file.
 func startSinglePageApplication(t *testing.T) (s *site, application string) {
 	application = startGunicorn(t, "testdata", "spa_app", "--threads", "10")
-	manual := string(expect.Must(os.ReadFile("../docs/bodies.md")))
+	manual := string(expect.Must(os.ReadFile("../docs/guides/single-page-app.md")))
 	s = newSite(t, "..")
 	config := writeFile(t, filepath.Join(s.dir, "config.yaml"), regexp.MustCompile("(?s)```yaml\n(.*?)```").FindStringSubmatch(manual)[1])
 	s.startFront(proxyAlone, application, "config="+config, "allow_origins=http://"+application)

@@ -11,7 +11,6 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
-	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -184,58 +183,4 @@ func TestCheckWarnsOfAStoreThatCanLoseKeys(t *testing.T) {
 	redis.Do("CONFIG", "SET", "appendfsync", "always", "appendonly", "yes")
 	expect.Equal(t, "with appendfsync always", warns(redis.URL()), false)
 	expect.Equal(t, "SQLite", warns("sqlite:db"), false)
-}
-
-// serveTheExample puts the example site behind the file of a page. The site drops a request that has Do-Crash.
-func (p *page) serveTheExample() {
-	s, django := &site{t: p.t, dir: p.t.TempDir(), address: p.address["8080"]}, testserver.Address(p.t)
-	s.startDjango(django)
-	wire := testserver.StartProxy(p.t, django)
-	wire.OnRequest(func(request []byte) testserver.Fate {
-		if bytes.Contains(request, []byte("Do-Crash")) {
-			return testserver.LoseReply
-		}
-		return testserver.Deliver
-	})
-	p.save("oncegate.yaml", p.block("policies:"))
-	p.env = append(p.env, "PATH="+filepath.Dir(program())+":"+os.Getenv("PATH"))
-	p.serve("8080", "oncegate serve --config oncegate.yaml", p.proxyListen(), "ONCEGATE_UPSTREAM=http://"+wire.Address)
-	testserver.Eventually(p.t, "the site", func() bool { return s.get("/nowhere/").status == 404 })
-}
-
-func TestThePageOnIdempotencyKeys(t *testing.T) {
-	t.Parallel()
-	p := openPage(t, "../docs/idempotency.md")
-	p.serveTheExample()
-	p.follow(p.block("pay key-a"))
-	expect.In(t, p.block("go test"), "-run TestChaosOfCalls", "-calls.requests")
-
-	pay := func(headers ...string) reply {
-		headers = append(headers, "Authorization: Bearer key-a", "Idempotency-Key: lost", "Content-Type: application/x-www-form-urlencoded")
-		return send("POST", "http://"+p.address["8080"]+"/api/charges/", "amount=5", headers...)
-	}
-	expect.Equal(t, "a call whose answer is lost", pay("Do-Crash: 1").status, 502)
-	tokenID := regexp.MustCompile(`"token_id":"(\w+)"`).FindStringSubmatch(pay().body)[1]
-	p.repeat(p.block("oncegate report"))
-	expect.In(t, p.run("oncegate report audit.jsonl"), tokenID)
-
-	p.env = append(p.env, "TOKEN_ID="+tokenID)
-	restore, revoke, _ := strings.Cut(p.block("oncegate restore"), "\n")
-	p.run(restore)
-	expect.Equal(t, "the list, after a restore", strings.Contains(p.run("oncegate report audit.jsonl"), tokenID), false)
-	expect.Equal(t, "the next retry", pay().status, 201)
-	p.run(revoke)
-	expect.Equal(t, "after a revocation", pay().result(), "revoked")
-}
-
-func TestThePageOnWebhooks(t *testing.T) {
-	t.Parallel()
-	testserver.Program(t, "openssl")
-	p := openPage(t, "../docs/webhooks.md")
-	p.save("stripe-secret", "whsec_example\n")
-	p.serveTheExample()
-	p.follow(p.block("deliver()"))
-	p.run(p.block("oncegate restore"))
-	p.follow(p.block("deliver()"))
-	expect.In(t, p.mismatch("$ oncegate inspect --config oncegate.yaml evt_1\n"), "inspect explains links")
 }

@@ -25,7 +25,7 @@ func TestEachAlertFiresAndStaysQuiet(t *testing.T) {
 	if output, err := exec.Command(testserver.Program(t, "promtool"), "test", "rules", "testdata/rules_test.yaml").CombinedOutput(); err != nil {
 		t.Errorf("%v: %s", err, output)
 	}
-	cases, manual := string(expect.Must(os.ReadFile("testdata/rules_test.yaml"))), string(expect.Must(os.ReadFile("../docs/operations.md")))
+	cases, manual := string(expect.Must(os.ReadFile("testdata/rules_test.yaml"))), string(expect.Must(os.ReadFile("../docs/reference/metrics.md")))
 	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(string(expect.Must(os.ReadFile("../deploy/prometheus-rules.yaml"))), -1) {
 		expect.In(t, cases, alert[1]+" fires", alert[1]+" stays quiet")
 		expect.In(t, manual, "`"+alert[1]+"`")

@@ -20,19 +20,27 @@ import (
 // page changes nothing in its blocks but the ports, and the system's folders.
 type page struct {
 	t       *testing.T
+	text    string
 	blocks  []string
 	used    map[int]bool
 	clone   string // a copy of the repository, but for its Go source
+	root    string // stands for / in the system's folders
 	dir     string // where the reader's shell is
 	env     []string
 	address map[string]string // by the port that the page names
 	changes *strings.Replacer
 }
 
+func openGuide(t *testing.T, name string) *page { return openPage(t, "../docs/guides/"+name+".md") }
+
 func openPage(t *testing.T, name string) *page {
-	p := &page{t: t, used: map[int]bool{}, clone: t.TempDir(), address: map[string]string{}}
-	home := t.TempDir()
-	changes := []string{"/etc/nginx", home, "/var/log/nginx", home, "/etc/oncegate", home}
+	p := &page{t: t, used: map[int]bool{}, clone: t.TempDir(), root: t.TempDir(), address: map[string]string{}}
+	p.text = string(expect.Must(os.ReadFile(name)))
+	changes := []string{"/etc/nginx", p.root, "/var/log/nginx", p.root}
+	for _, folder := range []string{"/etc/oncegate", "/var/lib/oncegate", "/var/log/oncegate", "/usr/share/doc/oncegate"} {
+		expect.Must(0, os.MkdirAll(p.root+folder, 0o700))
+		changes = append(changes, folder, p.root+folder)
+	}
 	for _, port := range []string{"6379", "6380", "8000", "8080", "9180", "9190"} {
 		address := testserver.Address(t)
 		_, free, _ := strings.Cut(address, ":")
@@ -41,11 +49,11 @@ func openPage(t *testing.T, name string) *page {
 			"=:"+port, "="+address, ":"+port, ":"+free, " "+port, " "+free)
 	}
 	p.dir, p.changes = p.clone, strings.NewReplacer(changes...)
-	for _, match := range regexp.MustCompile("(?ms)^```\\w*\n(.*?)^```").FindAllStringSubmatch(string(expect.Must(os.ReadFile(name))), -1) {
+	for _, match := range regexp.MustCompile("(?ms)^```\\w*\n(.*?)^```").FindAllStringSubmatch(p.text, -1) {
 		p.blocks = append(p.blocks, match[1])
 	}
 	p.copyRepository()
-	p.installPrograms(home)
+	p.installPrograms(p.root)
 	t.Cleanup(func() {
 		for i, block := range p.blocks {
 			if !p.used[i] && !t.Failed() && !t.Skipped() {
@@ -70,8 +78,12 @@ func (p *page) copyRepository() {
 	}
 	copyFile("../go.mod", filepath.Join(p.clone, "go.mod"))
 	for _, path := range expect.Must(filepath.Glob(filepath.Join(p.clone, "deploy", "*"))) {
-		writeFile(p.t, path, p.changes.Replace(string(expect.Must(os.ReadFile(path)))))
+		p.edit(path, p.changes)
 	}
+}
+
+func (p *page) edit(path string, changes *strings.Replacer) {
+	writeFile(p.t, path, changes.Replace(string(expect.Must(os.ReadFile(path)))))
 }
 
 // installPrograms gives the reader's shell each program under its usual name, and keeps them all away from the system's files and the network.
@@ -82,7 +94,7 @@ func (p *page) installPrograms(home string) {
 	realFolder := `"` + expect.Must(filepath.Abs("..")) + `${PWD#"` + p.clone + `"}"`
 	for name, command := range map[string]string{
 		"go":           testserver.Program(p.t, "go") + " -C " + realFolder,
-		"sudo":         "env",
+		"sudo":         "env", // To env, "-u oncegate" only drops a variable, so the test's own user runs the command.
 		"python3":      needPython(p.t),
 		"pip":          debianPython + " -m pip",
 		"curl":         testserver.Program(p.t, "curl") + " --noproxy '*'",
@@ -94,7 +106,8 @@ func (p *page) installPrograms(home string) {
 		script := []byte("#!/bin/sh\nexec " + command + ` "$@"`)
 		writePrograms(func() error { return os.WriteFile(filepath.Join(home, name), script, 0o700) }) //nolint:gosec // It is a program.
 	}
-	p.env = append(os.Environ(), "PATH="+home+":"+os.Getenv("PATH"), "GOBIN="+home, quickLinking(), "TMPDIR="+home,
+	path := strings.Join([]string{home, home + "/usr/bin", filepath.Dir(program()), os.Getenv("PATH")}, ":")
+	p.env = append(os.Environ(), "PATH="+path, "GOBIN="+home, quickLinking(), "TMPDIR="+home,
 		"PIP_NO_INDEX=1", "PIP_NO_DEPS=1", "PIP_NO_BUILD_ISOLATION=0", "PIP_TARGET="+home+"/python", "PYTHONPATH="+home+"/python",
 		"ONCEGATE_LISTEN="+p.address["9180"], "ONCEGATE_STORE_TIMEOUT=10s")
 }
@@ -114,6 +127,13 @@ func (p *page) block(text string) (found string) {
 		p.t.Fatalf("no block holds %q", text)
 	}
 	return p.changes.Replace(found)
+}
+
+// inline is a command that stands in the page's text.
+func (p *page) inline(command string) string {
+	p.t.Helper()
+	expect.In(p.t, p.text, "`"+command+"`")
+	return p.changes.Replace(command)
 }
 
 func (p *page) save(name, text string) { writeFile(p.t, filepath.Join(p.dir, name), text) }
@@ -180,4 +200,33 @@ func (p *page) follow(session string) {
 func (p *page) repeat(session string) {
 	p.t.Helper()
 	testserver.Eventually(p.t, session, func() bool { return p.mismatch(session) == "" })
+}
+
+func (p *page) url(port, path string) string { return "http://" + p.address[port] + path }
+
+// serveOncegate waits until the store answers. The port is 8080 for the proxy, and otherwise 9180.
+func (p *page) serveOncegate(port, script string, env ...string) (stop func()) {
+	p.t.Helper()
+	if port == "8080" {
+		env = append(env, "ONCEGATE_PROXY_LISTEN="+p.address[port])
+	}
+	_, stop = p.serve(port, script, env...)
+	p.awaitOncegate()
+	return stop
+}
+
+func (p *page) awaitOncegate() {
+	testserver.Eventually(p.t, "oncegate", func() bool { return send("GET", p.url("9180", "/readyz"), "").status == 200 })
+}
+
+// startNginx is the system's nginx, which the manual expects to be running. Its file is one that does not serve the site yet.
+func (p *page) startNginx() (stop func()) {
+	p.run(p.changes.Replace(`echo 'server { listen 9190; }' > /etc/nginx/conf.d/default.conf`))
+	_, stop = p.serve("9190", "nginx")
+	return stop
+}
+
+// awaitSite asks for a page that no policy lists.
+func (p *page) awaitSite() {
+	testserver.Eventually(p.t, "the site", func() bool { return send("GET", p.url("8080", "/"), "").status == 200 })
 }

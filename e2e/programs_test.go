@@ -117,7 +117,7 @@ func TestTheManualsViewTakesATokenWithNoSubject(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, "nginx", "..", "config="+writeFile(t, filepath.Join(t.TempDir(), "config.yaml"), "policies: {reset: {}}"))
 	expect.Equal(t, "status", s.get("/?token="+tokenFor(`{"file":"a"}`)).status, 200)
-	args := []string{"../docs/django.md"}
+	args := []string{"../docs/reference/django.md"}
 	for name := range s.seen()[0].Header {
 		args = append(args, name+"="+s.seen()[0].Header.Get(name))
 	}

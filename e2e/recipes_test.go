@@ -167,7 +167,7 @@ func (s *packageSite) races(l packageLink) (races []linkRace) {
 	return races
 }
 
-// checkRace logs a row of the table in docs/recipes.md. How many win without oncegate is a matter of timing.
+// checkRace logs a row of the table in docs/how-it-works/evidence.md. How many win without oncegate is a matter of timing.
 func (s *packageSite) checkRace(l packageLink) {
 	race := s.races(l)[0]
 	var alone, guarded []int

@@ -28,7 +28,7 @@ func tlsFiles(t *testing.T) (certificate, key string) {
 
 // addDocumentedUser runs the ACL command of the manual.
 func addDocumentedUser(redis *testserver.Redis, more ...any) {
-	line := regexp.MustCompile(`(?m)^ACL SETUSER .*$`).Find(expect.Must(os.ReadFile("../docs/data-loss.md")))
+	line := regexp.MustCompile(`(?m)^ACL SETUSER .*$`).Find(expect.Must(os.ReadFile("../docs/reference/stores.md")))
 	var command []any
 	for word := range strings.FieldsSeq(strings.Replace(string(line), "PASSWORD", "p@ss/"+secret, 1)) {
 		command = append(command, word)

@@ -1,6 +1,6 @@
 package e2e
 
-// These tests hold today's code to the two promises of docs/operations.md: what was written against
+// These tests hold today's code to the two promises of docs/reference/upgrading.md: what was written against
 // a release keeps working, and what a release stored still opens.
 
 import (

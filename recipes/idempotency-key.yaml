@@ -2,7 +2,7 @@
 #
 # It adds: a call runs at most once for its key, and a retry gets the first answer.
 # It changes: a retry gets 409 while the first call runs, and a key that comes with another request gets 422.
-# A call with no key reaches the application as before. See docs/idempotency.md.
+# A call with no key reaches the application as before. See docs/guides/payment-api.md.
 policies:
   api:
     format: idempotency-key

@@ -2,7 +2,7 @@
 #
 # It adds: an event never reaches the application again after a 2xx, and its deliveries come one at a time.
 # It changes: a delivery with a wrong or stale signature gets oncegate's 401.
-# The receiver must not answer 2xx before its handler has succeeded. See docs/webhooks.md.
+# The receiver must not answer 2xx before its handler has succeeded. See docs/guides/webhook.md.
 policies:
   hooks:
     format: webhook

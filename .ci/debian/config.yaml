@@ -1,5 +1,5 @@
 # The settings of the oncegate service. An upgrade leaves your changes alone.
-# /usr/share/doc/oncegate/config.example.yaml explains every key, and docs/tutorial.md beside it is the place to start.
+# Start with the guide for your job in /usr/share/doc/oncegate/docs/README.md. config.example.yaml there explains every key.
 #
 #   sudoedit /etc/oncegate/secret
 #   sudo -u oncegate oncegate check --config /etc/oncegate/config.yaml

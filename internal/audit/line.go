@@ -1,5 +1,5 @@
 // Package audit writes the audit log, which has one line of JSON for each guarded request and each admin action.
-// docs/audit.md describes a line for users, and internal/report reads them.
+// docs/reference/audit.md describes a line for users, and internal/report reads them.
 package audit
 
 import (

@@ -1,7 +1,7 @@
 package cli
 
 // This file gives Go's runtime the defaults that suit a server. GOGC, GOMEMLIMIT and GOMAXPROCS
-// override them, and docs/speed.md has the reasons.
+// override them, and docs/how-it-works/speed.md has the reasons.
 
 import (
 	"context"

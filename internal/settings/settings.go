@@ -25,7 +25,7 @@ const (
 	SpendOnSubmit  = "submit"
 )
 
-// Config is a whole, valid configuration. docs/configuration.md describes each key.
+// Config is a whole, valid configuration. docs/reference/configuration.md describes each key.
 type Config struct {
 	Listen, MetricsListen string
 	// If ConnectionsAreAuto, MaxConnections is UsualConnections, and the proxy's number follows its memory.

@@ -29,7 +29,7 @@ type sender struct {
 // headerNames has "" for a header that the sender does not have.
 type headerNames struct{ signature, time, id string }
 
-// senders are the values of the setting sender. A new one is a row here, and a row in docs/webhooks.md.
+// senders are the values of the setting sender. A new one is a row here, and a row in docs/reference/webhooks.md.
 var senders = []sender{
 	{
 		name: "standard",

@@ -10,7 +10,7 @@
 //
 // The decisions are plain functions with no I/O and no clock: loss.go, rollcall.go and roster.go say what
 // the evidence means, and claim.go says what a claim does next.
-// docs/data-loss.md describes the result for users.
+// docs/how-it-works/data-loss.md describes the result for users.
 package redisstore
 
 import (
