@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"regexp"
@@ -48,7 +49,19 @@ func loadConfig(flags *pflag.FlagSet) (*settings.Config, error) {
 	settings.CheckSite(top, policies, cfg)
 	settings.CheckUnusedKeys(top, policies, cfg.Policies)
 	cfg.Warnings = report.Warnings
-	return cfg, report.Err()
+	err = report.Err()
+	if err != nil && configPath(flags) == "" {
+		err = fmt.Errorf("%w\nNo file was read. If your settings are in one, name it with --config", err)
+	}
+	return cfg, err
+}
+
+func configPath(flags *pflag.FlagSet) string {
+	if flags.Changed("config") {
+		path, _ := flags.GetString("config")
+		return path
+	}
+	return os.Getenv(settings.ConfigEnv)
 }
 
 // loadListen reads only the address, so that healthcheck needs no secret.
@@ -63,10 +76,7 @@ func loadListen(flags *pflag.FlagSet) (string, error) {
 func readLayers(flags *pflag.FlagSet, report *settings.Report) (settings.Reader, []settings.Section, error) {
 	var file settings.File
 	var err error
-	path := os.Getenv(settings.ConfigEnv)
-	if flags.Changed("config") {
-		path, _ = flags.GetString("config")
-	}
+	path := configPath(flags)
 	if path != "" {
 		file, err = settings.ReadFile(path, report)
 	}

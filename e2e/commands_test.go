@@ -140,3 +140,11 @@ func TestDjangosCacheSharesTheBlacklist(t *testing.T) {
 	expect.Equal(t, "Django first", python(t, "signing_app.py", "spend", theirs, url), "ok")
 	expect.Equal(t, "then oncegate", c.spend(theirs), "replayed")
 }
+
+func TestAForgottenConfigFlagIsNamed(t *testing.T) {
+	t.Parallel()
+	s := newBareSetup(t)
+	expect.In(t, s.run(2, "check"), "secret: ", "name it with --config")
+	named := s.run(2, "check", "--config", writeFile(t, filepath.Join(s.dir, "config.yaml"), "salt: a"))
+	expect.Equal(t, "the hint, when a file was named", strings.Contains(named, "--config"), false)
+}
