@@ -192,7 +192,7 @@ func (b *body) handOn() *http.Request {
 		return b.r
 	}
 	r := b.r.WithContext(b.r.Context()) // net/http needs its own request left as it is.
-	r.Body = faultsOf{b.r.Body, func() { b.brokeOff.Store(true) }}
+	r.Body = faultsOf{b.r.Body, &b.brokeOff}
 	if !b.wasRead {
 		return r
 	}
@@ -232,16 +232,16 @@ func (b *body) refuse(outcome result.Result, write func()) {
 	}
 }
 
-// faultsOf is a body that says when it breaks off.
+// faultsOf is a body that notes when it breaks off.
 type faultsOf struct {
 	io.ReadCloser
-	onFault func()
+	brokeOff *atomic.Bool
 }
 
 func (r faultsOf) Read(p []byte) (int, error) {
 	n, err := r.ReadCloser.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
-		r.onFault()
+		r.brokeOff.Store(true)
 	}
 	return n, err
 }
