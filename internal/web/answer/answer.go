@@ -53,9 +53,8 @@ func Status(r result.Result) int {
 const clientStatusHeader = "X-Token-Client-Status"
 
 // Verdict writes a verdict as JSON, or a refusal as a page if the client prefers one.
-// officeStatus is the status of the refusal that an office suite gets.
-func Verdict(w http.ResponseWriter, r *http.Request, v *decision.Verdict, officeStatus int) {
-	writeVerdict(w, r, v, officeStatus, pages.Page{})
+func Verdict(w http.ResponseWriter, r *http.Request, v *decision.Verdict) {
+	writeVerdict(w, r, v, http.StatusForbidden, pages.Page{})
 }
 
 func writeVerdict(w http.ResponseWriter, r *http.Request, v *decision.Verdict, officeStatus int, page pages.Page) {
@@ -93,6 +92,7 @@ func writeVerdict(w http.ResponseWriter, r *http.Request, v *decision.Verdict, o
 
 // ToClient answers a client's request that does not reach the application. It is Verdict, except
 // that it also answers a click on the button. r may be a gateway's request, which has the client's headers.
+// officeStatus is the status of the refusal that an office suite gets.
 func ToClient(w http.ResponseWriter, r *http.Request, original client.Request, v *decision.Verdict, officeStatus int) {
 	allowOrigin(w.Header(), r.Header, v)
 	for _, cookie := range v.Cookies {

@@ -26,7 +26,7 @@ func TestARefusalShowsNothingOfItsToken(t *testing.T) {
 			}
 			r, w := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
 			r.Header.Set("Accept", accept)
-			Verdict(w, r, &v, http.StatusForbidden)
+			Verdict(w, r, &v)
 			all := fmt.Sprint(w.Header(), w.Body)
 			for _, part := range []string{"the-id", "the-payload", "InRoZS1wYXlsb2FkIg", "the-subject", "the-receipt"} {
 				expect.Equal(t, fmt.Sprint(outcome, " as ", accept, " shows ", part), strings.Contains(all, part), outcome.Passes())

@@ -57,7 +57,7 @@ func (h *Handlers) Ask(purpose decision.Purpose) func(http.ResponseWriter, *http
 		if gateways != nil && v.Result == result.Missing {
 			v.Detail = h.advice.Refuse("This route is for applications." + gateway.RightRoutes(r, p.Name)).Detail
 		}
-		answer.Verdict(w, r, &v, http.StatusForbidden)
+		answer.Verdict(w, r, &v)
 	}
 }
 

@@ -45,7 +45,7 @@ func (h *Handlers) tokenOf(original client.Request, p *settings.Policy) string {
 
 // NginxFaultPage is the page for a refusal that named no policy, such as that of a wrong auth URL.
 func NginxFaultPage(w http.ResponseWriter, r *http.Request) {
-	answer.Verdict(w, r, &decision.Verdict{Result: result.StoreUnavailable}, http.StatusForbidden)
+	answer.Verdict(w, r, &decision.Verdict{Result: result.StoreUnavailable})
 }
 
 // officeStatusFor gives Traefik a status that no application uses, if its file asks for that.
