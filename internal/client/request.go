@@ -3,6 +3,7 @@ package client
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 )
 
@@ -26,6 +27,16 @@ func (r Request) Path() string {
 func (r Request) Query() string {
 	_, query, _ := strings.Cut(r.URI, "?")
 	return query
+}
+
+// OnlyValue is the value of a header or a field that may be repeated.
+// It is "" for two values that differ, of which the application might read the other.
+func OnlyValue(values []string) string {
+	isOther := func(value string) bool { return value != values[0] }
+	if len(values) == 0 || slices.ContainsFunc(values, isOther) {
+		return ""
+	}
+	return values[0]
 }
 
 // Cookies lists the value of each cookie with this name.

@@ -2,11 +2,7 @@ package locate
 
 // This file reads an application's own call to /verify or /peek, to which token_from does not apply.
 
-import (
-	"slices"
-
-	"oncegate/internal/client"
-)
+import "oncegate/internal/client"
 
 // callSources are where a call has its token, under every policy. The first that has one is taken.
 var callSources = []Source{newQuerySource("token"), postedSource{}, bearerSource{}}
@@ -19,8 +15,8 @@ func (site *Site) FindInCall(call client.Request, named *Rules) Found {
 		found.Err = err
 		return found
 	}
-	found.Path = only(append(inQuery(call.Query(), "path"), posted.values("path")...))
-	found.Method = only(append(inQuery(call.Query(), "method"), posted.values("method")...))
+	found.Path = client.OnlyValue(append(inQuery(call.Query(), "path"), posted.values("path")...))
+	found.Method = client.OnlyValue(append(inQuery(call.Query(), "method"), posted.values("method")...))
 
 	r := &request{Request: call, call: posted, longParameters: longParameters(call.Query())}
 	found.Token, found.Err = site.tokenOfNamedPolicy(r, named)
@@ -33,16 +29,7 @@ func Receipt(call client.Request) string {
 	if err != nil {
 		return ""
 	}
-	return only(posted.values("receipt"))
-}
-
-// only gives "" for two values that differ, which then match no token.
-func only(values []string) string {
-	values = slices.Compact(values)
-	if len(values) != 1 {
-		return ""
-	}
-	return values[0]
+	return client.OnlyValue(posted.values("receipt"))
 }
 
 // postedSource is the field token of a call's body.

@@ -74,10 +74,10 @@ func (s *sender) read(h http.Header) (d delivery, fault string) {
 		return d, ""
 	}
 	names := s.headers[i]
-	d = delivery{header: h.Get(names.signature), id: onlyValue(h.Values(names.id))}
+	d = delivery{header: h.Get(names.signature), id: client.OnlyValue(h.Values(names.id))}
 
 	times := slices.Clip(h.Values(names.time))
-	for _, item := range s.itemsOf(onlyValue(h.Values(names.signature))) {
+	for _, item := range s.itemsOf(client.OnlyValue(h.Values(names.signature))) {
 		text, isTime := strings.CutPrefix(item, s.timePrefix)
 		if isTime && s.timePrefix != "" {
 			times = append(times, text)
@@ -88,7 +88,7 @@ func (s *sender) read(h http.Header) (d delivery, fault string) {
 			d.signatures = append(d.signatures, signature)
 		}
 	}
-	d.time = onlyValue(times)
+	d.time = client.OnlyValue(times)
 	seconds, timeErr := strconv.ParseUint(d.time, 10, 40)
 
 	switch {
@@ -110,15 +110,6 @@ func (s *sender) itemsOf(header string) []string {
 		return []string{header}
 	}
 	return strings.Split(header, s.separator)
-}
-
-// onlyValue is "" for two values that differ, of which the application might read the other.
-func onlyValue(values []string) string {
-	isOther := func(value string) bool { return value != values[0] }
-	if len(values) == 0 || slices.ContainsFunc(values, isOther) {
-		return ""
-	}
-	return values[0]
 }
 
 func (f *webhookFormat) TokenIn(r client.Request) (token, fault string) {
