@@ -21,7 +21,6 @@ var (
 
 // pathSource is path:/reset/{token}/, or path:/verify/{token...} for a token that holds slashes.
 type pathSource struct {
-	text      string
 	takesRest bool           // it ends with {token...}
 	whole     *regexp.Regexp // matches the whole path, and captures the token
 	start     *regexp.Regexp // the same without its last slash, and with any text behind it
@@ -51,7 +50,6 @@ func parsePathSource(text string) Source {
 	return &pathSource{
 		pattern:   listed,
 		segment:   slices.IndexFunc(splitPath(bare), tokenSegment.MatchString),
-		text:      text,
 		takesRest: takesRest,
 		whole:     regexp.MustCompile(pattern + "$"),
 		start:     regexp.MustCompile(strings.TrimSuffix(pattern, "/")),
@@ -212,7 +210,7 @@ func (p *pathSource) rewrite(uri string, r repair) string {
 	return path
 }
 
-// withRepairedRest ends a path with the token, and with a slash only if the source's pattern has one.
+// withRepairedRest ends a path with the token.
 func (p *pathSource) withRepairedRest(path string, r repair) string {
 	decoded := signing.Unescape(path)
 	before, _, isInPath := strings.Cut(decoded, r.given)
@@ -220,10 +218,15 @@ func (p *pathSource) withRepairedRest(path string, r repair) string {
 	if !isInPath || isExact || !p.start.MatchString(decoded) {
 		return path
 	}
-	if strings.HasSuffix(p.text, "/") {
-		return escapePath(before + r.token + "/")
+	return escapePath(before + r.token + p.lastSlash())
+}
+
+// lastSlash is "" unless the source's pattern ends with one.
+func (p *pathSource) lastSlash() string {
+	if strings.HasSuffix(p.pattern.Text, "/") {
+		return "/"
 	}
-	return escapePath(before + r.token)
+	return ""
 }
 
 func repairedSegments(path string, r repair) string {
@@ -247,17 +250,14 @@ func (p *pathSource) withoutJoinedText(path string, r repair) string {
 	if !strings.Contains(start, r.token) || p.isListedAsItIs(decoded, r.policy) {
 		return path
 	}
-	if strings.HasSuffix(p.text, "/") {
-		start += "/"
-	}
-	return escapePath(start)
+	return escapePath(start + p.lastSlash())
 }
 
 // isListedAsItIs leaves out this source's own item of Paths, which would also match a path that has lost its slash.
 func (p *pathSource) isListedAsItIs(decoded string, policy *Rules) bool {
 	matchesExactly := func(source *pathSource) bool { return source.whole.MatchString(decoded) }
 	isOtherMatch := func(pattern Pattern) bool {
-		return pattern.Text != p.text && pattern.matches(foldedSegments(decoded))
+		return pattern.Text != p.pattern.Text && pattern.matches(foldedSegments(decoded))
 	}
 	return slices.ContainsFunc(pathSources(policy.Sources), matchesExactly) ||
 		slices.ContainsFunc(policy.Paths, isOtherMatch)
