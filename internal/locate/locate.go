@@ -72,7 +72,7 @@ type Found struct {
 
 // Find reads a client's request. If named is nil, it also chooses the policy.
 func (site *Site) Find(from client.Request, named *Rules) Found {
-	found := Found{Path: DecodedPath(from), Method: from.Method}
+	found := Found{Path: decodedPath(from), Method: from.Method}
 	r, err := splitClientRequest(from)
 	var p *Rules
 	switch {

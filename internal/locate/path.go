@@ -76,9 +76,9 @@ func PathsOf(sources []Source) (patterns []Pattern) {
 	return patterns
 }
 
-// DecodedPath is a request's path, decoded and not cleaned.
+// decodedPath is a request's path, decoded and not cleaned.
 // It is empty if it holds an encoded slash, on whose meaning applications differ.
-func DecodedPath(r client.Request) string {
+func decodedPath(r client.Request) string {
 	path := r.Path()
 	decoded := signing.Unescape(path)
 	if strings.Count(decoded, "/") != strings.Count(path, "/") {
@@ -98,7 +98,7 @@ func (p *pathSource) values(r *request, policy *Rules) ([]string, error) {
 	if policy.IsOpaque {
 		return p.inEveryReading(r, policy.Format)
 	}
-	path := DecodedPath(r.Request)
+	path := decodedPath(r.Request)
 	if p.takesRest {
 		path = signing.Unescape(r.Path())
 	}
