@@ -37,6 +37,7 @@ type Kind struct {
 	salts     []string       // the library's defaults
 	shape     *regexp.Regexp // of its usual tokens
 	// explain names the likely cause of a failure that no small change of the settings would mend.
+	// It is given verify, since to name that function would be a cycle in the initialisation of kinds.
 	explain func(o Options, raw string, verify func(Options, string) error) string
 }
 
