@@ -56,7 +56,7 @@ func (o *operator) startSidecars() {
 	}
 }
 
-// expectNoLinkLost then spends some more links, and sends out others, for the next runbook.
+// expectNoLinkLost then spends some more links, and sends out others, for the next steps.
 func (o *operator) expectNoLinkLost() {
 	o.t.Helper()
 	o.fleet.expectNoFence()

@@ -38,7 +38,8 @@ func (r *Records) StayIn(next *Config) error {
 			place, known := r.Places[signer]
 			if known && place != p.Store.Place {
 				return fmt.Errorf("policy %s: store, key_prefix, mode and registry_table need a restart to change, "+
-					"and that must be a full stop and start; it raises a fence unless you follow the runbook", p.Name)
+					"and that must be a full stop and start; it raises a fence unless you follow "+
+					"docs/guides/move-store.md", p.Name)
 			}
 		}
 	}
