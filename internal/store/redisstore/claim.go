@@ -17,10 +17,11 @@ type reply struct {
 	secret   string       // the marker's, under release_on
 	undone   store.Undone // the answer to an undo
 
-	cutoffs         store.Cutoffs
-	cutoffsUnread   bool // the signing key has gained its first cutoffs, and the next pipeline will read them
-	lifetimes       lifetimes
-	lifetimesUnread bool // there may be one that this sidecar does not know, and the next pipeline will read them all
+	cutoffs   store.Cutoffs
+	lifetimes lifetimes
+	// incomplete is set if the signing key has gained its first cutoffs, or if there may be
+	// a lifetime that this sidecar does not know. The next pipeline will read them.
+	incomplete bool
 
 	guard *store.Seen
 	// guardMatched is set if the guard already fitted the server that ran this pipeline. If not, the guard
@@ -71,7 +72,7 @@ func nextMove(c *store.Claim, w writes, r reply, now time.Time) move {
 		return move{err: store.ErrErased, erase: true}
 	case mustWait:
 		return move{err: store.ErrGracePeriod}
-	case r.cutoffsUnread, r.lifetimesUnread:
+	case r.incomplete:
 		return move{action: readMarker}
 	case outcome.State == store.Revoked: // No marker could change that.
 		return refusal

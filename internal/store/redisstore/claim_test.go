@@ -72,7 +72,7 @@ func TestWhatAClaimDoesNext(t *testing.T) {
 		"a grace period":             {reply: reply{marker: markerAbsent, guard: waiting}, want: move{err: store.ErrGracePeriod}},
 		"the same, after a write":    {writes: created, reply: reply{marker: markerCreated, guard: waiting}, want: move{err: store.ErrErased, erase: true}},
 
-		"a key's first cutoffs": {writes: created, reply: reply{marker: markerCreated, cutoffsUnread: true}, want: read},
+		"a key's first cutoffs": {writes: created, reply: reply{marker: markerCreated, incomplete: true}, want: read},
 		"a revocation":          {writes: created, reply: reply{marker: markerCreated, cutoffs: store.Cutoffs{Revoked: true}}, want: answer(store.Revoked, true)},
 		"a deleted cutoff":      {reply: reply{marker: markerAbsent, cutoffs: store.Cutoffs{Forgotten: true}}, want: move{outcome: store.Outcome{State: store.Lost, Outlived: true}}},
 		"a raised max_age":      {reply: reply{marker: markerAbsent, lifetimes: shorter}, want: move{outcome: store.Outcome{State: store.Lost, Outlived: true}}},

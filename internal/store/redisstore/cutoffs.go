@@ -81,7 +81,7 @@ func (s *shard) applyCutoffs(reads map[string]*signerRead, c *store.Claim, r *re
 	none := read.exists.Err() == nil && read.exists.Val() == 0
 	s.noCutoffs[c.Signer] = none
 	if read.scores == nil {
-		r.cutoffsUnread = !none
+		r.incomplete = r.incomplete || !none
 		return nil
 	}
 	scores, err := read.scores.Result()

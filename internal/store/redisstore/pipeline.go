@@ -86,7 +86,7 @@ func (s *shard) sendPipeline(ctx context.Context, calls []*batch.Call[step, repl
 		call.Out.guard = latest
 		call.Out.guardMatched = matched
 		call.Out.lifetimes = lifetimes
-		call.Out.lifetimesUnread = !areKnown
+		call.Out.incomplete = !areKnown
 		if call.In.claim != nil {
 			call.Err = cmp.Or(call.Err, s.applyCutoffs(cutoffs, call.In.claim, &call.Out))
 		}
