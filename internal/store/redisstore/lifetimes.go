@@ -38,8 +38,9 @@ func (l lifetimes) outlived(c *store.Claim, now time.Time) bool {
 	if c.OnlyExpiry { // Under any max_age, its marker lasts until it expires.
 		return false
 	}
+	own := lifetimeOf(c)
 	for short, newest := range l {
-		if short.signer == c.Signer && short.maxAge < c.MaxAge.Truncate(time.Millisecond) &&
+		if short.signer == own.signer && short.maxAge < own.maxAge &&
 			c.IssuedAt.Unix() <= newest && now.Sub(c.IssuedAt) > short.maxAge {
 			return true
 		}
