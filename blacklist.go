@@ -28,9 +28,10 @@ type markerStore interface {
 	Progress(context.Context, store.Inquiry) (store.Progress, error)
 }
 
-// startTimeout gives a request its store_timeout. A client that hangs up does not end it.
-func (p *policy) startTimeout() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.Background(), p.StoreTimeout)
+// startTimeout applies store_timeout. The work on a token's marker starts
+// from context.Background, so that a client that hangs up does not end it.
+func (p *policy) startTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, p.StoreTimeout)
 }
 
 // claimFor describes the marker that would spend a token. A claim that only looks writes nothing.
@@ -106,7 +107,7 @@ func (p *policy) markerKey(tokenID string) string { return p.Store.KeyPrefix + t
 
 // spend claims a token's first use. If that is gone, reuse_window or max_uses may still let the token pass.
 func (p *policy) spend(claim store.Claim) (store.Outcome, error) {
-	ctx, cancel := p.startTimeout()
+	ctx, cancel := p.startTimeout(context.Background())
 	defer cancel()
 	first, err := p.claimIfRoom(ctx, claim)
 	switch {

@@ -3,6 +3,7 @@ package main
 // This file records what a use in the proxy leaves for a repeat: how it ended, its answer, and a cookie in the browser.
 
 import (
+	"context"
 	"net/http"
 	"time"
 
@@ -145,7 +146,7 @@ func (p *policy) record(f store.Finish) error {
 	f.Now = p.now()
 	f.EndingFor = p.lifeOfRecords()
 	defer p.repeats.room.Wake(f.TokenID)
-	ctx, cancel := p.startTimeout()
+	ctx, cancel := p.startTimeout(context.Background())
 	defer cancel()
 	return p.markers.Finish(ctx, f)
 }

@@ -20,7 +20,7 @@ const cleanEvery = 5 * time.Second
 
 // withStore gives a call the policy's store_timeout, and marks the store's faults as failures.
 func (p *policy) withStore(ctx context.Context, call func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, p.StoreTimeout)
+	ctx, cancel := p.startTimeout(ctx)
 	defer cancel()
 	err := call(ctx)
 	if err == nil || errors.Is(err, store.ErrRejected) || errors.Is(err, store.ErrNewLoss) {

@@ -3,6 +3,7 @@ package main
 // This file undoes a use that has passed: for the proxy, which sees the application's answer, and for a receipt.
 
 import (
+	"context"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -93,11 +94,15 @@ func (g *gate) Release(policy, receipt string) (err error) {
 	return p.release(use, store.AsAsked)
 }
 
+func (p *policy) undo(u store.Undo) (store.Undone, error) {
+	ctx, cancel := p.startTimeout(context.Background())
+	defer cancel()
+	return p.markers.Undo(ctx, u)
+}
+
 // release is the one way in which a use that has passed is undone, apart from one that has lapsed and a restore.
 func (p *policy) release(use store.Marker, reason store.Reason) error {
-	ctx, cancel := p.startTimeout()
-	defer cancel()
-	undone, err := p.markers.Undo(ctx, store.Undo{
+	undone, err := p.undo(store.Undo{
 		Marker:        use,
 		Reason:        reason,
 		MaxReleases:   p.MaxReleases,
@@ -148,9 +153,7 @@ func (p *policy) eraseLapsed(claim store.Claim, use store.Progress) error {
 
 // erase ends a use for which this sidecar sends the application nothing, and so counts no release.
 func (p *policy) erase(use store.Marker) error {
-	ctx, cancel := p.startTimeout()
-	defer cancel()
-	undone, err := p.markers.Undo(ctx, store.Undo{Marker: use, Reason: store.NotPassed})
+	undone, err := p.undo(store.Undo{Marker: use, Reason: store.NotPassed})
 	if undone == store.Erased {
 		p.giveBackRoom(use)
 	}

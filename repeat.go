@@ -84,7 +84,7 @@ func (p *policy) mayLearnMore(r *decision.Request, v decision.Verdict) bool {
 
 // inquire asks how a token's use is going, and fetches the answer that was kept for this sender, if there is one.
 func (p *policy) inquire(tokenID string, sender *kept.Sender) (store.Progress, error) {
-	ctx, cancel := p.startTimeout()
+	ctx, cancel := p.startTimeout(context.Background())
 	defer cancel()
 	inquiry := store.Inquiry{TokenID: tokenID, Key: p.markerKey(tokenID), Now: p.now()}
 	if hasAnswerID(sender) {

@@ -144,16 +144,14 @@ func (p *policy) requireUsedUp(look store.Claim) error {
 }
 
 func (p *policy) lookAtFirstUse(look store.Claim) (store.Outcome, error) {
-	ctx, cancel := p.startTimeout()
+	ctx, cancel := p.startTimeout(context.Background())
 	defer cancel()
 	return p.markers.Claim(ctx, look)
 }
 
 // eraseFirstUse names the very use that was checked. So of two restores at once, only one takes effect.
 func (p *policy) eraseFirstUse(look store.Claim, use store.Progress) error {
-	ctx, cancel := p.startTimeout()
-	defer cancel()
-	undone, err := p.markers.Undo(ctx, store.Undo{
+	undone, err := p.undo(store.Undo{
 		Marker: store.Marker{TokenID: look.TokenID, Key: look.Key, Attempt: use.Attempt, UsedAt: use.UsedAt},
 		Reason: store.Restored,
 		Nonce:  look.Nonce,

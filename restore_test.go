@@ -123,7 +123,7 @@ func TestARestoreOverridesNothing(t *testing.T) {
 		expect.Equal(t, "an expired token, by id", a.use(old), result.Expired)
 		a.now = time.Now
 
-		ctx, cancel := a.startTimeout()
+		ctx, cancel := a.startTimeout(context.Background())
 		defer cancel()
 		expect.Must(0, a.opened.Amend(ctx, func(n store.Notes) store.Notes { return n.Raise(store.CauseRollback, time.Now()) }))
 		refuses(fenced, "state_lost", result.Replayed, "by token", "by id")

@@ -65,7 +65,7 @@ func (g *gate) noteWhileSlow(v decision.Verdict) (ended func()) {
 // readNote gives the note as the Answer, beside the use that the token has by now.
 func (p *policy) readNote(tokenID string) (store.Progress, error) {
 	inquiry := store.Inquiry{TokenID: tokenID, Key: p.markerKey(tokenID), AnswerID: noteID(tokenID), Now: p.now()}
-	ctx, cancel := p.startTimeout()
+	ctx, cancel := p.startTimeout(context.Background())
 	defer cancel()
 	return p.markers.Progress(ctx, inquiry)
 }
