@@ -105,6 +105,11 @@ func (p *policy) remembersFor(kind store.Kind) time.Duration {
 
 func (p *policy) markerKey(tokenID string) string { return p.Store.KeyPrefix + tokenID }
 
+// markerOf names the use that an inquiry has found, by its attempt and its time alone.
+func (p *policy) markerOf(tokenID string, use store.Progress) store.Marker {
+	return store.Marker{TokenID: tokenID, Key: p.markerKey(tokenID), Attempt: use.Attempt, UsedAt: use.UsedAt}
+}
+
 // spend claims a token's first use. If that is gone, reuse_window or max_uses may still let the token pass.
 func (p *policy) spend(claim store.Claim) (store.Outcome, error) {
 	ctx, cancel := p.startTimeout(context.Background())

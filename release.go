@@ -169,7 +169,7 @@ func (p *policy) noteTooManyTries(tokenID string) {
 		return
 	}
 	_ = p.record(store.Finish{ // The store logs its own faults.
-		Marker: store.Marker{TokenID: tokenID, Key: p.markerKey(tokenID), Attempt: use.Attempt, UsedAt: use.UsedAt},
+		Marker: p.markerOf(tokenID, use),
 		Ending: &store.Ending{TooManyTries: true},
 	})
 }

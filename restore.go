@@ -152,7 +152,7 @@ func (p *policy) lookAtFirstUse(look store.Claim) (store.Outcome, error) {
 // eraseFirstUse names the very use that was checked. So of two restores at once, only one takes effect.
 func (p *policy) eraseFirstUse(look store.Claim, use store.Progress) error {
 	undone, err := p.undo(store.Undo{
-		Marker: store.Marker{TokenID: look.TokenID, Key: look.Key, Attempt: use.Attempt, UsedAt: use.UsedAt},
+		Marker: p.markerOf(look.TokenID, use),
 		Reason: store.Restored,
 		Nonce:  look.Nonce,
 	})
