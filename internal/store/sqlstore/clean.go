@@ -33,48 +33,49 @@ func (s *Store) Clean(ctx context.Context, r store.Retention) (int64, error) {
 func (s *Store) cleanAnswers(ctx context.Context, now time.Time) error {
 	const old = `SELECT id FROM oncegate_answers WHERE expires_at <= $1 LIMIT $2`
 	args := []any{now.UnixMilli(), cleanBatch}
-	_, err := inBatches(ctx, func(ctx context.Context) (_ int64, more bool, err error) {
-		some, err := s.givesRows(ctx, query{sql: old, args: args})
-		if err != nil || !some {
-			return 0, false, err
-		}
-		err = s.transact(ctx, true, func(run runner) error {
-			return run(query{
-				sql:     `DELETE FROM oncegate_answers WHERE id IN (` + old + s.skipLocked + `)`,
-				args:    args,
-				changed: &more,
-			})
+	_, err := s.deleteOld(ctx, query{sql: old, args: args}, func(run runner) (_ int64, more bool, err error) {
+		err = run(query{
+			sql:     `DELETE FROM oncegate_answers WHERE id IN (` + old + s.skipLocked + `)`,
+			args:    args,
+			changed: &more,
 		})
 		return 0, more, err
 	})
 	return err
 }
 
-// givesRows comes before a deletion. Most of the time there is nothing to delete, and then no write lock is taken.
-func (s *Store) givesRows(ctx context.Context, q query) (some bool, err error) {
-	q.row = into(&some)
-	err = s.transact(ctx, false, func(run runner) error { return run(q) })
-	return some, err
-}
-
 func (s *Store) cleanTable(ctx context.Context, r store.Retention, table, key, signer string) (int64, error) {
 	old := `SELECT ` + key + ` FROM ` + table + `
 		WHERE policy = $1 AND expires_at < $2 AND issued_at < $3 ORDER BY expires_at LIMIT $4`
 	args := []any{r.Policy, r.ExpiredBefore.UnixMilli(), r.IssuedBefore.UnixMilli(), cleanBatch}
+	return s.deleteOld(ctx, query{sql: old, args: args}, func(run runner) (deleted int64, more bool, err error) {
+		deleted, err = forget(run, query{
+			sql: `DELETE FROM ` + table + ` WHERE (` + key + `) IN (` + old + s.skipLocked + `)
+				RETURNING ` + signer + `, issued_at`,
+			args: args,
+		})
+		return deleted, deleted == cleanBatch, err
+	})
+}
+
+// deleteOld looks for old rows before each batch. Most of the time there are none, and then no write lock is taken.
+func (s *Store) deleteOld(
+	ctx context.Context,
+	old query,
+	deleteBatch func(runner) (deleted int64, more bool, err error),
+) (int64, error) {
 	return inBatches(ctx, func(ctx context.Context) (deleted int64, more bool, err error) {
-		some, err := s.givesRows(ctx, query{sql: old, args: args})
+		var some bool
+		old.row = into(&some)
+		err = s.transact(ctx, false, func(run runner) error { return run(old) })
 		if err != nil || !some {
 			return 0, false, err
 		}
 		err = s.transact(ctx, true, func(run runner) (err error) {
-			deleted, err = forget(run, query{
-				sql: `DELETE FROM ` + table + ` WHERE (` + key + `) IN (` + old + s.skipLocked + `)
-					RETURNING ` + signer + `, issued_at`,
-				args: args,
-			})
+			deleted, more, err = deleteBatch(run)
 			return err
 		})
-		return deleted, deleted == cleanBatch, err
+		return deleted, more, err
 	})
 }
 
