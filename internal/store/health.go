@@ -80,7 +80,7 @@ func (s *Store) Advise(ctx context.Context) (Advice, error) {
 }
 
 // Watch pings the store until ctx ends, so that a fault or a loss is noticed while no request comes.
-// It logs the store's advice once, when the store first answers. It also undoes the claims that failed.
+// It logs the store's advice once, when the store first answers. It also does the undos that are due.
 func (s *Store) Watch(ctx context.Context) {
 	var undoing sync.WaitGroup
 	defer undoing.Wait()

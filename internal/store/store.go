@@ -122,7 +122,7 @@ func Open(c Config, o Options, metricsFor func(label string) Metrics) (s *Store,
 	return s, nil
 }
 
-// Close makes one last try to undo the claims that failed, and says goodbye where the store keeps a list of sidecars.
+// Close makes one last try at the undos that are due, and says goodbye where the store keeps a list of sidecars.
 func (s *Store) Close() {
 	ctx, cancel := context.WithTimeout(context.Background(), s.Timeout)
 	defer cancel()

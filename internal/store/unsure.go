@@ -120,13 +120,13 @@ func (s *Store) undoDue(ctx context.Context) {
 	due := slices.Concat(slices.Collect(maps.Values(s.unsure))...)
 	due = slices.DeleteFunc(due, func(c *lateUndo) bool { return time.Now().Before(c.due) })
 	s.mu.Unlock()
-	for claims := range slices.Chunk(due, undosAtOnce) {
+	for undos := range slices.Chunk(due, undosAtOnce) {
 		if s.Try(ctx) != nil { // A ping waits behind the claims, so after it none of them can still begin to write.
 			return
 		}
 		bounded, cancel := context.WithTimeout(ctx, s.Timeout)
 		var group sync.WaitGroup
-		for _, c := range claims {
+		for _, c := range undos {
 			group.Go(func() {
 				if !c.written.Load() {
 					s.forget(c)

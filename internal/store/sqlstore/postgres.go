@@ -21,8 +21,8 @@ var postgresDialect = dialect{
 		WHERE relname = $1 AND attname = $2 AND NOT attisdropped AND nspname = ANY (current_schemas(false))`,
 	schema: `SELECT CAST(CAST(relnamespace AS regnamespace) AS TEXT)
 		FROM pg_class WHERE oid = to_regclass('oncegate_uses')`,
-	// A group through which this role has its own rights is no stranger, and row security keeps the others out.
 	skipsDisk: `SELECT current_setting('fsync') = 'off'`,
+	// A group through which this role has its own rights is no stranger, and row security keeps the others out.
 	otherWriters: `SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE CAST(CAST(grantee AS regrole) AS TEXT) END
 		FROM pg_class, aclexplode(relacl)
 		WHERE oid IN (to_regclass('oncegate_uses'), to_regclass('oncegate_cutoffs'), to_regclass('oncegate_registry'),

@@ -139,7 +139,7 @@ func (f *sqliteFile) transact(ctx context.Context, writes bool, work func(runner
 		if code == sqlite3.SQLITE_IOERR || code == sqlite3.SQLITE_CORRUPT || code == sqlite3.SQLITE_NOTADB {
 			f.disconnect() // The file may have been in the middle of a restore.
 		}
-		if sqliteCode(err) != sqlite3.SQLITE_BUSY && !errors.Is(err, errReplaced) || ctx.Err() != nil {
+		if code != sqlite3.SQLITE_BUSY && !errors.Is(err, errReplaced) || ctx.Err() != nil {
 			return err
 		}
 		time.Sleep(time.Millisecond)
