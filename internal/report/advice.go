@@ -194,12 +194,7 @@ func (p policyGroups) explainMalformed(route string, g *group) string {
 
 // repeatsOnTrial counts the retries and the duplicates that have run again. They are what enforcing would spare.
 func (p policyGroups) repeatsOnTrial() []finding {
-	var repeats group
-	for k, g := range p.groups {
-		if !k.enforced && is(k.result, result.Repeated) {
-			repeats.add(*g)
-		}
-	}
+	repeats := p.sum(func(k kind) bool { return !k.enforced && is(k.result, result.Repeated) })
 	if repeats.requests == 0 {
 		return nil
 	}
@@ -210,12 +205,7 @@ func (p policyGroups) repeatsOnTrial() []finding {
 
 // unlistedPaths finds the links that only the search on every path has caught.
 func (p policyGroups) unlistedPaths() []finding {
-	var unlisted group
-	for k, g := range p.groups {
-		if k.route == "" && is(k.result, result.OK) {
-			unlisted.add(*g)
-		}
-	}
+	unlisted := p.sum(func(k kind) bool { return k.route == "" && is(k.result, result.OK) })
 	hasPaths := p.count(func(k kind) bool { return k.route != "" && !isCall(k.route) }) > 0
 	if unlisted.requests == 0 || !hasPaths {
 		return nil

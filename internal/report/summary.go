@@ -41,9 +41,7 @@ func (g *group) add(other group) {
 	g.requests += other.requests
 	g.answered += other.answered
 	g.accepted += other.accepted
-	if other.last.After(g.last) {
-		g.last = other.last
-	}
+	g.last = later(g.last, other.last)
 }
 
 func groupOf(line audit.Line) group {
@@ -114,9 +112,7 @@ func (s *summary) add(line audit.Line) {
 	if s.requests == 0 || line.Time.Before(s.first) {
 		s.first = line.Time
 	}
-	if line.Time.After(s.last) {
-		s.last = line.Time
-	}
+	s.last = later(s.last, line.Time)
 	s.requests++
 
 	k := kind{line.Policy, line.Result, line.Route, line.Detail, line.Enforced}
@@ -151,14 +147,16 @@ func (s *summary) byPolicy() (policies []policyGroups) {
 	return policies
 }
 
-func (p policyGroups) count(counts func(kind) bool) (requests int) {
+func (p policyGroups) sum(counts func(kind) bool) (all group) {
 	for k, g := range p.groups {
 		if counts(k) {
-			requests += g.requests
+			all.add(*g)
 		}
 	}
-	return requests
+	return all
 }
+
+func (p policyGroups) count(counts func(kind) bool) (requests int) { return p.sum(counts).requests }
 
 func anyKind(kind) bool { return true }
 
