@@ -5,6 +5,7 @@ package report
 import (
 	"hash/maphash"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -57,6 +58,11 @@ func isUse(line audit.Line) bool {
 // isReplay leaves out the retry of a call, whose line has a detail. No scanner or double click explains that.
 func isReplay(line audit.Line) bool {
 	return line.Action == "" && is(line.Result, result.Replayed) && line.Detail == ""
+}
+
+// isDone reports one of these actions that has taken effect.
+func isDone(line audit.Line, actions ...string) bool {
+	return line.Result == audit.Done && slices.Contains(actions, line.Action)
 }
 
 // cause is the likeliest reason why a link was asked for again.
@@ -147,7 +153,7 @@ type replays struct {
 var seed = maphash.MakeSeed()
 
 func (r *replays) add(line audit.Line) {
-	givesBack := line.Result == audit.Done && (line.Action == audit.Restore || line.Action == audit.Release)
+	givesBack := isDone(line, audit.Restore, audit.Release)
 	if line.TokenID == "" || !isUse(line) && !isReplay(line) && !givesBack {
 		return
 	}

@@ -103,7 +103,7 @@ func (logs *Logs) Tell(out io.Writer, q Query) (found bool) {
 }
 
 func isBroadRevocation(line audit.Line) bool {
-	return line.Action == audit.Revoke && line.Result == audit.Done && line.TokenID == ""
+	return isDone(line, audit.Revoke) && line.TokenID == ""
 }
 
 // addWhereItCovers misses a link that has no line yet. If that is asked for later, its own line says revoked.

@@ -103,7 +103,7 @@ func (logs *Logs) Summarise(out io.Writer, policy string) {
 func (s *summary) add(line audit.Line) {
 	s.unknown.add(line)
 	if line.Action != "" {
-		if line.Result == audit.Done && (line.Action == audit.Restore || line.Action == audit.Revoke) {
+		if isDone(line, audit.Restore, audit.Revoke) {
 			s.actions[line.Action]++
 		}
 		s.replays.add(line)

@@ -162,10 +162,9 @@ func (s *story) printNextStep(out io.Writer) {
 			isSpent = !line.Released
 		case isReplay(line) && !s.lastUse.Released, isUnknown(line):
 			isSpent = true
-		case line.Result != audit.Done:
-		case line.Action == audit.Restore, line.Action == audit.Release:
+		case isDone(line, audit.Restore, audit.Release):
 			isSpent = false
-		case line.Action == audit.Revoke:
+		case isDone(line, audit.Revoke):
 			isRevoked = true
 		}
 	}

@@ -38,7 +38,7 @@ func isUnknown(line audit.Line) bool {
 }
 
 func (u *unknownCalls) add(line audit.Line) {
-	isSettling := line.Result == audit.Done && (line.Action == audit.Restore || line.Action == audit.Revoke)
+	isSettling := isDone(line, audit.Restore, audit.Revoke)
 	call := u.byTokenID[line.TokenID]
 	switch {
 	case call != nil:
