@@ -110,9 +110,12 @@ func listsPathOf(p *settings.Policy, link string) bool {
 	return p.ListsPath(path)
 }
 
+// aroundLink is what a person may copy along with a link.
+const aroundLink = "<>\"' \t\r\n"
+
 // uriOf is a link's path and query.
 func uriOf(text string) string {
-	link, _, _ := strings.Cut(strings.Trim(text, "<>\"' \t\r\n"), "#")
+	link, _, _ := strings.Cut(strings.Trim(text, aroundLink), "#")
 	_, rest, isWhole := strings.Cut(link, "://")
 	if isWhole && !strings.HasPrefix(link, "/") {
 		return rest[strings.IndexAny(rest+"/", "/?"):]
@@ -245,7 +248,7 @@ func tokenIn(text string, p *settings.Policy) locate.Found {
 	}
 	_, err := p.Format.Verify(text, client.Request{})
 	if err == nil && (!p.IsOpaque || !isLink(text)) || p.Signing.Kind().TokenIn != nil {
-		return locate.Found{Token: strings.Trim(text, "<>\"' \t\r\n")}
+		return locate.Found{Token: strings.Trim(text, aroundLink)}
 	}
 	if takesAnyPage(p) && isLink(text) {
 		return locate.Found{Token: cmp.Or(wellFormedPiece(p, text), text)}

@@ -50,7 +50,7 @@ func recipesWith(fits func(*settings.Policy) bool) (names []string) {
 
 // piecesOf cuts up the fragment too, where a single-page application may have its routes.
 func piecesOf(link string) []string {
-	return strings.FieldsFunc(link, func(c rune) bool { return strings.ContainsRune("/?#&=<>\"' \t\r\n", c) })
+	return strings.FieldsFunc(link, func(c rune) bool { return strings.ContainsRune("/?#&="+aroundLink, c) })
 }
 
 func wellFormedPiece(p *settings.Policy, link string) string {
