@@ -44,7 +44,9 @@ var (
 )
 
 // text makes roff print a text as it stands, so that a command can be copied from the page.
-func text(plain string) string { return lineStart.ReplaceAllLiteralString(escapes.Replace(plain), `\&`) }
+func text(plain string) string {
+	return lineStart.ReplaceAllLiteralString(escapes.Replace(plain), `\&`)
+}
 
 type option struct{ Name, Value, Usage, Default string }
 
