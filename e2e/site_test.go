@@ -56,9 +56,23 @@ func TestInspectFindsThePolicy(t *testing.T) {
 	for _, text := range []string{token, "https://example.com/b/" + token + "/", "<https://example.com/fr/b/" + token + "/>"} {
 		output := s.run(0, "inspect", text)
 		expect.In(t, output, "policy:   b")
-		expect.Equal(t, "a note on the path of "+text, strings.Contains(output, "matches none of the policy's paths"), strings.Contains(text, "/fr/"))
+		expect.Equal(t, "a note on the path of "+text, strings.Contains(output, "not fully guarded\nresult:"), strings.Contains(text, "/fr/"))
 	}
 	expect.In(t, s.run(1, "inspect", "https://example.com/b/x"+token+"/"), "policy:   b", "bad_signature")
+}
+
+// allauth's recipe has such a pair: a signed link, and a pattern for a session that is signed in the same way.
+func TestInspectTrustsASignatureMoreThanAPattern(t *testing.T) {
+	t.Parallel()
+	s, _ := withFile(t, "secret: "+secret+"\npolicies:\n  link: {salt: wrong, token_from: 'path:/link/{token}/'}\n"+
+		`  form: {format: opaque, token_pattern: '[\w.:-]{8,}', paths: [/form/], token_from: 'cookie:session'}`)
+	token := newToken()
+	output := s.run(1, "inspect", "https://example.com/link/"+token+"/")
+	expect.In(t, output, "policy:   link", "salt", "bad_signature")
+	expect.Equal(t, "it blames the policy", strings.Contains(output, "another policy"), false)
+	expect.In(t, s.run(0, "inspect", token), "policy:   form", "token of policy link, with a bad signature")
+	expect.Equal(t, "a doubt of a session's key", strings.Contains(s.run(0, "inspect", "abcdefgh"), "warning"), false)
+	expect.In(t, s.run(1, "inspect", "--policy", "link", "abcdefgh"), "use --policy form")
 }
 
 func TestLargeCookiesAndUploadsArrive(t *testing.T) {

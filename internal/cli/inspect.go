@@ -50,6 +50,7 @@ func inspect(c call) error {
 	}
 	outcome := explain(c, cfg, p)
 	showRecipes(c.argument, cfg.Policies)
+	showDoubts(policies, p, c.argument)
 	show("result", outcome)
 	if outcome == result.Unguarded {
 		return failure.Mark(errors.New("no policy guards this link"))
@@ -143,10 +144,6 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 		show("cause", diagnose(cfg, p, found.Token))
 		return result.RefusalFor(err).Result
 	}
-	if isOffItsPaths(p, c.argument) {
-		show("note", "the link's path matches none of the policy's paths; "+
-			"correct paths or token_from, or the link is not fully guarded")
-	}
 	if p.Paths != nil && p.TakesTokenFromBody() && isUnlistedLink(p, c.argument) {
 		show("note", "it is guarded only if the link's page posts it to one of the policy's paths")
 	}
@@ -173,6 +170,28 @@ func explain(c call, cfg *settings.Config, p *settings.Policy) result.Result {
 	}
 	showState(p, v)
 	return v.Result
+}
+
+// showDoubts comes just before the result, where it is seen, since an ok would otherwise hide a wrong setting.
+func showDoubts(policies []*settings.Policy, p *settings.Policy, text string) {
+	if !accepts(p, text) {
+		return
+	}
+	if isOffItsPaths(p, text) {
+		show("warning", "the link's path matches none of the policy's paths; "+
+			"correct paths or token_from, or the link is not fully guarded")
+	}
+	for _, other := range policies {
+		if p.IsOpaque && looksSignedFor(other, text) {
+			show("warning", "it also has the form of a token of policy "+other.Name+", with a bad signature; "+
+				"inspect the whole link, or use --policy")
+		}
+	}
+}
+
+// looksSignedFor is better evidence than a token_pattern, which may be wide enough for any signed token.
+func looksSignedFor(p *settings.Policy, token string) bool {
+	return !p.IsUndated() && !isLink(token) && isWellFormed(p, token)
 }
 
 func showToken(p *settings.Policy, token signing.Token) {
@@ -268,7 +287,7 @@ func tokenIn(text string, p *settings.Policy) locate.Found {
 
 func diagnose(cfg *settings.Config, p *settings.Policy, raw string) string {
 	for _, other := range cfg.Policies {
-		if accepts(other, raw) {
+		if accepts(other, raw) && (!other.IsOpaque || !looksSignedFor(p, raw)) {
 			return "it belongs to another policy; use --policy " + other.Name
 		}
 	}
