@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -50,18 +49,10 @@ func loadConfig(flags *pflag.FlagSet) (*settings.Config, error) {
 	settings.CheckUnusedKeys(top, policies, cfg.Policies)
 	cfg.Warnings = report.Warnings
 	err = report.Err()
-	if err != nil && configPath(flags) == "" {
-		err = fmt.Errorf("%w\nNo file was read. If your settings are in one, name it with --config", err)
+	if err != nil && settings.ConfigPath(flags) == "" {
+		err = fmt.Errorf("no file was read; if your settings are in one, name it with --config. Without one, %w", err)
 	}
 	return cfg, err
-}
-
-func configPath(flags *pflag.FlagSet) string {
-	if flags.Changed("config") {
-		path, _ := flags.GetString("config")
-		return path
-	}
-	return os.Getenv(settings.ConfigEnv)
 }
 
 // loadListen reads only the address, so that healthcheck needs no secret.
@@ -76,7 +67,7 @@ func loadListen(flags *pflag.FlagSet) (string, error) {
 func readLayers(flags *pflag.FlagSet, report *settings.Report) (settings.Reader, []settings.Section, error) {
 	var file settings.File
 	var err error
-	path := configPath(flags)
+	path := settings.ConfigPath(flags)
 	if path != "" {
 		file, err = settings.ReadFile(path, report)
 	}

@@ -90,7 +90,7 @@ func TestAUnixSocketAndASeparateMetricsPort(t *testing.T) {
 	for range 2 { // the second finds the socket that the first left
 		p := testserver.Start(t, s.command())
 		testserver.Eventually(t, "the socket", func() bool { return s.command("healthcheck").Run() == nil })
-		expect.In(t, s.with("metrics_listen=").run(1), "in use")
+		expect.In(t, s.with("metrics_listen=").run(1), "listen: ", "in use", "give this setting another address")
 		expect.Equal(t, "/metrics", send("GET", "http://"+metrics+"/metrics", "").status, 200)
 		expect.Equal(t, "/verify", send("GET", "http://"+metrics+"/verify", "").status, 404)
 		p.Stop(syscall.SIGKILL)
@@ -144,7 +144,9 @@ func TestDjangosCacheSharesTheBlacklist(t *testing.T) {
 func TestAForgottenConfigFlagIsNamed(t *testing.T) {
 	t.Parallel()
 	s := newBareSetup(t)
-	expect.In(t, s.run(2, "check"), "secret: ", "name it with --config")
+	first, rest, _ := strings.Cut(s.run(2, "check"), "\n")
+	expect.In(t, first, "name it with --config")
+	expect.In(t, rest, "secret: ")
 	named := s.run(2, "check", "--config", writeFile(t, filepath.Join(s.dir, "config.yaml"), "salt: a"))
 	expect.Equal(t, "the hint, when a file was named", strings.Contains(named, "--config"), false)
 }

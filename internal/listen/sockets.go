@@ -93,8 +93,12 @@ func (l *Listeners) socketFor(address string) (socket net.Listener, isSystemd bo
 	}
 
 	socket, err = open(SplitAddress(address))
-	if errors.Is(err, syscall.EADDRINUSE) && len(l.inherited) > 0 {
+	switch {
+	case !errors.Is(err, syscall.EADDRINUSE):
+	case len(l.inherited) > 0:
 		err = fmt.Errorf("%w; a socket that is passed to oncegate must have the very address of its setting", err)
+	default:
+		err = fmt.Errorf("%w; stop the program that listens there, or give this setting another address", err)
 	}
 	return socket, false, err
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/agnivade/levenshtein"
+	"github.com/spf13/pflag"
 )
 
 // Key is one setting.
@@ -208,6 +209,15 @@ const envPrefix = "ONCEGATE_"
 
 // ConfigEnv names the configuration file.
 const ConfigEnv = envPrefix + "CONFIG"
+
+// ConfigPath is the file that the flag or the variable names, and "" if there is none.
+func ConfigPath(flags *pflag.FlagSet) string {
+	if flags.Changed("config") {
+		path, _ := flags.GetString("config")
+		return path
+	}
+	return os.Getenv(ConfigEnv)
+}
 
 // Env is the key's environment variable.
 func (k Key) Env() string { return envPrefix + strings.ToUpper(k.Name) }
