@@ -40,23 +40,13 @@ func (p *policy) Identify(text string) (id, subject string) {
 // readNamed reads a token that an operator has named.
 func (p *policy) readNamed(text string) (signing.Token, error) {
 	if p.IsCall() {
-		return p.readNamedCall(text)
+		return p.NamedCall(text)
 	}
 	token, err := signing.Read(p.Format, text, client.Request{})
 	if err != nil {
 		return token, fmt.Errorf("that is not a token of this policy: %w", err)
 	}
 	return token, nil
-}
-
-// readNamedCall takes an idempotency key, or the id that its sender gave a delivery.
-func (p *policy) readNamedCall(name string) (signing.Token, error) {
-	scope, err := p.OnlyScope()
-	if err != nil {
-		return signing.Token{}, err
-	}
-	token, err := p.Format.(signing.CallFormat).Named(name)
-	return token.Within(scope), err
 }
 
 func (p *policy) Revoke(ctx context.Context, what admin.Revocation) (through time.Time, err error) {

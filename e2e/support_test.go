@@ -140,6 +140,8 @@ func TestACommandThatCannotDoItsWorkSaysSo(t *testing.T) {
 	expect.In(t, s.run(2, "report", "--id", "123", os.DevNull), "16 hex digits")
 	expect.In(t, s.run(2, "report", "--since", "soon", os.DevNull), "--since must be")
 	expect.In(t, s.run(1, "report", "--link", token, os.DevNull), "no line about that")
+	expect.In(t, s.run(0, "report", "--config", "nowhere.yaml", os.DevNull), "goes on without the settings", "no guarded request")
+	expect.Equal(t, "a policy that no file has is named", strings.Contains(s.run(0, "report", os.DevNull), "default"), false)
 }
 
 func TestABlockedOrClosedOutputCostsNoRequest(t *testing.T) {

@@ -30,8 +30,10 @@ func (core Core) reportCommand() *cobra.Command {
 		Use:   "report FILE...",
 		Short: "Sum up audit logs, or tell what happened to one link",
 		Long: "Sum up audit logs: the passes and the refusals of each policy, and what to change.\n" +
+			"With the server's --config, also name each policy that no request has reached.\n" +
 			"With --id, --link or --subject, tell who used those links, when, and with which program.\n" +
-			"A FILE may be compressed with gzip, and - is standard input. Name those of every sidecar, in any order.",
+			"A FILE may be compressed with gzip, and - is standard input. " +
+			"Name those of every oncegate process, in any order.",
 		Example: "  oncegate report '/var/log/oncegate/*'\n" +
 			"  oncegate report --id 5d0c1a7e93b2f846 '/var/log/oncegate/*'",
 		Args: cobra.ArbitraryArgs,
@@ -40,7 +42,7 @@ func (core Core) reportCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().String("id", "", "`reference` on a refusal's page")
-	cmd.Flags().String("link", "", "a `link`, a token or a token id")
+	cmd.Flags().String("link", "", "a `link`, a token, a token id, or the id of a webhook's event")
 	cmd.Flags().String("subject", "", "`subject` whose links to show, such as a user's id")
 	cmd.Flags().String("policy", "", "`name` of one policy (default: all of them)")
 	cmd.Flags().String("since", "", "leave out what is older than this `time`, such as 2h, 3d or 2026-12-21T12:00:00Z")
@@ -52,7 +54,8 @@ func runReport(c call, names []string) error {
 	if len(names) == 0 {
 		return errors.New("usage: oncegate report FILE... [flags]")
 	}
-	q, isStory, err := c.query()
+	policies := c.knownPolicies()
+	q, isStory, err := c.query(policies)
 	if err != nil {
 		return err
 	}
@@ -76,7 +79,7 @@ func runReport(c call, names []string) error {
 	out := bufio.NewWriter(os.Stdout)
 	defer out.Flush()
 	if !isStory {
-		logs.Summarise(out, q.Policy)
+		logs.Summarise(out, q.Policy, c.namesInFile(policies))
 		return nil
 	}
 	if readsTwice { // The use that a reference is about comes before that reference's own line.
@@ -94,8 +97,28 @@ func runReport(c call, names []string) error {
 	return nil
 }
 
+// knownPolicies is nil without the server's settings, which whoever reads the logs may not have.
+func (c call) knownPolicies() []*settings.Policy {
+	_, policies, err := c.policies()
+	if err != nil && settings.ConfigPath(c.flags) != "" {
+		fmt.Fprintln(os.Stderr, "oncegate: warning: the report goes on without the settings:", err)
+	}
+	return policies
+}
+
+// namesInFile leaves out a policy that only the environment makes, since a secret there is no sign that a site has it.
+func (c call) namesInFile(policies []*settings.Policy) (names []string) {
+	if settings.ConfigPath(c.flags) == "" {
+		return nil
+	}
+	for _, p := range policies {
+		names = append(names, p.Name)
+	}
+	return names
+}
+
 func whyNotFound(c call) string {
-	why := "the files have no line about that; add the older ones, and those of the other sidecars"
+	why := "the files have no line about that; add the older ones, and those of any other oncegate process"
 	if c.flags.Changed("link") {
 		why += "; some links are found only with the server's --config, and one with a bad signature only by --id"
 	}
@@ -105,7 +128,7 @@ func whyNotFound(c call) string {
 	return why
 }
 
-func (c call) query() (q report.Query, isStory bool, err error) {
+func (c call) query(policies []*settings.Policy) (q report.Query, isStory bool, err error) {
 	value := func(name string) string {
 		text, _ := c.flags.GetString(name)
 		if text == "" && c.flags.Changed(name) {
@@ -126,22 +149,27 @@ func (c call) query() (q report.Query, isStory bool, err error) {
 		return q, false, errors.New("--id must be the 16 hex digits of a reference")
 	}
 	if link != "" {
-		q.TokenIDs = c.possibleIDs(link)
+		q.TokenIDs = possibleIDs(policies, link)
 	}
 	return q, q.Reference != "" || q.Subject != "" || link != "", err
 }
 
-// possibleIDs works without the settings too, which whoever reads the logs may not have, for the formats whose
-// token id is a plain hash. A wrong id matches no line.
-func (c call) possibleIDs(link string) []string {
+// possibleIDs works without the settings too, for the formats whose token id is a plain hash.
+// A wrong id matches no line.
+func possibleIDs(policies []*settings.Policy, link string) []string {
 	ids := []string{strings.ToLower(strings.TrimSpace(link))}
 	for _, piece := range append(piecesOf(link), strings.TrimSpace(link)) {
 		ids = append(ids, signing.PlainID(signing.Unescape(piece)))
 	}
-	_, policies, err := c.policies()
-	if err == nil {
+	if policies != nil {
 		_, _, token := tokenAmong(policies, link)
 		ids = append(ids, token.ID)
+	}
+	for _, p := range policies {
+		if p.IsCall() {
+			token, _ := p.NamedCall(link) // If the name alone does not say which call it is, the id is empty.
+			ids = append(ids, token.ID)
+		}
 	}
 	return ids
 }

@@ -48,9 +48,21 @@ func printFindings(out io.Writer, findings []finding) {
 		return printed
 	}
 	if !section("What to change", true) {
-		fmt.Fprintln(out, "\nNothing suggests a wrong setting.")
+		fmt.Fprintln(out, "\nNo refusal suggests a wrong setting.")
 	}
 	section("Other refusals", false)
+}
+
+// printUnreached shows the mistake that causes no refusal: a policy that sees no request writes no line.
+func printUnreached(out io.Writer, configured []string, reached []policyGroups) {
+	names := slices.DeleteFunc(slices.Sorted(slices.Values(configured)), func(name string) bool {
+		return slices.ContainsFunc(reached, func(p policyGroups) bool { return p.name == name })
+	})
+	if len(names) > 0 {
+		fmt.Fprintf(out, "\nNo request reached: %s.\n", strings.Join(names, ", "))
+		fmt.Fprintln(out, "If such links or calls were used in this time, they are not guarded. "+
+			"Check paths and token_from, and run oncegate inspect on a link.")
+	}
 }
 
 func adviseOn(policies []policyGroups) (findings []finding) {

@@ -63,7 +63,7 @@ func logsOf(files ...string) *Logs {
 
 func summaryOf(files ...string) string {
 	var out strings.Builder
-	logsOf(files...).Summarise(&out, "")
+	logsOf(files...).Summarise(&out, "", nil)
 	return out.String()
 }
 
@@ -143,8 +143,8 @@ func TestTheTable(t *testing.T) {
 	logs := logsOf(lineOf(0, "missing") + lineOf(1, "ok", at(time.Hour)))
 	logs.Since = noon.Add(time.Hour)
 	var out strings.Builder
-	logs.Summarise(&out, "")
-	expect.In(t, out.String(), "1 guarded request from", "Nothing suggests")
+	logs.Summarise(&out, "", nil)
+	expect.In(t, out.String(), "1 guarded request from", "No refusal suggests")
 }
 
 func zipped(text string) string {
@@ -242,7 +242,7 @@ func (e *endless) Read(p []byte) (int, error) {
 func TestMemoryDoesNotGrowWithTheLog(t *testing.T) {
 	lines := &endless{left: 6 * generation}
 	var out strings.Builder
-	(&Logs{Files: []File{{Reader: lines}}}).Summarise(&out, "")
+	(&Logs{Files: []File{{Reader: lines}}}).Summarise(&out, "", nil)
 	expect.In(t, out.String()[:200], "too many policies and routes")
 	t.Log(lines.inUse>>20, "MiB")
 	expect.Equal(t, "under 30 MiB", lines.inUse < 30<<20, true)
@@ -268,4 +268,17 @@ func TestEachUnknownOutcomeIsListedUntilItIsSettled(t *testing.T) {
 		expect.Equal(t, name+":\n"+text, strings.Contains(text, idOf(1)), c.isListed)
 		expect.Equal(t, "another call", strings.Contains(text, idOf(2)), false)
 	}
+}
+
+func TestAPolicyThatNoRequestReachedIsNamed(t *testing.T) {
+	summary := func(log string, configured ...string) string {
+		var out strings.Builder
+		logsOf(log).Summarise(&out, "", configured)
+		return out.String()
+	}
+	expect.In(t, summary(lineOf(1, "ok"), "signin", "reset", "invite"), "No request reached: invite, signin.")
+	expect.In(t, summary(lineOf(1, "done", action("revoke")), "reset"), "No request reached: reset.")
+	expect.In(t, summary(lineOf(1, "ok")), "Add the server's --config")
+	_, end, _ := strings.Cut(summary(lineOf(1, "ok"), "reset"), "No refusal suggests")
+	expect.Equal(t, "the end, when each has been reached", end, " a wrong setting.\n")
 }

@@ -70,7 +70,8 @@ type summary struct {
 }
 
 // Summarise prints the passes and the refusals of each policy, or of the one that is named, and what to change.
-func (logs *Logs) Summarise(out io.Writer, policy string) {
+// The configured policies are those that should have requests, and are nil if they are not known.
+func (logs *Logs) Summarise(out io.Writer, policy string, configured []string) {
 	s := &summary{groups: map[kind]*group{}, actions: map[string]int{}}
 	s.unknown.byTokenID = map[string]*unknownCall{}
 	for line := range logs.lines() {
@@ -92,12 +93,17 @@ func (logs *Logs) Summarise(out io.Writer, policy string) {
 	if s.leftOut > 0 {
 		fmt.Fprintf(out, "Left out %s, since there are too many policies and routes.\n", counted(s.leftOut, "line"))
 	}
+	policies := s.byPolicy()
 	if s.requests > 0 {
-		policies := s.byPolicy()
 		printTable(out, policies)
 		printFindings(out, append(adviseOn(policies), s.replays.findings()...))
-		s.unknown.print(out)
 	}
+	if configured != nil {
+		printUnreached(out, configured, policies)
+	} else if policy == "" {
+		fmt.Fprintln(out, "\nA policy with a wrong path may have no line at all. Add the server's --config to see those.")
+	}
+	s.unknown.print(out)
 }
 
 func (s *summary) add(line audit.Line) {

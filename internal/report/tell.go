@@ -117,7 +117,7 @@ func (s *story) printUses(out io.Writer) {
 		fmt.Fprintln(out, "First used", describeUse(s.firstUse))
 	case !s.lastReplay.FirstUse.IsZero():
 		fmt.Fprintf(out, "The store says that it was used at %s. That line is not in these files: "+
-			"add the older ones and those of the other sidecars.\n", when(s.lastReplay.FirstUse))
+			"add the older ones and those of any other oncegate process.\n", when(s.lastReplay.FirstUse))
 	default:
 		fmt.Fprintln(out, "These files have no use of it.")
 	}

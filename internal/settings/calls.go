@@ -30,6 +30,16 @@ func (p *Policy) IsWebhook() bool { return p.Job == signing.Webhook }
 // NeedsWholeBody reports that a request cannot pass if its body is not held.
 func (p *Policy) NeedsWholeBody() bool { return p.IsCall() || p.TakesTokenFromBody() }
 
+// NamedCall takes an idempotency key, or the id that its sender gave a delivery.
+func (p *Policy) NamedCall(name string) (signing.Token, error) {
+	scope, err := p.OnlyScope()
+	if err != nil {
+		return signing.Token{}, err
+	}
+	token, err := p.Format.(signing.CallFormat).Named(name)
+	return token.Within(scope), err
+}
+
 // ignoresForCalls reports a key that has no effect on a policy of calls, wherever it is set.
 func (r Reader) ignoresForCalls(name string) bool {
 	return r.kind().Job != signing.Link && slices.Contains(onlyForLinks, name)
