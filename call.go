@@ -40,7 +40,8 @@ var callDetails = map[signing.Job]map[result.Result]string{
 		result.InProgress: "The first call with this key is still running. Try again shortly.",
 		result.Replayed: "A call with this key has run. Its answer was not kept, " +
 			"or that call had another Authorization.",
-		result.Revoked:          "An operator has closed this key, so no call with it will run.",
+		result.Revoked: "An operator has closed this key. An earlier call with it may have taken effect, " +
+			"so check that before you use a new key.",
 		result.StateLost:        "The store has lost data, so it is not known whether a call with this key has run.",
 		result.StoreUnavailable: "The key cannot be checked right now. Try again shortly, with the same key.",
 	},

@@ -68,7 +68,7 @@ func (p *policy) Restore(ctx context.Context, what admin.Target) error {
 	case err != nil:
 		return errStoreIsDown
 	case isRunning && p.IsCall():
-		return notRestored("its call is still running, or its sidecar has only just died; try again in a minute")
+		return notRestored("its call is still running, or oncegate has only just died in it; try again in a minute")
 	case isRunning:
 		return notRestored("its use is still running; try again when the application has answered")
 	}
@@ -127,6 +127,8 @@ func (p *policy) requireUsedUp(look store.Claim) error {
 		return errStoreIsDown
 	case without.State != store.Fresh:
 		return notRestored(obstacles[without.State])
+	case with.State != store.Spent && p.IsUndated(): // With no signature, a slip of the hand names another token.
+		return notRestored("no use of it is on record; unless you have mistyped it, it passes as it is")
 	case with.State != store.Spent:
 		return notRestored("it is not spent, so it passes as it is")
 	case p.MaxUses == 1:

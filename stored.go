@@ -98,7 +98,7 @@ func (p *policy) warningOfMemory(maxMemory int) string {
 	if maxMemory == 0 || sum < maxMemory {
 		return ""
 	}
-	return fmt.Sprintf("max_stored adds up to %.0f MiB for each sidecar, and maxmemory is %.0f MiB; "+
+	return fmt.Sprintf("max_stored adds up to %.0f MiB for each process, and maxmemory is %.0f MiB; "+
 		"invented tokens could fill the store, which stops the signed links too",
 		float64(sum)/(1<<20), float64(maxMemory)/(1<<20))
 }

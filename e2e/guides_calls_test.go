@@ -16,7 +16,7 @@ import (
 )
 
 // serveTheExample puts the example site behind the file of a page. The site drops a request that has Do-Crash.
-func (p *page) serveTheExample() {
+func (p *page) serveTheExample(env ...string) {
 	s, django := &site{t: p.t, dir: p.t.TempDir(), address: p.address["8080"]}, p.address["8000"]
 	s.startDjango(django)
 	wire := testserver.StartProxy(p.t, django)
@@ -27,7 +27,7 @@ func (p *page) serveTheExample() {
 		return testserver.Deliver
 	})
 	p.save("oncegate.yaml", p.block("policies:"))
-	p.serveOncegate("8080", p.block("oncegate serve"), "ONCEGATE_UPSTREAM=http://"+wire.Address)
+	p.serveOncegate("8080", p.block("oncegate serve"), append(env, "ONCEGATE_UPSTREAM=http://"+wire.Address)...)
 	testserver.Eventually(p.t, "the site", func() bool { return s.get("/nowhere/").status == 404 })
 }
 
@@ -70,7 +70,7 @@ func TestTheGuideToAPaymentAPI(t *testing.T) {
 	expect.Equal(t, "the list, after a restore", strings.Contains(p.run("oncegate report audit.jsonl"), tokenID), false)
 	expect.Equal(t, "the next retry", retry().status, 201)
 	p.run(revoke)
-	expect.Equal(t, "after a revocation", retry().result(), "revoked")
+	expect.In(t, retry().body, `"result":"revoked"`, "may have taken effect")
 
 	amount := 1000
 	p.expectOneWinnerOfTen(func() (func(string), string) {
@@ -85,12 +85,14 @@ func TestTheGuideToAWebhook(t *testing.T) {
 	testserver.Program(t, "openssl")
 	p := openGuide(t, "webhook")
 	p.save("stripe-secret", "whsec_example\n")
-	p.serveTheExample()
+	p.serveTheExample("ONCEGATE_AUDIT_LOG=audit.jsonl")
 	session := p.block("deliver()")
 	p.follow(session)
 	p.run(p.block("oncegate restore"))
 	p.follow(session)
 	expect.In(t, p.mismatch("$ oncegate inspect --config oncegate.yaml evt_1\n"), "inspect explains links")
+	expect.In(t, p.mismatch("$ oncegate restore --config oncegate.yaml --policy stripe evt_l\n"), "unless you have mistyped it")
+	p.repeat("$ oncegate report --config oncegate.yaml --link evt_1 audit.jsonl\n…policy:   stripe\n…ok, 200…repeated…")
 
 	sign, _, _ := strings.Cut(strings.TrimPrefix(session, "$ "), "\n")
 	p.expectOneWinnerOfTen(func() (func(string), string) {

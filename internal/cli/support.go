@@ -56,7 +56,7 @@ func (core Core) revokeCommand() *cobra.Command {
 	return core.bindLinkAction(revoke, &cobra.Command{
 		Use:     "revoke LINK",
 		Short:   "Withdraw a link, so that it never passes again",
-		Long:    "Withdraw a link, so that every sidecar refuses it from the next request on. This cannot be undone.",
+		Long:    "Withdraw a link, so that it is refused everywhere from the next request on. This cannot be undone.",
 		Example: "  oncegate revoke --config oncegate.yaml 'https://example.com/reset?token=...'",
 	})
 }
