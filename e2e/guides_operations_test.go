@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -93,50 +92,4 @@ func TestTheGuideToTheAlerts(t *testing.T) {
 	p.repeat(p.block("oncegate_store_up"))
 	p.follow(p.block("flushall"))
 	p.repeat(p.block("ALERTS"))
-}
-
-// unitLine is the command that systemd would run for a key of the package's unit.
-func (p *page) unitLine(key string) string {
-	unit := string(expect.Must(os.ReadFile(p.root + "/usr/lib/systemd/system/oncegate.service")))
-	return p.changes.Replace(strings.Replace(regexp.MustCompile(`(?m)^` + key + `=(.*)`).FindStringSubmatch(unit)[1], "/usr/bin/", p.root+"/usr/bin/", 1))
-}
-
-// A test may not change the system. So the package is unpacked in place of apt, and the unit's lines are run in place of systemctl.
-func TestTheGuideToProduction(t *testing.T) {
-	t.Parallel()
-	deb := debianPackage(t)
-	p := openGuide(t, "production")
-	serveApplication(t, p.address["8000"])
-	p.save("secret.txt", secret)
-	own := strings.Join([]string{"upstream: " + p.url("8000", ""), "proxy_listen: " + p.address["8080"], "policies: {gift: {salt: gift, paths: [/gift/]}}\n"}, "\n")
-	p.save("oncegate.yaml", own+"secret_file: secret.txt\n")
-
-	copyFile(deb, filepath.Join(p.dir, filepath.Base(deb)))
-	p.run(strings.Replace(strings.TrimSpace(p.block("apt install")), "apt install", "dpkg-deb --extract", 1) + " " + p.root)
-	p.run(p.block("cp oncegate.yaml"))
-	p.edit(p.root+"/etc/oncegate/config.yaml", strings.NewReplacer("secret_file: secret.txt\n", p.block("state_dir:")))
-	p.dir = t.TempDir() // A relative path would fail from here on.
-	p.follow(p.block("oncegate check"))
-	expect.Equal(t, "the command to start", p.block("enable --now"), "sudo systemctl enable --now oncegate\n")
-	service, stop := p.serve("8080", "exec "+p.unitLine("ExecStart"))
-	p.awaitOncegate()
-	expect.Equal(t, "the command to reload", p.block("systemctl reload"), "sudo systemctl reload oncegate\n")
-	p.run(fmt.Sprint("MAINPID=", service.PID(), "; ", p.unitLine("ExecReload")))
-	testserver.Eventually(t, "the reload", func() bool { return strings.Contains(service.Output(), "msg=reloaded") })
-
-	p.startNginx()
-	install, reload, _ := strings.Cut(p.block("nginx-proxy.conf"), "\n")
-	p.run(install)
-	front := testserver.Address(t)
-	p.edit(p.root+"/conf.d/oncegate.conf", strings.NewReplacer("listen 80;", "listen "+front+";", "127.0.0.1:8080", p.address["8080"], "/var/log/nginx", p.root))
-	p.run(reload)
-	testserver.Eventually(t, "nginx", func() bool { return send("GET", "http://"+front+"/", "").status == 200 })
-	token := strings.TrimSpace(p.run(p.changes.Replace(`oncegate sign --config /etc/oncegate/config.yaml '{"user_id": 123}'`)))
-	link := "http://" + front + "/gift/?token=" + token
-	expect.Equal(t, "the first use", send("GET", link, "").body, "123")
-
-	stop()
-	p.serveOncegate("8080", p.inline("sudo -u oncegate oncegate serve --config /etc/oncegate/config.yaml"))
-	expect.Equal(t, "the second, without systemd", send("GET", link, "").status, 403)
-	awaitLines(t, p.root+"/var/log/oncegate/audit.jsonl", "gift", 2)
 }

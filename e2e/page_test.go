@@ -41,7 +41,7 @@ func openPage(t *testing.T, name string) *page {
 		expect.Must(0, os.MkdirAll(p.root+folder, 0o700))
 		changes = append(changes, folder, p.root+folder)
 	}
-	for _, port := range []string{"6379", "6380", "8000", "8080", "9180", "9190"} {
+	for _, port := range []string{"6379", "6380", "8000", "8001", "8080", "8081", "9180", "9181", "9190"} {
 		address := testserver.Address(t)
 		_, free, _ := strings.Cut(address, ":")
 		p.address[port] = address
