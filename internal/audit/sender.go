@@ -22,16 +22,9 @@ type Sender struct {
 // SetSender fills in the fields that describe the request's sender.
 func (l *Line) SetSender(s Sender) {
 	l.Client = s.address()
-	l.UserAgent = withoutToken(first(s.Header["User-Agent"]), s.Token)
+	l.UserAgent = withoutToken(s.Header.Get("User-Agent"), s.Token)
 	l.Method = plainMethod(s.Method)
-	l.TraceID = traceIn(first(s.Header["Traceparent"]))
-}
-
-func first(values []string) string {
-	if len(values) == 0 {
-		return ""
-	}
-	return values[0]
+	l.TraceID = traceIn(s.Header.Get("Traceparent"))
 }
 
 // address reads X-Forwarded-For from its end, since only what a trusted hop has added can be believed.

@@ -68,12 +68,12 @@ func StartSentinel(t testing.TB, master *Redis, lines ...string) *Redis {
 type Cluster []*Redis
 
 // StartCluster returns a Cluster that is up.
-func StartCluster(t testing.TB, args ...string) Cluster {
+func StartCluster(t testing.TB) Cluster {
 	t.Helper()
 	var c Cluster
 	starts := []int{0, 5461, 10922, 16384}
 	for i := range 3 {
-		node := StartRedis(t, append([]string{"--cluster-enabled", "yes"}, args...)...)
+		node := StartRedis(t, "--cluster-enabled", "yes")
 		err := node.Client.ClusterAddSlotsRange(t.Context(), starts[i], starts[i+1]-1).Err()
 		if err != nil {
 			t.Fatal(err)
