@@ -144,7 +144,9 @@ func (m *GuardMemory) Show(g Seen) {
 }
 
 // Accept remembers a guard that fits the evidence. No token may pass under it unless this succeeds.
-func (m *GuardMemory) Accept(g Seen, facts RedisFacts, raisedHere bool) error {
+// The stored notes are those that the store had before this sidecar judged the evidence.
+func (m *GuardMemory) Accept(g Seen, stored Notes, facts RedisFacts) error {
+	raisedHere := g.Newest().LostAt > max(stored.Newest().LostAt, m.known.Newest().LostAt)
 	if g.ID != m.known.Guard || facts != m.known.RedisFacts || !g.Notes.Equal(m.known.Notes) {
 		file := GuardFile{stateVersion, m.Folder.place.Label, m.Folder.place.KeyPrefix, g.ID, facts, g.Notes}
 		err := m.Folder.Save(m.File, file)

@@ -75,6 +75,9 @@ type Config struct {
 	TrustEmpty bool
 }
 
+// TrustsEmpty is false if the folder cannot be written, since it could then never show that the store was used.
+func (c Config) TrustsEmpty(folder StateFolder) bool { return c.TrustEmpty && folder.Unwritable == nil }
+
 // Options sum up the policies that share a Store.
 type Options struct {
 	Timeout                        time.Duration // the longest store_timeout

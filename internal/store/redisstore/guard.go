@@ -182,13 +182,12 @@ func (s *shard) updateGuard(
 
 // accept remembers a guard that fits the evidence.
 func (s *shard) accept(g guard, e evidence, sent time.Time) error {
-	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
 	facts := store.RedisFacts{Durable: g.lastServer().Durable, LastJoin: g.Roster.LastJoin}
 	if s.leaving {
 		last := s.heartbeat.answered
 		facts.LastBeat = store.LastBeat{Key: s.heartbeatKey, Member: last.member(), Number: last.Number}
 	}
-	err := s.remembered.Accept(s.see(g, time.Now()), facts, raisedHere)
+	err := s.remembered.Accept(s.see(g, time.Now()), e.guard.Notes, facts)
 	if err == nil && s.accepted(g, e, sent) {
 		s.events.Harmless()
 	}

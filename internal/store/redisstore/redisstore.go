@@ -62,8 +62,7 @@ func (a Address) Open(c store.Config, o store.Options, events store.Events) (sto
 	return &Store{newSingleMaster(s), s}, nil
 }
 
-// trustsEmpty is false if state_dir cannot be written, since it could then never show that Redis was used.
-func (s *setup) trustsEmpty() bool { return s.TrustEmpty && s.state.Unwritable == nil }
+func (s *setup) trustsEmpty() bool { return s.TrustsEmpty(s.state) }
 
 // Claim spends a token, or peeks at it.
 func (s *Store) Claim(ctx context.Context, c store.Claim) (outcome store.Outcome, err error) {

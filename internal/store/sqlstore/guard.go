@@ -184,7 +184,6 @@ func (s *Store) accept(g guard, e evidence, next memory) error {
 		s.remembered.Show(seen)
 		return nil
 	}
-	raisedHere := g.Newest().LostAt > max(e.guard.Newest().LostAt, e.known.Newest().LostAt)
 	if next != *s.memory {
 		*s.memory = next
 		err := s.remembered.Folder.SaveQuickly(memoryFile, next)
@@ -192,7 +191,7 @@ func (s *Store) accept(g guard, e evidence, next memory) error {
 			return err
 		}
 	}
-	return s.remembered.Accept(seen, store.RedisFacts{}, raisedHere)
+	return s.remembered.Accept(seen, e.guard.Notes, store.RedisFacts{})
 }
 
 // Guards has the database's one guard, once it has answered.
@@ -261,7 +260,7 @@ func (s *Store) readEvidence(run runner, more ...query) (e evidence, err error) 
 		e.guard, err = s.parseGuard(text)
 		return e, err
 	}
-	e.mayBeNew = s.TrustEmpty && s.remembered.Folder.Unwritable == nil
+	e.mayBeNew = s.TrustsEmpty(s.remembered.Folder)
 	return e, run(query{ // Tables with rows and no guard are a legacy sidecar's.
 		sql: `SELECT 1 WHERE EXISTS (SELECT 1 FROM oncegate_uses) OR EXISTS (SELECT 1 FROM oncegate_cutoffs)`,
 		row: into(&e.mayBeNew),
