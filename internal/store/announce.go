@@ -92,7 +92,7 @@ func (s *Store) fenceMovedKeys(ctx context.Context, keys []Key) error {
 	for _, key := range keys {
 		own := slices.Clone(notesOf[key.Signer])
 		slices.SortFunc(own, func(a, b KeyNote) int { return cmp.Compare(a.From, b.From) })
-		here := home{stateVersion, s.Config.Place, allData, own}
+		here := home{StateVersion, s.Config.Place, allData, own}
 		was, found := s.homes[key.Signer]
 		if !found {
 			var err error

@@ -148,7 +148,7 @@ func (m *GuardMemory) Show(g Seen) {
 func (m *GuardMemory) Accept(g Seen, stored Notes, facts RedisFacts) error {
 	raisedHere := g.Newest().LostAt > max(stored.Newest().LostAt, m.known.Newest().LostAt)
 	if g.ID != m.known.Guard || facts != m.known.RedisFacts || !g.Notes.Equal(m.known.Notes) {
-		file := GuardFile{stateVersion, m.Folder.place.Label, m.Folder.place.KeyPrefix, g.ID, facts, g.Notes}
+		file := GuardFile{StateVersion, m.Folder.place.Label, m.Folder.place.KeyPrefix, g.ID, facts, g.Notes}
 		err := m.Folder.Save(m.File, file)
 		if err != nil {
 			return err

@@ -11,7 +11,8 @@ import (
 	"github.com/google/renameio/v2"
 )
 
-const stateVersion = 1
+// StateVersion is in each file of a StateFolder.
+const StateVersion = 1
 
 // ErrDamaged is a file in state_dir that is there and cannot be read.
 var ErrDamaged = errors.New("a file in state_dir is damaged")
@@ -71,10 +72,10 @@ func (f StateFolder) Load(name string, into any) (found bool, err error) {
 		return false, nil
 	}
 	var header struct{ Version int }
-	if json.Unmarshal(data, &header) == nil && header.Version > stateVersion {
+	if json.Unmarshal(data, &header) == nil && header.Version > StateVersion {
 		return true, fmt.Errorf(
 			"%s has format version %d, and this oncegate reads up to %d: upgrade it",
-			path, header.Version, stateVersion,
+			path, header.Version, StateVersion,
 		)
 	}
 	if err != nil || json.Unmarshal(data, into) != nil {

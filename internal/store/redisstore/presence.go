@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"oncegate/internal/store"
 )
 
 // silentAfter is how long a sidecar stays on the roster after its last ping.
@@ -120,6 +122,6 @@ func (s *shard) leave(ctx context.Context) {
 	}
 	if err != nil && !s.heartbeat.passedLost {
 		// Without this file, the next restart raises a fence.
-		_ = s.state.Save(s.exitFileName(s.name), exitFile{guardVersion, s.name, s.heartbeat.passed})
+		_ = s.state.Save(s.exitFileName(s.name), exitFile{store.StateVersion, s.name, s.heartbeat.passed})
 	}
 }

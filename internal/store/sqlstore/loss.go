@@ -125,7 +125,7 @@ func (e evidence) forgot(h heartbeat) bool {
 // nextMemory is what the sidecar remembers once the guard fits the evidence. What a fence now covers is forgotten.
 func nextMemory(e evidence) memory {
 	m := e.memory
-	m.Version = guardVersion
+	m.Version = store.StateVersion
 	if e.forgot(m.Own) {
 		m.Own = heartbeat{}
 	}
