@@ -83,7 +83,7 @@ type Options struct {
 	Timeout                        time.Duration // the longest store_timeout
 	SomeObeyFence, SomeIgnoreFence bool          // by their on_loss
 	SomeCountUses                  bool          // by their max_uses
-	SomeRelease                    bool          // by their release_on
+	SomeRelease                    bool          // by their release_on, or as webhooks
 	// ReadOnly makes the store create and change nothing, for the commands check and inspect.
 	ReadOnly bool
 }

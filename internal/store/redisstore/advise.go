@@ -55,7 +55,7 @@ func (s *Store) adviseOn(ctx context.Context, shard *shard) (advice store.Advice
 			err,
 		)
 	case err != nil && s.setup.SomeRelease:
-		return advice, fmt.Errorf("release_on needs the command EVAL: %w", err)
+		return advice, fmt.Errorf("release_on, keys and webhooks need the command EVAL: %w", err)
 	case err != nil:
 		advice.Warnings = []string{"EVAL is denied, so a token whose request gets a 503 or a 502 may stay spent"}
 	}

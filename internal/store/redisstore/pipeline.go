@@ -18,7 +18,7 @@ type step struct {
 	action  action // what the claim does
 	undo    *store.Undo
 	amend   func(store.Notes) store.Notes
-	command func(context.Context, *shard, redis.Pipeliner) redis.Cmder // any other write
+	command func(context.Context, *shard, redis.Pipeliner) redis.Cmder // any other; a loss of it always counts
 }
 
 // sendPipeline sends the waiting steps and then the reads of the evidence, in one round trip.
