@@ -189,8 +189,17 @@ func (s *Store) Explain(err error) error {
 	// A server that does not know a command repeats its arguments, which may include the password.
 	for _, password := range s.Config.Address.Passwords() {
 		if password != "" && strings.Contains(err.Error(), password) {
-			err = errors.New(strings.ReplaceAll(err.Error(), password, "***"))
+			err = masked{strings.ReplaceAll(err.Error(), password, "***"), err}
 		}
 	}
 	return err
 }
+
+// masked is still its cause to errors.Is. A password such as "oncegate" also occurs in the errors that callers wait out.
+type masked struct {
+	text  string
+	cause error
+}
+
+func (m masked) Error() string        { return m.text }
+func (m masked) Is(target error) bool { return errors.Is(m.cause, target) }
