@@ -79,7 +79,7 @@ func TestComposeTakesItsFile(t *testing.T) {
 	compose := testserver.Program(t, "docker-compose")
 	config := func(file string, env ...string) string {
 		cmd := exec.Command(compose, "--file", file, "config")
-		cmd.Env = append(env, "HOME="+t.TempDir())
+		cmd.Env = append([]string{"HOME=" + t.TempDir()}, env...)
 		output, err := cmd.CombinedOutput()
 		if err != nil {
 			return "refused: " + string(output)

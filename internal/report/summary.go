@@ -101,7 +101,7 @@ func (logs *Logs) Summarise(out io.Writer, policy string, configured []string) {
 	if configured != nil {
 		printUnreached(out, configured, policies)
 	} else if policy == "" {
-		fmt.Fprintln(out, "\nA policy with a wrong path may have no line at all. Add the server's --config to see those.")
+		fmt.Fprintln(out, "\nA policy with a wrong path may have no line here. Add the server's --config to see it.")
 	}
 	s.unknown.print(out)
 }

@@ -195,7 +195,7 @@ func (s *Store) Explain(err error) error {
 	return err
 }
 
-// masked is still its cause to errors.Is. A password such as "oncegate" also occurs in the errors that callers wait out.
+// masked is still its cause to errors.Is. A password such as "oncegate" also occurs in errors that callers wait out.
 type masked struct {
 	text  string
 	cause error
