@@ -112,7 +112,8 @@ func CheckUnusedKeys(top Reader, typed []Section, policies []*Policy) {
 	for _, key := range Keys {
 		if key.OfFormat {
 			check(func(p *Policy) bool { return p.Signing.Reads(key.Name) }, Reader.Fault,
-				"does not apply to the policy's format, with its algorithm and key_derivation", key.Name)
+				"does not apply to the policy's format, with its algorithm and key_derivation; "+
+					"the format is django unless it is set", key.Name)
 		}
 	}
 	check(func(p *Policy) bool { return p.Signing.Kind().TokenIn == nil }, Reader.Fault,
