@@ -41,6 +41,7 @@ func (s *policySet) lineOf(e event) audit.Line {
 		Policy:   v.Policy.Name,
 		Result:   v.Result.String(),
 		Enforced: !v.OnTrial,
+		Always:   v.Policy.ReleaseOn.Always,
 		Detail:   v.Detail,
 		TokenID:  v.Token.ID,
 		Subject:  v.Subject,

@@ -111,7 +111,7 @@ func TestTheProxysLineHasTheStatusAndTheRelease(t *testing.T) {
 
 	lines, _ := p.audited(t)
 	expectLines(t, lines, func(l audit.Line) string {
-		return fmt.Sprintln(l.Policy, l.Result, l.Enforced, l.Status, l.Released, l.Subject, l.SpendOn)
+		return fmt.Sprintln(l.Policy, l.Result, l.Enforced, l.Status, l.Released, l.Subject, l.SpendOn+map[bool]string{true: "always"}[l.Always])
 	},
 		"link ok true 500 true 123",
 		"link ok true 500 false 123",
@@ -120,7 +120,7 @@ func TestTheProxysLineHasTheStatusAndTheRelease(t *testing.T) {
 		"link ok true 502 false 123",
 		"button confirm true 403 false 123 confirm",
 		"button confirm true 303 false 123 confirm",
-		"turn ok true 302 true 123",
+		"turn ok true 302 true 123 always",
 		"trial missing false 404 false",
 	)
 	for i, reply := range replies {

@@ -28,7 +28,7 @@ func TestMain(m *testing.M) {
 func fullLine() Line {
 	at := time.Date(2026, 12, 21, 12, 0, 0, 7e6, time.UTC)
 	return Line{
-		Time: at, ID: NewID(), Action: "a", Policy: "reset", Result: "ok", Enforced: true, SpendOn: "confirm", Detail: "d",
+		Time: at, ID: NewID(), Action: "a", Policy: "reset", Result: "ok", Enforced: true, SpendOn: "confirm", Always: true, Detail: "d",
 		TokenID: strings.Repeat("9f", 32), Subject: "123", IssuedAt: at.Add(-time.Minute), FirstUse: at.Add(time.Second / 2),
 		Client: "203.0.113.5", UserAgent: "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
 		Method: "GET", Route: "/reset/", TraceID: "t", Status: 302, Released: true,

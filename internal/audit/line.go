@@ -23,6 +23,7 @@ type Line struct {
 	Result   string    `json:"result"`
 	Enforced bool      `json:"enforced"`
 	SpendOn  string    `json:"spend_on"` // is empty for request, and where the setting does not apply
+	Always   bool      `json:"always"`   // The policy has release_on: always, so a use that worked is released too.
 	Detail   string    `json:"detail"`   // is oncegate's own text, where the result alone does not say why
 
 	TokenID  string    `json:"token_id"`
@@ -85,6 +86,9 @@ func (l *Line) AppendJSON(out []byte) []byte {
 	out = appendText(out, `,"result":`, l.Result)
 	out = strconv.AppendBool(append(out, `,"enforced":`...), l.Enforced)
 	out = appendTextIfAny(out, `,"spend_on":`, l.SpendOn)
+	if l.Always {
+		out = append(out, `,"always":true`...)
+	}
 	out = appendTextIfAny(out, `,"detail":`, l.Detail)
 
 	out = appendTextIfAny(out, `,"token_id":`, l.TokenID)

@@ -146,7 +146,7 @@ func (c call) query(policies []*settings.Policy) (q report.Query, isStory bool, 
 	case admin.IsTokenID(q.Reference):
 		q.Reference, link = "", q.Reference
 	case c.flags.Changed("id") && !audit.IsID(q.Reference):
-		return q, false, errors.New("--id must be the 16 hex digits of a reference")
+		return q, false, errors.New("--id must be the 16 hex digits of a reference; for a link or an event, use --link")
 	}
 	if link != "" {
 		q.TokenIDs = possibleIDs(policies, link)

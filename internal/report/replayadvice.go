@@ -76,6 +76,7 @@ func (k replayKind) againstDoubleClicks() string {
 	case k.hasCure:
 		return "A browser that had missed the first answer would have got it."
 	}
-	return "For a double click, use the proxy with spend_on: submit or confirm. " +
-		"For a redirect to the link itself, add redirect to release_on."
+	return "For a double click on a link or its form, use the proxy with spend_on: submit or confirm. " +
+		"For a redirect to the link itself, add redirect to release_on. " +
+		"If a script has posted it twice, there is nothing to change."
 }

@@ -84,6 +84,7 @@ const (
 func causeOf(use, replay *visit) cause {
 	isQuick := replay.time.Sub(use.time) <= moments
 	age := use.time.Sub(use.issuedAt)
+	isPersonsClick := use.hasButton && use.enforced && isBrowser(use.userAgent)
 	isSameProgram := use.userAgent == replay.userAgent
 	isSameSender := isSameProgram && use.client == replay.client
 	switch {
@@ -92,7 +93,7 @@ func causeOf(use, replay *visit) cause {
 	case isSameSender:
 	case isSameProgram || !isBrowser(replay.userAgent):
 		return someoneElse
-	case isQuick || !use.issuedAt.IsZero() && age <= moments:
+	case isQuick && !isPersonsClick || !use.issuedAt.IsZero() && age <= moments:
 		return scanner
 	case isBrowser(use.userAgent):
 		return someoneElse

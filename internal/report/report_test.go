@@ -115,6 +115,7 @@ func TestWhatToChange(t *testing.T) {
 		"one that lies":                     {lineOf(1, "ok", from("a", "Mozilla/5.0 Chrome"), at(3*time.Second)) + lineOf(1, "replayed"), true, []string{"spend_on: confirm"}},
 		"a scanner, on trial with a button": {lineOf(1, "ok", from("a", "curl/8"), at(0), trial, button) + lineOf(1, "replayed", trial, button), false, []string{"will stop it once it enforces"}},
 		"one that presses it":               {lineOf(1, "ok", from("a", "curl/8"), at(0), button) + lineOf(1, "replayed", button), false, []string{"pressed the policy's button"}},
+		"a click, and another browser":      {lineOf(1, "ok", from("a", "Mozilla/5.0 Chrome"), button) + lineOf(1, "replayed", button), false, []string{"another client"}},
 		"a double click, on trial":          {lineOf(1, "ok", trial, button, answered(302)) + lineOf(1, "replayed", trial, button), false, []string{"will get the first answer"}},
 		"an opaque token's short memory":    {lineOf(1, "ok", undated) + lineOf(1, "ok", undated, later), true, []string{"let through again", "raise max_age"}},
 		"one that was restored":             {lineOf(1, "ok", undated) + lineOf(1, "done", action("restore")) + lineOf(1, "ok", undated, later), false, nil},
@@ -191,6 +192,9 @@ func TestAStory(t *testing.T) {
 		expect.Equal(t, "the command in\n"+text, strings.Contains(text, command), false)
 	}
 	expect.In(t, storyOf(q, refusal), "The store says that it was used at 2026-12-21T12:00:04Z", command)
+	turn := storyOf(Query{Subject: "123"}, lineOf(1, "ok", answered(302), func(l *audit.Line) { l.Always, l.Released = true, true }))
+	expect.In(t, turn, "ok, 302 ", "only the application knows")
+	expect.Equal(t, "a turn's end reads as a failure", strings.Contains(turn, "released"), false)
 	flood := strings.Repeat(lineOf(1, "replayed"), 100)
 	expect.In(t, storyOf(q, scanner+flood+refusal+flood), "Left out 152 lines", "00000000000000ff *", "Scanner/1")
 }

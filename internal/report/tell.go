@@ -91,6 +91,9 @@ func (s *story) printLines(out io.Writer, reference string) {
 	}
 }
 
+// wasGivenBack leaves out the end of a turn, since a person would take the word released for a failure.
+func wasGivenBack(line audit.Line) bool { return line.Released && !line.Always }
+
 func happened(line audit.Line) string {
 	text := plain(line.Result)
 	switch {
@@ -104,7 +107,7 @@ func happened(line audit.Line) string {
 	if line.Status != 0 {
 		text += fmt.Sprint(", ", line.Status)
 	}
-	if line.Released {
+	if wasGivenBack(line) {
 		text += ", released"
 	}
 	return text
@@ -147,7 +150,7 @@ func describeUse(use audit.Line) string {
 	if use.Status != 0 {
 		text += fmt.Sprintf(" The answer was %d.", use.Status)
 	}
-	if use.Released {
+	if wasGivenBack(use) {
 		text += " That use was released."
 	}
 	return text
@@ -175,11 +178,15 @@ func (s *story) printNextStep(out io.Writer) {
 		fmt.Fprintf(out, "It is refused as %s, unless a setting or a fence has changed since. "+
 			"No restore gets past that. Send a new link.\n",
 			plain(cmp.Or(s.lastRefusal.Result, result.Revoked.String())))
+	case s.lastUse.Always:
+		fmt.Fprintln(out, "Under release_on: always, only the application knows whether it is used up, "+
+			"so go by the application's answers.")
 	case !isSpent:
 		fmt.Fprintln(out, "By these files, no use of it stands.")
 	case fitsCommand.MatchString(arguments):
 		fmt.Fprintln(out)
-		fmt.Fprintln(out, "If the action has happened, leave it spent. If a stranger may have it, send a new one.")
+		fmt.Fprintln(out, "If the action has happened, leave it spent. "+
+			"If it is a link that a stranger may have, send a new one.")
 		fmt.Fprintln(out, "To let it pass once more, run this with the server's --config:")
 		fmt.Fprintln(out, "  oncegate restore --policy", arguments)
 	}
