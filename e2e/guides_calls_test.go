@@ -92,7 +92,7 @@ func TestTheGuideToAWebhook(t *testing.T) {
 	p.follow(session)
 	expect.In(t, p.mismatch("$ oncegate inspect --config oncegate.yaml evt_1\n"), "inspect explains links")
 	expect.In(t, p.mismatch("$ oncegate restore --config oncegate.yaml --policy stripe evt_l\n"), "unless you have mistyped it")
-	p.repeat("$ oncegate report --config oncegate.yaml --link evt_1 audit.jsonl\n…policy:   stripe\n…ok, 200…repeated…")
+	p.repeat("$ " + p.inline("oncegate report --config oncegate.yaml --link evt_1 audit.jsonl") + "\n…policy:   stripe\n…ok, 200…repeated…")
 
 	sign, _, _ := strings.Cut(strings.TrimPrefix(session, "$ "), "\n")
 	p.expectOneWinnerOfTen(func() (func(string), string) {

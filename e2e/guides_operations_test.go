@@ -72,6 +72,12 @@ func TestTheGuideToSupport(t *testing.T) {
 	awaitLines(t, log, `"revoked"`, 1)
 	expect.In(t, p.run(`oncegate report --link "$LINK" audit.jsonl`), "restore done", "revoke done", "run by ", "Send a new link")
 
+	owner := newVisitor(s.address)
+	action, form := owner.open(s.link("own-reset")).filledForm(goodPassword)
+	expect.Equal(t, "the reset", owner.step("POST", action, form).header.Get("Location"), "/accounts/reset/done/")
+	p.env = append(p.env, "ADDRESS=127.0.0.1")
+	p.repeat(p.block("$ grep"))
+
 	// This view asks oncegate itself.
 	page := s.get("/invite/damaged/", firefox, "Accept: text/html", "X-Forwarded-For: 203.0.113.5")
 	line := awaitLines(t, log, referenceOn(page), 1)[0]

@@ -121,8 +121,16 @@ func TestTheGuideToAddingToAService(t *testing.T) {
 	expect.Equal(t, "systemd's complaints", verifyUnit(t, strings.ReplaceAll(unit, "/usr/bin/", p.root+"/usr/bin/")), "")
 	p.serve("8081", "unset ONCEGATE_LISTEN; exec "+p.unitLine(shopsUnit, "ExecStart"))
 	testserver.Eventually(t, "the second service", func() bool { return send("GET", p.url("9181", "/readyz"), "").status == 200 })
+	first, second := testserver.Address(t), testserver.Address(t)
+	p.run(p.changes.Replace("cp /usr/share/doc/oncegate/deploy/nginx-proxy.conf /etc/nginx/conf.d/oncegate.conf"))
+	p.edit(p.root+"/usr/share/doc/oncegate/deploy/nginx-proxy.conf", p.changes)
+	p.run(p.block("shop.conf"))
+	for file, front := range map[string]string{"oncegate.conf": first, "shop.conf": second} {
+		p.edit(p.root+"/conf.d/"+file, strings.NewReplacer("listen 80;", "listen "+front+";", "127.0.0.1:8080", p.address["8080"], "/var/log/nginx", p.root))
+	}
+	p.startNginx()
 	charge := func() string {
-		return send("POST", p.url("8081", "/api/charges/"), "", "Authorization: a", "Idempotency-Key: 1").header.Get("Idempotent-Replayed")
+		return send("POST", "http://"+second+"/api/charges/", "", "Authorization: a", "Idempotency-Key: 1").header.Get("Idempotent-Replayed")
 	}
 	expect.Equal(t, "a call, and its retry", charge()+","+charge(), ",true")
 	expect.Must(os.Stat(p.root + "/var/lib/oncegate/shop/oncegate.db"))
