@@ -3,7 +3,6 @@ package main
 // These tests fill the proxy's listener, or take its store away for a moment.
 
 import (
-	"context"
 	"runtime"
 	"testing"
 	"time"
@@ -97,9 +96,7 @@ func TestStoreKeepsAUseThatAGatewayRepeatedBeforeALateRelease(t *testing.T) {
 		twice := question{token: a.fresh(), gatewayID: "a"}
 		use := expect.Must(a.useOf(a.ask(twice).Receipt))
 		expect.Equal(t, "the repeat, which may do the work", b.ask(twice).Result, result.OK)
-		ctx, cancel := a.startTimeout(context.Background())
-		defer cancel()
-		undone, err := a.markers.Undo(ctx, store.Undo{Marker: use, Reason: store.AsAsked, MaxReleases: 1, CountFor: time.Hour, IsLate: true})
+		undone, err := a.undo(store.Undo{Marker: use, Reason: store.AsAsked, MaxReleases: 1, CountFor: time.Hour, IsLate: true})
 		expect.Equal(t, "the late release", expect.Must(undone, err), store.NotThisUse)
 		expect.Equal(t, "another request", a.use(twice.token), result.Replayed)
 	})

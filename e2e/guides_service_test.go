@@ -28,6 +28,13 @@ func (p *page) unitLine(unit, key string) string {
 // placeUnit points the package's unit at the folders that stand for the system's.
 func (p *page) placeUnit() { p.edit(p.root+packagesUnit, p.changes) }
 
+// placeNginxSite gives a copy of nginx-proxy.conf a free address, and the test's own ports and folders.
+func (p *page) placeNginxSite(file string) (front string) {
+	front = testserver.Address(p.t)
+	p.edit(p.root+"/conf.d/"+file, strings.NewReplacer("listen 80;", "listen "+front+";", "127.0.0.1:8080", p.address["8080"], "/var/log/nginx", p.root))
+	return front
+}
+
 func (p *page) reloadService(service *testserver.Process) {
 	expect.Equal(p.t, "the command to reload", p.block("systemctl reload"), "sudo systemctl reload oncegate\n")
 	p.run(fmt.Sprint("MAINPID=", service.PID(), "; ", p.unitLine(packagesUnit, "ExecReload")))
@@ -71,8 +78,7 @@ func TestTheGuideToProduction(t *testing.T) {
 	p.startNginx()
 	install, reload, _ := strings.Cut(p.block("nginx-proxy.conf"), "\n")
 	p.run(install)
-	front := testserver.Address(t)
-	p.edit(p.root+"/conf.d/oncegate.conf", strings.NewReplacer("listen 80;", "listen "+front+";", "127.0.0.1:8080", p.address["8080"], "/var/log/nginx", p.root))
+	front := p.placeNginxSite("oncegate.conf")
 	p.run(reload)
 	testserver.Eventually(t, "nginx", func() bool { return send("GET", "http://"+front+"/", "").status == 200 })
 	link := "http://" + front + p.giftLink()
@@ -121,16 +127,14 @@ func TestTheGuideToAddingToAService(t *testing.T) {
 	expect.Equal(t, "systemd's complaints", verifyUnit(t, strings.ReplaceAll(unit, "/usr/bin/", p.root+"/usr/bin/")), "")
 	p.serve("8081", "unset ONCEGATE_LISTEN; exec "+p.unitLine(shopsUnit, "ExecStart"))
 	testserver.Eventually(t, "the second service", func() bool { return send("GET", p.url("9181", "/readyz"), "").status == 200 })
-	first, second := testserver.Address(t), testserver.Address(t)
 	p.run(p.changes.Replace("cp /usr/share/doc/oncegate/deploy/nginx-proxy.conf /etc/nginx/conf.d/oncegate.conf"))
 	p.edit(p.root+"/usr/share/doc/oncegate/deploy/nginx-proxy.conf", p.changes)
 	p.run(p.block("shop.conf"))
-	for file, front := range map[string]string{"oncegate.conf": first, "shop.conf": second} {
-		p.edit(p.root+"/conf.d/"+file, strings.NewReplacer("listen 80;", "listen "+front+";", "127.0.0.1:8080", p.address["8080"], "/var/log/nginx", p.root))
-	}
+	p.placeNginxSite("oncegate.conf")
+	shop := p.placeNginxSite("shop.conf")
 	p.startNginx()
 	charge := func() string {
-		return send("POST", "http://"+second+"/api/charges/", "", "Authorization: a", "Idempotency-Key: 1").header.Get("Idempotent-Replayed")
+		return send("POST", "http://"+shop+"/api/charges/", "", "Authorization: a", "Idempotency-Key: 1").header.Get("Idempotent-Replayed")
 	}
 	expect.Equal(t, "a call, and its retry", charge()+","+charge(), ",true")
 	expect.Must(os.Stat(p.root + "/var/lib/oncegate/shop/oncegate.db"))
