@@ -70,6 +70,7 @@ func TestTheGuideToAPaymentAPI(t *testing.T) {
 	expect.Equal(t, "the list, after a restore", strings.Contains(p.run("oncegate report audit.jsonl"), tokenID), false)
 	expect.Equal(t, "the next retry", retry().status, 201)
 	p.run(revoke)
+	expect.Equal(t, "after a revocation", retry().result(), "revoked")
 	expect.In(t, retry().body, `"result":"revoked"`, "may have taken effect")
 
 	amount := 1000

@@ -56,7 +56,8 @@ func TestInspectFindsThePolicy(t *testing.T) {
 	for _, text := range []string{token, "https://example.com/b/" + token + "/", "<https://example.com/fr/b/" + token + "/>"} {
 		output := s.run(0, "inspect", text)
 		expect.In(t, output, "policy:   b")
-		expect.Equal(t, "a note on the path of "+text, strings.Contains(output, "not fully guarded\nresult:"), strings.Contains(text, "/fr/"))
+		expect.Equal(t, "a note on the path of "+text, strings.Contains(output, "matches none of the policy's paths"), strings.Contains(text, "/fr/"))
+		expect.Equal(t, "that note, just above the result", strings.Contains(output, "not fully guarded\nresult:"), strings.Contains(text, "/fr/"))
 	}
 	expect.In(t, s.run(1, "inspect", "https://example.com/b/x"+token+"/"), "policy:   b", "bad_signature")
 }
